@@ -1,0 +1,74 @@
+"""One set of workloads for asv, pytest-benchmark and the side-by-side comparison.
+
+Each module here is a solver family. It lists its ``WORKLOADS`` and the ``ROWS`` of the speed table,
+and builds no input until a workload is prepared.
+"""
+
+from __future__ import annotations
+
+import importlib
+import pkgutil
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Program:
+    """A call that is ready to be timed, and how to judge what it returns."""
+
+    run: Callable[[], Any]
+    error: Callable[[Any], float]
+    iterations: Callable[[Any], float] | None = None
+    # The work that the method cannot avoid, which sets its limit on a machine.
+    flops: float = 0.0
+    bytes_moved: float = 0.0
+    # For a program that runs in another process: the time that it reports in its result.
+    own_seconds: Callable[[Any], float] | None = None
+
+
+@dataclass(frozen=True)
+class Workload:
+    """One use of fastgnet. Its name starts with its family; `quick` ones take under a second."""
+
+    name: str
+    prepare: Callable[[], Program]
+    quick: bool = True
+
+
+@dataclass(frozen=True)
+class Contest:
+    """A workload and its rivals by name, of which the fastest accurate one counts."""
+
+    ours: Workload
+    rivals: Callable[[], dict[str, Program]]
+
+
+@dataclass(frozen=True)
+class Row:
+    """A line of the speed table: the geometric mean of its contests, or the `worst` of them.
+
+    `target` is the least speed-up, or with `at_most` the largest allowed ratio of our time to theirs.
+    """
+
+    title: str
+    against: str
+    target: float
+    contests: Sequence[Contest]
+    at_most: bool = False
+    worst: bool = False
+
+
+def _collect(attribute: str) -> list[Any]:
+    names = [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
+    return [
+        item for name in names for item in getattr(importlib.import_module(f"{__name__}.{name}"), attribute)
+    ]
+
+
+def all_workloads() -> list[Workload]:
+    return _collect("WORKLOADS")
+
+
+def all_rows() -> list[Row]:
+    return _collect("ROWS")

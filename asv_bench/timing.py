@@ -1,0 +1,41 @@
+"""Time programs side by side, so that a noisy machine slows all of them alike."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from asv_bench.benchmarks.workloads import Program
+
+_SAMPLE_SECONDS = 0.002
+_LEAST_ROUNDS = 3
+
+
+@dataclass
+class Measurement:
+    seconds: float
+    error: float
+
+
+def _sample(program: Program, calls: int) -> float:
+    run = program.run
+    start = time.perf_counter()
+    for _ in range(calls):
+        result = run()
+    elapsed = (time.perf_counter() - start) / calls
+    return program.own_seconds(result) if program.own_seconds else elapsed
+
+
+def race(programs: Mapping[str, Program], seconds: float = 0.5) -> dict[str, Measurement]:
+    """The best of many short, interleaved samples of each program, after one call to warm it up."""
+    errors = {name: program.error(program.run()) for name, program in programs.items()}
+    best = {name: _sample(program, 1) for name, program in programs.items()}
+    deadline = time.perf_counter() + seconds
+    rounds = 1
+    while rounds < _LEAST_ROUNDS or time.perf_counter() < deadline:
+        for name, program in programs.items():
+            calls = 1 if program.own_seconds else max(1, round(_SAMPLE_SECONDS / best[name]))
+            best[name] = min(best[name], _sample(program, calls))
+        rounds += 1
+    return {name: Measurement(best[name], errors[name]) for name in programs}

@@ -1,0 +1,140 @@
+"""Turn what users pass into the one array type that kernels take, and say what is wrong with it."""
+
+from __future__ import annotations
+
+import numbers
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastgnet._errors import InvalidModelError
+
+FloatArray = NDArray[np.float64]
+_FLOAT = np.dtype(np.float64)
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def is_sparse(value: object) -> bool:
+    """Whether this is a `scipy.sparse` matrix, without paying for that import."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(value)
+
+
+def _as_real(name: str, value: Any) -> NDArray[Any]:
+    if value is None:
+        raise InvalidModelError(f"{name} is None: pass numbers")
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise InvalidModelError(f"{name} has masked entries: fill them first")
+    try:
+        array = np.asarray(value.toarray() if is_sparse(value) else value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InvalidModelError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise InvalidModelError(f"{name} is complex: pass real numbers")
+    if array.dtype.kind == "O":
+        for index, entry in np.ndenumerate(array):
+            if not isinstance(entry, numbers.Number) or isinstance(entry, complex):
+                raise InvalidModelError(f"{entry_name(name, index)} = {entry!r:.60} is not a real number")
+    elif array.dtype.kind not in "biuf":
+        held = "text" if array.dtype.kind in "SUT" else f"values of type {array.dtype}"
+        raise InvalidModelError(f"{name} holds {held}: pass real numbers")
+    return array
+
+
+def as_floats_with_epsilon(name: str, value: Any, *, copy: bool = False) -> tuple[FloatArray, float]:
+    """`as_floats`, and the machine epsilon of the dtype that was given, for judging row sums."""
+    array = _as_real(name, value)
+    coarse = array.dtype.kind == "f" and array.dtype.itemsize < 8
+    flags = array.flags
+    try:
+        floats = np.array(
+            array, np.float64, order="C", copy=copy or not (flags.writeable and flags.aligned) or None
+        )
+    except OverflowError:
+        raise InvalidModelError(f"{name} holds a number too large for float64") from None
+    return floats, float(np.finfo(array.dtype).eps) if coarse else EPSILON
+
+
+def as_floats(name: str, value: Any, *, copy: bool = False) -> FloatArray:
+    """A C-contiguous, writable float64 array. Without `copy` it may be the caller's own memory."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.flags.carray and not copy:
+        return value
+    return as_floats_with_epsilon(name, value, copy=copy)[0]
+
+
+def row_sum_slack(terms: int, epsilon: float = EPSILON) -> float:
+    """How far rounding alone can move a sum of `terms` probabilities away from 1."""
+    return epsilon * (4.0 + min(terms, 2.0 * terms**0.5))
+
+
+def entry_name(name: str, index: Sequence[int]) -> str:
+    return f"{name}[{', '.join(str(int(i)) for i in index)}]" if len(index) else name
+
+
+def first_true(mask: NDArray[np.bool_]) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.unravel_index(int(np.argmax(mask)), mask.shape))
+
+
+def list_briefly(items: Sequence[Any] | NDArray[Any], most: int = 8) -> str:
+    """``"0, 1, 2"``, or the first few and a count of the rest."""
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def reject_entries(
+    name: str, array: FloatArray, bad: NDArray[np.bool_], reason: str, core: int | None = None
+) -> None:
+    """Raise for the first `bad` entry. Axes before the last `core` ones number batch members."""
+    if not bad.any():
+        return
+    index = first_true(bad)
+    member = index[: max(0, array.ndim - core)] if core is not None else ()
+    raise InvalidModelError(
+        f"{entry_name(name, index)} = {float(array[index])!r}{in_member(member)}: {reason}"
+    )
+
+
+def in_member(member: Sequence[int]) -> str:
+    """The words that place a fault in a batch; none for a single model."""
+    if not len(member):
+        return ""
+    return f" in batch member {int(member[0]) if len(member) == 1 else tuple(int(i) for i in member)}"
+
+
+def require_finite(name: str, array: FloatArray, core: int | None = None) -> None:
+    reject_entries(name, array, np.isnan(array), "NaN is not allowed; is a value missing?", core)
+    reject_entries(name, array, np.isinf(array), "it must be finite", core)
+
+
+def require_nonnegative(name: str, array: FloatArray, core: int | None = None) -> None:
+    """Finite and at least zero."""
+    require_finite(name, array, core)
+    reject_entries(name, array, array < 0, "it must not be negative", core)
+
+
+def require_square(name: str, shape: tuple[int, ...], *, stacked: bool = False) -> int:
+    """The order of a square matrix, or of a stack of them."""
+    if len(shape) < 2 or shape[-1] != shape[-2] or (len(shape) > 2 and not stacked):
+        wanted = "a square matrix, or a stack of them" if stacked else "a square matrix"
+        raise InvalidModelError(f"{name} has shape {shape}: it must be {wanted}")
+    if shape[-1] == 0:
+        raise InvalidModelError(f"{name} has shape {shape}: it needs at least one row")
+    return shape[-1]
+
+
+def batch_shape(**leading: tuple[int, ...]) -> tuple[int, ...]:
+    """Broadcast the leading axes of the named arguments."""
+    try:
+        return np.broadcast_shapes(*leading.values())
+    except ValueError:
+        shapes = ", ".join(f"{name} has {shape}" for name, shape in leading.items() if shape)
+        raise InvalidModelError(f"the batch axes do not broadcast: {shapes}") from None
+
+
+def member_indices(leading: tuple[int, ...], batch: tuple[int, ...]) -> NDArray[np.int64]:
+    """For each member of the flattened batch, its place in an argument with these leading axes."""
+    places = np.arange(int(np.prod(leading, dtype=np.int64)), dtype=np.int64)
+    return places if leading == batch else np.broadcast_to(places.reshape(leading), batch).flatten()

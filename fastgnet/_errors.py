@@ -1,0 +1,39 @@
+"""Every error that fastgnet raises on purpose."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class FastgnetError(Exception):
+    """Base class of fastgnet's errors."""
+
+
+class InvalidModelError(FastgnetError, ValueError):
+    """Bad input. The message names the argument, the index, the value and the likely cause."""
+
+
+class UnstableError(FastgnetError, ValueError):
+    """A stationary distribution was asked of a model that has none.
+
+    Attributes:
+        load: Offered work over capacity, where the model defines it.
+        drift: Mean change of level, where the model defines it.
+    """
+
+    def __init__(self, message: str, load: float | None = None, drift: float | None = None) -> None:
+        super().__init__(message)
+        self.load = load
+        self.drift = drift
+
+
+class ConvergenceError(FastgnetError, RuntimeError):
+    """`tol` was not reached.
+
+    Attributes:
+        result: The last iterate, as `throw=False` would have returned it.
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result

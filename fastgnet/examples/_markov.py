@@ -1,0 +1,3 @@
+"""Test problems."""
+
+__all__: list[str] = []

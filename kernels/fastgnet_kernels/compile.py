@@ -1,0 +1,94 @@
+"""The compile decorator, in its three roles, and every compiler flag.
+
+``@kernel`` is called from Python and cached on disk. ``@inner`` and ``@inline`` are called only from
+other kernels. None of them can allocate: Numba's runtime is off, and with it reference counting.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from numba.core import codegen, compiler, registry, types
+
+from fastgnet_kernels.cache import KernelCache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Whether one register holds a whole vector, which decides how large a tile fits in registers.
+WIDE_REGISTERS = "+avx512f" in registry.cpu_target.target_context.codegen().magic_tuple()[2]
+
+_FLAGS = {
+    "nopython": True,
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+    # Fused multiply-add only: the other flags drop NaN checks or reorder sums.
+    "fastmath": {"contract"},
+}
+
+
+class _Kernel(registry.CPUDispatcher):
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Numba would compile one more copy for each constant that a caller passes.
+        plain = {name: types.unliteral(value) for name, value in kws.items()}
+        return super().get_call_template(tuple(types.unliteral(arg) for arg in args), plain)
+
+
+class _LinkOnlyLibrary(codegen.JITCodeLibrary):
+    """Leaves optimisation and code generation to the outermost caller.
+
+    Numba repeats both at every level of a call chain, which takes most of its compile time.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _LinkOnlyCompiler(compiler.Compiler):
+    def compile_extra(self, func: Callable[..., Any]) -> Any:
+        state = self.state
+        state.library = _LinkOnlyLibrary(state.targetctx.codegen(), func.__qualname__)
+        state.flags.no_compile = True
+        result = super().compile_extra(func)._replace(entry_point=object())
+        state.targetctx.insert_user_function(result.entry_point, result.fndesc, [result.library])
+        return result
+
+
+class _InnerKernel(_Kernel):
+    def add_overload(self, cres: Any) -> None:
+        self.overloads[tuple(cres.signature.args)] = cres
+
+    def _make_finalizer(self) -> Callable[[], None]:
+        return lambda: None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        raise TypeError(f"{self.__name__} can only be called from a kernel")
+
+
+def _compile(function: Function, *, from_python: bool, force_inline: bool = False) -> Function:
+    if from_python:
+        dispatcher = _Kernel(function, targetoptions={**_FLAGS, "nogil": True})
+        dispatcher._cache = KernelCache(function)
+    else:
+        options = {**_FLAGS, "no_cpython_wrapper": True, "forceinline": force_inline}
+        dispatcher = _InnerKernel(function, targetoptions=options, pipeline_class=_LinkOnlyCompiler)
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """An entry point: takes arrays and scalars, releases the GIL, returns scalars."""
+    return _compile(function, from_python=True)
+
+
+def inner(function: Function) -> Function:
+    """A routine that only kernels call."""
+    return _compile(function, from_python=False)
+
+
+def inline(function: Function) -> Function:
+    """A small routine that is always merged into its caller, so constant arguments fold."""
+    return _compile(function, from_python=False, force_inline=True)
