@@ -1,0 +1,190 @@
+"""M-matrix systems and stationary vectors, solved without subtraction.
+
+The method is that of Grassmann, Taksar and Heyman (GTH): the matrix is held as its off-diagonal part
+and its row sums, and each pivot is rebuilt as a sum. Every entry of the answer to a nonnegative
+right-hand side is then accurate to a few roundings, however close the matrix is to singular.
+"""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgnet import _arrays, _graphs
+from fastgnet._arrays import FloatArray, as_floats
+from fastgnet._errors import InvalidModelError
+from fastgnet._options import check_flag
+from fastgnet._workers import run_slices
+from fastgnet_kernels import mmatrix as _kernels
+
+__all__ = ["Factorization", "factor", "stationary"]
+
+# A multiple of every block size. Larger matrices return to Python this often, for Ctrl-C.
+_ROWS_PER_CALL = 128
+_SECONDS_PER_FLOP = 3e-11
+_OUT_OF_RANGE = "the entries span more than the range of float64"
+
+
+class Factorization:
+    """The LU factors of a nonsingular M-matrix A, as `factor` returns them."""
+
+    __slots__ = ("_factors", "_n")
+
+    def __init__(self, factors: FloatArray, n: int) -> None:
+        self._factors = factors
+        self._n = n
+
+    def __repr__(self) -> str:
+        return f"Factorization(shape={self.shape})"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of A."""
+        return self._n, self._n
+
+    def solve(self, b: ArrayLike) -> FloatArray:
+        """Solve A x = b for a vector, or for a matrix whose columns are right-hand sides."""
+        return self._solve(as_floats("b", b), False)
+
+    def solve_left(self, b: ArrayLike) -> FloatArray:
+        """Solve x A = b for a vector, or for a matrix whose rows are right-hand sides."""
+        return self._solve(as_floats("b", b), True)
+
+    def inverse(self) -> FloatArray:
+        """The inverse of A, which is nonnegative."""
+        return self._solve(np.eye(self._n), False)
+
+    def _solve(self, b: FloatArray, left: bool) -> FloatArray:
+        n = self._n
+        if b.shape == (n,):
+            x = np.empty(n)
+            if _kernels.solve_vector(self._factors, b, x, left):
+                return x
+        elif b.ndim == 2 and b.shape[left] == n:
+            x = b.copy()
+            run_slices(
+                lambda start, stop: _kernels.solve_many(self._factors, n, x, left, start, stop),
+                b.shape[not left],
+                seconds_each=2 * n * n * _SECONDS_PER_FLOP,
+                multiple=_ROWS_PER_CALL,
+            )
+            if np.isfinite(x).all():
+                return x
+        else:
+            wanted = f"(m, {n})" if left else f"({n}, m)"
+            raise InvalidModelError(f"b has shape {b.shape}: it must be ({n},) or {wanted}")
+        _arrays.require_finite("b", b)
+        raise InvalidModelError(f"the solution overflows: {_OUT_OF_RANGE}")
+
+
+def _empty_factors(n: int) -> FloatArray:
+    # Rows a large power of two apart would compete for the same cache lines.
+    return np.empty((n, n + 8 if n % 64 == 0 else n))
+
+
+def _finish_factoring(factors: FloatArray, n: int, sums: FloatArray, done: int) -> int:
+    for start in range(done, n, _ROWS_PER_CALL):
+        status = _kernels.continue_factoring(factors, n, sums, start, min(n, start + _ROWS_PER_CALL))
+        if status != _kernels.DONE:
+            return status
+    return _kernels.DONE
+
+
+def _require_nonsingular(off_diagonal: FloatArray, row_sums: FloatArray) -> None:
+    _arrays.require_finite("off_diagonal", off_diagonal)
+    negative = "it must not be negative; pass minus the off-diagonal part of A"
+    _arrays.reject_entries("off_diagonal", off_diagonal, off_diagonal < 0, negative)
+    _arrays.require_nonnegative("row_sums", row_sums)
+    trapped = _graphs.trapped_states(off_diagonal, row_sums > 0)
+    if len(trapped):
+        raise InvalidModelError(
+            f"the matrix is singular: states {_arrays.list_briefly(trapped)} have row_sums = 0 and "
+            "lead only to each other"
+        )
+
+
+def factor(off_diagonal: ArrayLike, row_sums: ArrayLike, *, overwrite: bool = False) -> Factorization:
+    """Factor the M-matrix A = diag(off_diagonal.sum(1) + row_sums) - off_diagonal.
+
+    Args:
+        off_diagonal: A nonnegative n x n matrix. Its diagonal cancels, and so has no effect.
+        row_sums: A times a vector of ones; nonnegative. A scalar stands for a constant vector.
+        overwrite: Keep the factors in `off_diagonal` itself, if it is a writable C-ordered float64
+            array. The caller must then leave it alone.
+
+    Raises:
+        InvalidModelError: An entry is negative or not finite, or A is singular.
+    """
+    off, leaks = as_floats("off_diagonal", off_diagonal), as_floats("row_sums", row_sums)
+    n = leaks.size
+    if off.shape != (n, n) or leaks.ndim != 1 or not n:
+        n = _arrays.require_square("off_diagonal", off.shape)
+        if leaks.ndim:
+            raise InvalidModelError(f"row_sums has shape {leaks.shape}: off_diagonal needs ({n},)")
+        leaks = np.full(n, leaks)
+    in_place = overwrite is not False and check_flag("overwrite", overwrite)
+    if in_place and not leaks.all():
+        # Afterwards the input is gone, and with it the means to name the states.
+        _require_nonsingular(off, leaks)
+    factors, sums = off if in_place else _empty_factors(n), np.empty(n)
+    status = _kernels.load_and_factor(off, leaks, factors, sums, n if n < _ROWS_PER_CALL else _ROWS_PER_CALL)
+    if status == _kernels.DONE and n > _ROWS_PER_CALL:
+        status = _finish_factoring(factors, n, sums, _ROWS_PER_CALL)
+    if status == _kernels.DONE:
+        return Factorization(factors, n)
+    if status == _kernels.BAD_INPUT or not in_place:
+        _require_nonsingular(off, leaks)
+    raise InvalidModelError(f"the matrix cannot be factored: {_OUT_OF_RANGE}")
+
+
+def _explain_bad_chain(chain: FloatArray, slack: float) -> NoReturn:
+    _arrays.require_finite("p_or_q", chain)
+    off_diagonal = ~np.eye(len(chain), dtype=bool)
+    _arrays.reject_entries("p_or_q", chain, (chain < 0) & off_diagonal, "it must not be negative")
+    generator = bool((chain.diagonal() < -slack).any())
+    wanted, scale = (0, np.abs(chain.diagonal())) if generator else (1, np.ones(len(chain)))
+    with np.errstate(over="ignore"):
+        rows, columns = chain.sum(1), chain.sum(0)
+    row = int(np.argmax(np.abs(rows - wanted) / np.maximum(scale, 1e-300) if generator else np.abs(rows - 1)))
+    transposed = (np.abs(columns - wanted) <= slack * scale).all()
+    hint = f"; the columns sum to {wanted}: pass the transpose" if transposed else ""
+    kind = "generator" if generator else "stochastic matrix"
+    raise InvalidModelError(
+        f"row {row} of p_or_q sums to {float(rows[row])!r}, but in a {kind} it is {wanted}{hint}"
+    )
+
+
+def _require_irreducible(chain: FloatArray) -> None:
+    labels, closed = _graphs.communicating_classes(chain)
+    if len(closed) > 1:
+        inside = labels == np.argmax(closed)
+        raise InvalidModelError(
+            f"the chain is reducible: states {_arrays.list_briefly(np.flatnonzero(inside))} never "
+            f"reach states {_arrays.list_briefly(np.flatnonzero(~inside))}"
+        )
+
+
+def stationary(p_or_q: ArrayLike) -> FloatArray:
+    """The stationary distribution of an irreducible Markov chain, with every entry accurate.
+
+    Args:
+        p_or_q: A row-stochastic matrix, or a generator.
+
+    Raises:
+        InvalidModelError: The matrix is neither, or the chain is reducible.
+    """
+    chain, epsilon = _arrays.as_floats_with_epsilon("p_or_q", p_or_q)
+    n = _arrays.require_square("p_or_q", chain.shape)
+    slack = _arrays.row_sum_slack(n, epsilon)
+    factors, pi = _empty_factors(n), np.empty(n)
+    if not _kernels.load_chain(chain, factors, pi, slack):
+        _explain_bad_chain(chain, slack)
+    factored = _finish_factoring(factors, n - 1, pi, 0) == _kernels.DONE
+    if factored and _kernels.finish_stationary(factors, pi) and pi.min() > 1e-290:
+        return pi
+    _require_irreducible(chain)
+    if not _kernels.stationary_rescaled(chain, factors, pi):
+        raise InvalidModelError(f"the stationary vector cannot be computed: {_OUT_OF_RANGE}")
+    return pi

@@ -1,0 +1,1 @@
+"""Dense linear algebra shared by every kernel family."""

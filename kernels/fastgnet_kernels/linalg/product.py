@@ -1,0 +1,73 @@
+"""Matrix products: register tiles for small ones, BLAS for large ones."""
+
+from __future__ import annotations
+
+from fastgnet_kernels.compile import WIDE_REGISTERS, inline, inner
+from fastgnet_kernels.linalg.blas import blas_product
+from fastgnet_kernels.memory import Matrix, Pointer, block
+from fastgnet_kernels.vector import LANES, Vector, first_lanes, load, load_masked, splat, store, store_masked
+
+_TILE_ROWS = 4
+# The operands of a larger product no longer stay in cache without the packing that BLAS does.
+_BLAS_VOLUME = 96**3 if WIDE_REGISTERS else 48**3
+
+
+@inline
+def _read(source: Pointer, at: int, count: int) -> Vector:
+    return load(source, at) if count >= LANES else load_masked(source, at, first_lanes(count))
+
+
+@inline
+def _write(target: Pointer, at: int, value: Vector, count: int, add: bool) -> None:
+    if add:
+        value += _read(target, at, count)
+    if count >= LANES:
+        store(target, at, value)
+    else:
+        store_masked(target, at, value, first_lanes(count))
+
+
+@inline
+def _strip(
+    c: Matrix, a: Matrix, b: Matrix, rows: int, depth: int, width: int, add: bool, double: bool
+) -> None:
+    """The product for `width` columns: one vector of them, or with `double` up to two."""
+    first, second = (LANES, width - LANES) if double else (width, 0)
+    last = rows - 1
+    for row in range(0, rows, _TILE_ROWS):
+        # Past the last row a tile repeats that row, and drops the result.
+        a0, a1, a2, a3 = a[row], a[min(row + 1, last)], a[min(row + 2, last)], a[min(row + 3, last)]
+        p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = splat(0.0)
+        for k in range(depth):
+            left = _read(b[k], 0, first)
+            p0, p1, p2, p3 = p0 + a0[k] * left, p1 + a1[k] * left, p2 + a2[k] * left, p3 + a3[k] * left
+            if double:
+                right = _read(b[k], LANES, second)
+                q0, q1, q2, q3 = (
+                    q0 + a0[k] * right,
+                    q1 + a1[k] * right,
+                    q2 + a2[k] * right,
+                    q3 + a3[k] * right,
+                )
+        for offset in range(_TILE_ROWS):
+            if row + offset < rows:
+                _write(c[row + offset], 0, p0, first, add)
+                if double:
+                    _write(c[row + offset], LANES, q0, second, add)
+            p0, p1, p2, q0, q1, q2 = p1, p2, p3, q1, q2, q3
+
+
+@inner
+def product(c: Matrix, a: Matrix, b: Matrix, rows: int, depth: int, columns: int, add: bool) -> None:
+    """``c = a @ b``, or with `add` ``c += a @ b``. `a` is rows x depth; `c` overlaps neither factor."""
+    if rows * depth * columns > _BLAS_VOLUME:
+        blas_product(c, a, b, rows, depth, columns, add)
+        return
+    at = 0
+    if WIDE_REGISTERS:
+        while columns - at > LANES:
+            _strip(block(c, 0, at), a, block(b, 0, at), rows, depth, columns - at, add, True)
+            at += 2 * LANES
+    while at < columns:
+        _strip(block(c, 0, at), a, block(b, 0, at), rows, depth, columns - at, add, False)
+        at += LANES
