@@ -10,6 +10,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from numba.core import codegen, compiler, registry, types
+from numba.core.imputils import lower_constant
+from numba.extending import models, register_model
 
 from fastgnet_kernels.cache import KernelCache
 
@@ -28,7 +30,19 @@ _FLAGS = {
 }
 
 
+class _KernelType(types.Dispatcher):
+    """A kernel passed to another. Numba's own type embeds an address, which cannot be cached."""
+
+
+register_model(_KernelType)(models.OpaqueModel)
+lower_constant(_KernelType)(lambda context, builder, kind, value: context.get_dummy_value())
+
+
 class _Kernel(registry.CPUDispatcher):
+    @property
+    def _numba_type_(self) -> Any:
+        return _KernelType(self)
+
     def get_call_template(self, args: Any, kws: Any) -> Any:
         # Numba would compile one more copy for each constant that a caller passes.
         plain = {name: types.unliteral(value) for name, value in kws.items()}
