@@ -1,0 +1,1 @@
+"""The overflow traffic equation λ = α + (λ ∧ μ) P + (λ − μ)⁺ Q."""

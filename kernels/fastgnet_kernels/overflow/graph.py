@@ -1,0 +1,138 @@
+"""Searches of the flow graph: the order of solving, dry nodes and closed classes."""
+
+from __future__ import annotations
+
+from fastgnet_kernels.compile import inline, inner
+from fastgnet_kernels.memory import Matrix
+from fastgnet_kernels.overflow import layout as at
+from fastgnet_kernels.overflow.layout import integers
+from fastgnet_kernels.overflow.links import Links, column_of
+
+_UNSEEN = -1
+
+
+@inline
+def _degrees(p: Links, q: Links, node: int, mode: int) -> tuple[int, int]:
+    """How many routing and overflow entries to follow: both, unless the mode picks one matrix."""
+    routed = 0 if mode == at.OVERFLOWING else p.starts[node + 1] - p.starts[node]
+    return routed, 0 if mode == at.STABLE else q.starts[node + 1] - q.starts[node]
+
+
+@inline
+def _target(links: Links, node: int, offset: int) -> int:
+    """Where an entry of the row leads. A zero leads back to the node."""
+    entry = links.starts[node] + offset
+    return column_of(links, node, entry) if links.values[entry] > 0.0 else node
+
+
+@inner
+def label_classes(p: Links, q: Links, n: int, work: Matrix) -> None:
+    """Tarjan's communicating classes, following the rows that each node's mode picks.
+
+    With the classes laid out in the direction of the flow, each node's label is the start of its class.
+    """
+    mode, label, lowlink = integers(work, at.MODE), integers(work, at.LABEL), integers(work, at.LOWLINK)
+    cursor, path, waiting = integers(work, at.CURSOR), integers(work, at.PATH), integers(work, at.WAITING)
+    for node in range(n):
+        lowlink[node] = _UNSEEN
+    free = n
+    for root in range(n):
+        if lowlink[root] != _UNSEEN:
+            continue
+        # A node's place among the waiting ones serves as its index; a finished node's lowlink is n.
+        waiting[0], lowlink[root], cursor[root] = root, 0, 0
+        node, depth, count = root, 0, 1
+        while True:
+            routed, spilled = _degrees(p, q, node, mode[node])
+            offset, lowest, child = cursor[node], lowlink[node], _UNSEEN
+            while offset < routed + spilled:
+                target = _target(p, node, offset) if offset < routed else _target(q, node, offset - routed)
+                offset += 1
+                if lowlink[target] == _UNSEEN:
+                    child = target
+                    break
+                lowest = min(lowest, lowlink[target])
+            cursor[node], lowlink[node] = offset, lowest
+            if child != _UNSEEN:
+                path[depth], waiting[count], lowlink[child], cursor[child] = node, child, count, 0
+                node, depth, count = child, depth + 1, count + 1
+                continue
+            if waiting[lowest] == node:
+                start = free - (count - lowest)
+                for place in range(lowest, count):
+                    label[waiting[place]], lowlink[waiting[place]] = start, n
+                free, count = start, lowest
+            if depth == 0:
+                break
+            depth -= 1
+            lowlink[path[depth]] = min(lowlink[path[depth]], lowlink[node])
+            node = path[depth]
+
+
+@inner
+def order_groups(p: Links, q: Links, n: int, work: Matrix, whole: bool) -> None:
+    """One group for each class of the joint graph, or one for the `whole` network.
+
+    Nodes keep their given order within a group, since that usually has a narrow band.
+    """
+    order, position = integers(work, at.ORDER), integers(work, at.POSITION)
+    if whole:
+        for node in range(n):
+            order[node] = position[node] = node
+        integers(work, at.GROUP_END)[0] = n
+        return
+    mode, label, filled = integers(work, at.MODE), integers(work, at.LABEL), integers(work, at.GROUP_END)
+    for node in range(n):
+        mode[node] = at.SATURATED
+    label_classes(p, q, n, work)
+    for node in range(n):
+        filled[node] = node
+    for node in range(n):
+        position[node] = filled[label[node]]
+        order[position[node]] = node
+        filled[label[node]] += 1
+
+
+@inner
+def empty_dry_nodes(p: Links, q: Links, work: Matrix, low: int, high: int) -> None:
+    """Zero the nodes of a group that no flow reaches. Pivoting leaves fluid circling in them."""
+    mode, order, position = integers(work, at.MODE), integers(work, at.ORDER), integers(work, at.POSITION)
+    wet, queue, count = integers(work, at.LOWLINK), integers(work, at.WAITING), 0
+    for place in range(low, high):
+        node = order[place]
+        wet[node] = 1 if work[at.INFLOW, node] > 0.0 else 0
+        queue[count] = node
+        count += wet[node]
+    while count:
+        count -= 1
+        node = queue[count]
+        routed, spilled = _degrees(p, q, node, at.SATURATED if mode[node] == at.OVERFLOWING else at.STABLE)
+        for offset in range(routed + spilled):
+            target = _target(p, node, offset) if offset < routed else _target(q, node, offset - routed)
+            if position[target] < high and not wet[target]:
+                wet[target], queue[count] = 1, target
+                count += 1
+    for place in range(low, high):
+        if not wet[order[place]]:
+            mode[order[place]], work[at.VALUE, order[place]] = at.STABLE, 0.0
+
+
+@inner
+def mark_closed_nodes(p: Links, q: Links, n: int, work: Matrix) -> None:
+    """Set `PATH` to 1 at the nodes of classes that nothing leaves, and to 0 elsewhere.
+
+    Every mode must be `STABLE` or `OVERFLOWING`.
+    """
+    label_classes(p, q, n, work)
+    mode, label, leaves = integers(work, at.MODE), integers(work, at.LABEL), integers(work, at.CURSOR)
+    for node in range(n):
+        leaves[node] = 0
+    for node in range(n):
+        links = p if mode[node] == at.STABLE else q
+        if links.leak[node] > 0.0:
+            leaves[label[node]] = 1
+        for offset in range(links.starts[node + 1] - links.starts[node]):
+            if label[_target(links, node, offset)] != label[node]:
+                leaves[label[node]] = 1
+    for node in range(n):
+        integers(work, at.PATH)[node] = 1 - leaves[label[node]]

@@ -1,0 +1,148 @@
+"""The routing and overflow matrices, dense or compressed, behind one interface."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from fastgnet_kernels.compile import inline, inner
+from fastgnet_kernels.memory import Matrix, Pointer, as_integers
+from fastgnet_kernels.overflow.layout import LEAK, SCALE, STARTS
+from fastgnet_kernels.vector import (
+    LANES,
+    any_lane,
+    first_lanes,
+    lane_bits,
+    lanes_of,
+    load,
+    load_masked,
+    splat,
+    store,
+    store_masked,
+    total,
+)
+
+# Up to this size a network is solved as one dense block, whatever its pattern.
+_ALWAYS_DENSE = 16
+
+
+class Links(NamedTuple):
+    """Row i is ``scale[i]`` times what is stored, and ``leak[i]`` is what it lacks of 1."""
+
+    # The length of a dense row; 0 if the rows are compressed.
+    width: int
+    starts: Pointer
+    columns: Pointer
+    values: Pointer
+    scale: Pointer
+    leak: Pointer
+
+
+def most_compressed(n: int) -> int:
+    """The most entries for which a dense matrix is worth compressing."""
+    return n * n // 8 if n > _ALWAYS_DENSE else 0
+
+
+@inline
+def column_of(links: Links, node: int, entry: int) -> int:
+    return entry - links.starts[node] if links.width else links.columns[entry]
+
+
+@inline
+def add_dense(target: Pointer, weight: float, source: Pointer, length: int) -> None:
+    """``target += weight * source``."""
+    at = 0
+    while at + LANES <= length:
+        store(target, at, load(target, at) + weight * load(source, at))
+        at += LANES
+    if at < length:
+        lanes = first_lanes(length - at)
+        store_masked(
+            target, at, load_masked(target, at, lanes) + weight * load_masked(source, at, lanes), lanes
+        )
+
+
+@inline
+def send(links: Links, node: int, amount: float, target: Pointer) -> None:
+    """Spread `amount` over `target` as row `node` says."""
+    weight, first = amount * links.scale[node], links.starts[node]
+    if links.width:
+        add_dense(target, weight, links.values + first, links.width)
+    else:
+        for entry in range(first, links.starts[node + 1]):
+            target[links.columns[entry]] += weight * links.values[entry]
+
+
+@inline
+def _record_sum(own: Matrix, node: int, row_sum: float, slack: float) -> bool:
+    exact = abs(row_sum - 1.0) <= slack
+    own[SCALE, node] = 1.0 / row_sum if exact else 1.0
+    own[LEAK, node] = 0.0 if exact else 1.0 - row_sum
+    return exact or row_sum < 1.0
+
+
+@inline
+def add_exactly(rounded: float, remainder: float, term: float) -> tuple[float, float]:
+    """One step of a compensated sum. A plain sum of many equal terms drifts past any slack."""
+    result = rounded + term
+    added = result - rounded
+    return result, remainder + ((rounded - (result - added)) + (term - added))
+
+
+@inner
+def check_compressed(starts: Pointer, values: Pointer, n: int, slack: float, own: Matrix) -> bool:
+    """Fill the matrix's `own` rows of the workspace. False unless every row is substochastic."""
+    valid = True
+    for node in range(n):
+        row_sum = remainder = 0.0
+        for entry in range(starts[node], starts[node + 1]):
+            row_sum, remainder = add_exactly(row_sum, remainder, values[entry])
+            valid &= values[entry] >= 0.0
+        valid &= _record_sum(own, node, row_sum + remainder, slack)
+    return valid
+
+
+@inner
+def check_dense(source: Pointer, n: int, slack: float, own: Matrix) -> bool:
+    """As `check_compressed`, and write the row starts too."""
+    starts, valid, negative = as_integers(own[STARTS]), True, lanes_of(0)
+    for node in range(n):
+        starts[node], sums = node * n, splat(0.0)
+        for at in range(0, n, LANES):
+            part = load_masked(source, node * n + at, first_lanes(n - at))
+            sums += part
+            negative |= part < 0.0
+        valid &= _record_sum(own, node, total(sums), slack)
+    starts[n] = n * n
+    return valid and not any_lane(negative)
+
+
+@inner
+def compress(source: Pointer, n: int, starts: Pointer, columns: Pointer, values: Pointer, most: int) -> bool:
+    """Gather the nonzero entries, or give up at `most` of them. There must be room for n more."""
+    count = starts[0] = 0
+    for node in range(n):
+        if count >= most:
+            return False
+        row = source + node * n
+        for at in range(0, n, 8 * LANES):
+            nonzero = _nonzero_bits(row + at, min(n - at, 8 * LANES))
+            while nonzero:
+                column = at + trailing_zeros(nonzero)
+                nonzero &= nonzero - 1
+                columns[count], values[count] = column, row[column]
+                count += 1
+        starts[node + 1] = count
+    return True
+
+
+@inline
+def _nonzero_bits(source: Pointer, length: int) -> int:
+    bits = at = 0
+    while at + LANES <= length:
+        bits |= lane_bits(load(source, at) != 0.0) << at
+        at += LANES
+    if at < length:
+        bits |= lane_bits(load_masked(source, at, first_lanes(length - at)) != 0.0) << at
+    return bits

@@ -1,0 +1,146 @@
+"""Answers against closed forms, exact arithmetic and plain iteration."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import fastgnet as fg
+from fastgnet.overflow import jackson, solve
+from tests.reference.overflow import awkward_network, iterate, least_exact_solution, step
+
+both_methods = pytest.mark.parametrize("method", ["auto", "pivoting"])
+SWAP = np.array([[0.0, 1], [1, 0]])
+
+
+def random_shares(rng, n, links, leak):
+    weights = rng.random((n, links))
+    weights *= (1 - leak) / weights.sum(1, keepdims=True)
+    return sparse.csr_array(
+        (weights.ravel(), rng.integers(n, size=n * links), np.arange(n + 1) * links), (n, n)
+    )
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 2**32), st.integers(1, 4), st.booleans(), st.sampled_from([1, 1 / 3, 1e-100, 7e100]))
+def test_ties_and_closed_loops_against_exact_arithmetic(seed, n, as_sparse, scale):
+    arrivals, mu, routing, overflow = network = awkward_network(np.random.default_rng(seed), n)
+    exact = least_exact_solution(*network)
+    form = sparse.coo_array if as_sparse else np.asarray
+    for method in ("auto", "pivoting"):
+        arguments = scale * arrivals, scale * mu, form(routing), form(overflow)
+        if exact is None:
+            with pytest.raises((fg.UnstableError, fg.InvalidModelError), match=r"no solution|isolated"):
+                solve(*arguments, method=method)
+            continue
+        if np.abs(np.linalg.eigvals(routing * np.outer(exact == 0, exact == 0))).max() > 1 - 1e-6:
+            with pytest.raises(fg.InvalidModelError, match="isolated class"):
+                solve(*arguments, method=method)
+            continue
+        flows = solve(*arguments, method=method)
+        assert_allclose(flows.rates / scale, exact, rtol=1e-13)
+        assert np.array_equal(flows.overloaded, exact >= mu)
+        assert flows.unique == np.allclose(iterate(*network, start=exact + 0.01), exact, atol=1e-6)
+
+
+@given(st.integers(0, 2**32), st.integers(1, 130), st.sampled_from([1, 2, 5, 40]), st.floats(0.01, 0.5))
+def test_leaky_networks_against_iteration(seed, n, links, load):
+    rng = np.random.default_rng(seed)
+    arrivals, mu = load * rng.random(n), 0.1 + 2 * rng.random(n)
+    p, q = random_shares(rng, n, links, 0.1), random_shares(rng, n, 2, 0.2)
+    expected = iterate(arrivals, mu, p, q)
+    for routing, overflow in ((p, q), (p.toarray(), q.toarray()), (p.toarray(), q)):
+        for method in ("auto", "pivoting"):
+            flows = solve(arrivals, mu, routing, overflow, method=method)
+            assert_allclose(flows.rates, expected, rtol=1e-12)
+    assert_allclose(flows.throughput, np.minimum(expected, mu), rtol=1e-12)
+    assert_allclose(flows.overflow, np.maximum(expected - mu, 0), atol=1e-12)
+    assert_allclose(
+        [flows.lost, flows.departures], [0.2 * flows.overflow, 0.1 * flows.throughput], rtol=1e-13
+    )
+    assert_allclose(solve(arrivals, mu, p).rates, iterate(arrivals, mu, p, 0 * q), rtol=1e-12)
+    assert_allclose(jackson(arrivals, p).rates, np.linalg.solve(np.eye(n) - p.T, arrivals), rtol=1e-12)
+
+
+@both_methods
+def test_isolated_classes_are_named(method):
+    routing = np.zeros((5, 5))
+    routing[0, 1] = routing[2, 4] = routing[4, 2] = routing[3, 3] = 1
+    with pytest.raises(fg.InvalidModelError, match="nodes 2, 4 form an isolated class"):
+        solve([1, 0, 0, 0, 0], 2, routing, method=method)
+    with pytest.raises(fg.InvalidModelError, match="nodes 3 in batch member 1 form"):
+        solve([[1, 0, 1, 1, 0], [1, 0, 1, 0, 0]], 2, routing, method=method)
+
+
+@both_methods
+def test_overflow_can_fill_a_class(method):
+    routing, overflow = [[0, 0, 0], [0, 0, 1], [0, 1, 0]], [[0, 1, 0], [0, 0, 0], [0, 0, 0]]
+    assert solve([3, 0, 0], [1, 1, 2], routing, overflow, method=method).rates.tolist() == [3, 3, 1]
+    with pytest.raises(fg.InvalidModelError, match="nodes 1, 2 form an isolated class"):
+        solve([1, 0, 0], [1, 1, 2], routing, overflow, method=method)
+
+
+@both_methods
+@pytest.mark.parametrize("inflow", [1e-3, 1e-20, 1e-200])
+def test_a_trickle_fills_a_closed_loop(method, inflow):
+    assert_allclose(solve([inflow, 0], [1, 2], SWAP, method=method).rates, [1 + inflow, 1], rtol=1e-15)
+
+
+def test_trapped_flow_is_infinite_without_throw():
+    flows = solve([[1.5, 0], [2, 0], [3, 0]], 1, 0 * SWAP, SWAP, throw=False)
+    assert flows.rates.tolist() == [[1.5, 0.5], [2, 1], [np.inf, np.inf]]
+    assert flows.converged.tolist() == [True, True, False]
+    assert flows.unique[:2].tolist() == [True, False]
+    with pytest.raises(fg.UnstableError, match="nodes 0, 1"):
+        jackson([1, 0], SWAP)
+
+
+def test_a_loop_that_hardly_leaks_keeps_its_digits():
+    routing = [[0, 1], [1 - 2.0**-44, 0]]
+    assert_allclose(jackson([0.1, 0], routing).rates, 0.1 * 2.0**44, rtol=1e-15)
+    assert_allclose(solve([0.1, 0], 1e300, routing).rates, 0.1 * 2.0**44, rtol=1e-15)
+
+
+def test_a_long_row_of_equal_shares_sums_to_one():
+    n = 100_001
+    routing = sparse.csr_array((np.full(n - 1, 1 / (n - 1)), np.arange(1, n), [0] + [n - 1] * n), (n, n))
+    flows = jackson(np.eye(1, n)[0], routing)
+    assert flows.departures[0] == 0
+    assert_allclose(flows.rates[1:], 1e-5, rtol=1e-15)
+
+
+def large_network(kind, leak, n=1296):
+    rng = np.random.default_rng(1)
+    if kind == "torus":
+        cells = np.arange(n).reshape(36, 36)
+        targets = np.stack([np.roll(cells, shift, axis).ravel() for shift in (1, -1) for axis in (0, 1)], 1)
+        p = q = sparse.csr_array((np.full(4 * n, (1 - leak) / 4), targets.ravel(), 4 * np.arange(n + 1)))
+        q = q @ q
+    else:
+        p, q = random_shares(rng, n, 8, leak), random_shares(rng, n, 8, 0.1)
+    if kind == "dense":
+        p = p.toarray() / 2 + (1 - leak) / (2 * n)
+    return 3 * leak * rng.random(n) + 1e-4 * np.eye(1, n)[0], 1 + rng.random(n), p, q
+
+
+@pytest.mark.parametrize("leak", [1e-3, 1e-7])
+@pytest.mark.parametrize("kind", ["torus", "random", "dense"])
+def test_groups_too_large_for_the_kernel(kind, leak):
+    network = large_network(kind, leak)
+    flows = solve(*network)
+    assert flows.linear_solves > 0
+    assert flows.overloaded.any()
+    assert_allclose(step(flows.rates, *network), flows.rates, rtol=1e-12)
+    assert_allclose(flows.lost.sum() + flows.departures.sum(), network[0].sum(), rtol=1e-9)
+
+
+def test_large_closed_classes():
+    arrivals, mu, p, q = large_network("torus", 0)
+    flows = solve(arrivals, mu, p)
+    assert_allclose(flows.lost.sum(), 1e-4, rtol=1e-8)
+    with pytest.raises(fg.UnstableError, match="and 1288 more"):
+        solve(arrivals + 1, mu, p, q)
+    with pytest.raises(fg.InvalidModelError, match="isolated"):
+        solve(0, mu, p, q)
