@@ -1,0 +1,1 @@
+"""What `fastgnet.qbd`, `fastgnet.mg1` and `fastgnet.gm1` share."""

@@ -1,0 +1,121 @@
+"""Check the blocks of a structured chain, and say what is wrong with them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastgnet import _arrays
+from fastgnet._arrays import EPSILON, FloatArray
+from fastgnet._errors import InvalidModelError
+from fastgnet_kernels.vector import LANES
+
+# Blocks are often sums, or the first terms of a series, so they carry more than one rounding.
+_COMPUTED_SLACK = 1e-13
+OUT_OF_RANGE = "the rates span more than the range of float64"
+
+
+def row_slack(terms: int, epsilon: float = EPSILON) -> float:
+    """How far a row sum may be from 1, or relative to its rates from 0, and count as exact."""
+    return _arrays.row_sum_slack(terms, epsilon) + _COMPUTED_SLACK
+
+
+def padded(array: FloatArray) -> FloatArray:
+    """A copy whose rows are filled up with zeros to whole vectors, as kernels take them."""
+    *leading, k = array.shape
+    wide = np.zeros((*leading, k + -k % LANES))
+    wide[..., :k] = array
+    return wide
+
+
+def off_diagonal(square: FloatArray) -> FloatArray:
+    result = square.copy()
+    np.fill_diagonal(result, 0.0)
+    return result
+
+
+def require_rates(name: str, array: FloatArray, local: int | None = None) -> None:
+    """Finite, and nonnegative but for the diagonal of the block numbered `local` (0 for a lone block)."""
+    allowed = np.zeros(array.shape, dtype=bool)
+    if local is not None:
+        np.fill_diagonal(allowed.reshape(-1, *array.shape[-2:])[local], True)
+    _arrays.require_finite(name, array)
+    reason = "it must not be negative; only the diagonal of the local block may be"
+    _arrays.reject_entries(name, array, (array < 0) & ~allowed, reason)
+
+
+def is_continuous(diagonal: FloatArray, outflow: FloatArray, slack: float) -> bool:
+    """Whether the local block has a negative diagonal entry that is not the rounding of a probability."""
+    return bool((diagonal < np.where(outflow > 0.5, -slack, 0.0)).any())
+
+
+def row_leaks(
+    name: str,
+    diagonal: FloatArray,
+    outflow: FloatArray,
+    continuous: bool,
+    slack: float,
+    *,
+    conservative: bool = False,
+    whole: Sequence[FloatArray] = (),
+    rounding: float = 0.0,
+) -> FloatArray:
+    """What each row lacks to be stochastic, or the row of a generator.
+
+    `outflow` is the row sum without the `diagonal`. The blocks in `whole` only serve the message.
+    """
+    wanted = 0.0 if continuous else 1.0
+    allowed = slack * outflow + rounding if continuous else slack
+    leaks = wanted - diagonal - outflow
+    bad = ~(leaks >= -allowed) | np.isinf(outflow)
+    if conservative:
+        bad |= leaks > allowed
+    if not continuous:
+        bad |= diagonal < -slack
+    if not bad.any():
+        return np.where(leaks > allowed, leaks, 0.0)
+    row = int(np.argmax(bad))
+    time = "continuous" if continuous else "discrete"
+    message = f"row {row} of {name} sums to {float(diagonal[row] + outflow[row])!r}, but in {time} time "
+    if leaks[row] > 0:
+        message += f"a stationary distribution needs {wanted:g}"
+    else:
+        message += f"it is {'' if conservative else 'at most '}{wanted:g}"
+    if len(whole):
+        with np.errstate(all="ignore"):
+            columns = np.sum(whole, axis=(0, 1))
+        if (np.abs(columns - wanted) <= 1e-6 * (np.abs(diagonal) if continuous else 1.0)).all():
+            raise InvalidModelError(f"{message}; the columns sum to {wanted:g}: pass the transpose")
+    if not continuous:
+        message += "; for continuous time give the local block its negative diagonal"
+    raise InvalidModelError(message)
+
+
+def sum_rows(*blocks: FloatArray) -> FloatArray:
+    """The row sums of blocks, or stacks of blocks, that lie side by side. An overflow gives infinity."""
+    with np.errstate(over="ignore"):
+        return sum(block.sum(-1).reshape(-1, block.shape[-2]).sum(0) for block in blocks)  # type: ignore[return-value]
+
+
+def require_boundary_row(
+    name: str,
+    local: FloatArray,
+    others: Sequence[FloatArray],
+    continuous: bool,
+    slack: float,
+    fastest: float = 0.0,
+) -> None:
+    """Require that a row of blocks, of which `local` is on the diagonal, loses nothing.
+
+    Its diagonal may be what is left of a sum of rates as large as `fastest`, and carry their rounding.
+    """
+    outflow = sum_rows(off_diagonal(local), *others)
+    row_leaks(
+        name, local.diagonal(), outflow, continuous, slack, conservative=True, rounding=4 * EPSILON * fastest
+    )
+
+
+def require_shape(name: str, array: FloatArray, shape: tuple[int, ...], why: str) -> None:
+    if array.shape != shape:
+        raise InvalidModelError(f"{name} has shape {array.shape}, but it must be {shape}: {why}")

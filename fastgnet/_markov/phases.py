@@ -1,0 +1,85 @@
+"""Closed classes and stationary vectors of the finite chains that the solvers meet."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastgnet import _arrays, _graphs, mmatrix
+from fastgnet._arrays import FloatArray
+from fastgnet._errors import InvalidModelError, UnstableError
+from fastgnet._markov.blocks import OUT_OF_RANGE, off_diagonal, padded
+from fastgnet_kernels.markov import phases as _kernels
+
+RECURRENCES = ("positive", "null", "transient")
+
+
+@dataclass(frozen=True)
+class Phases:
+    """The long-run behaviour of a phase process."""
+
+    # The stationary vector of each closed class, one a row.
+    classes: FloatArray
+    # The largest drift of any class.
+    drift: float
+    # 1 at the phases that can reach a class which does not drift up.
+    returning: FloatArray
+
+
+def analyse(rates: FloatArray, falls: FloatArray | float = 0.0, rises: FloatArray | float = 0.0) -> Phases:
+    """The classes of these off-diagonal `rates`, if the level `falls` and `rises` at the rates given."""
+    k = len(rates)
+    moves = padded(off_diagonal(rates))
+    outflow = moves.sum(1) + falls + rises
+    holding = 1.0 / np.where(outflow > 0, np.maximum(outflow, 1e-300), 1.0)
+    moves *= holding[:, None]
+    visits, vectors = np.empty_like(moves), np.zeros((_kernels.VECTORS, moves.shape[1]))
+    vectors[: _kernels.MARKS, :k] = falls * holding, rises * holding, holding
+    count, drift = _kernels.analyse(moves, visits, vectors)
+    if count == 0:
+        raise InvalidModelError(f"the phase process cannot be analysed: {OUT_OF_RANGE}")
+    classes = visits[vectors[_kernels.MARKS, :k] > 0, :k]
+    classes *= holding / holding.max() / classes.max(1, keepdims=True)
+    return Phases(classes / classes.sum(1, keepdims=True), drift, vectors[_kernels.RETURNING, :k])
+
+
+def unique_stationary(rates: FloatArray) -> FloatArray:
+    """The stationary vector of a chain that may have transient states."""
+    classes = analyse(rates).classes
+    if len(classes) > 1:
+        raise InvalidModelError(
+            f"the stationary distribution is not unique: the chain has {len(classes)} closed classes that "
+            "never reach each other; solve each on its own"
+        )
+    return classes[0]
+
+
+def stable_phases(rates: FloatArray, falls: FloatArray, rises: FloatArray) -> Phases:
+    """`analyse`, for a chain that must be positive recurrent."""
+    phases = analyse(rates, falls, rises)
+    if phases.drift >= 0:
+        with np.errstate(all="ignore"):
+            loads = (phases.classes @ rises) / (phases.classes @ falls)
+        drift, load = phases.drift, float(np.nan_to_num(loads, nan=1.0, posinf=np.inf).max())
+        raise UnstableError(
+            f"the chain is {'transient' if drift else 'null recurrent'}, so it has no stationary "
+            f"distribution: its drift is {drift:.6g} (load {load:.6g}), and must be negative",
+            load=load,
+            drift=drift,
+        )
+    return phases
+
+
+def sojourn_times(rates: FloatArray, exits: FloatArray) -> FloatArray:
+    """The mean time in each state before an exit, by GTH."""
+    try:
+        return mmatrix.factor(off_diagonal(rates), exits).inverse()
+    except InvalidModelError:
+        trapped = _graphs.trapped_states(rates, exits > 0)
+    if not len(trapped):
+        raise InvalidModelError(f"the chain cannot be solved: {OUT_OF_RANGE}")
+    raise InvalidModelError(
+        f"the stationary distribution is not unique: from phases {_arrays.list_briefly(trapped)} the level "
+        "stays in a bounded range wherever it starts"
+    )

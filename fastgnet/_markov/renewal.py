@@ -1,0 +1,78 @@
+"""The sum of all powers of a rate matrix R, without the subtraction in I - R.
+
+Near saturation I - R is almost singular, and forming it loses as many digits as the queue is long. GTH
+needs only a positive row x and b = x (I - R), and both follow from the factorisation A = (I - R) B. Here
+A is the generator of the phases, and B that of the phases at level 0 when moves below it stay there.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastgnet._arrays import FloatArray
+from fastgnet._markov.phases import Phases, analyse, sojourn_times
+from fastgnet_kernels.markov.squares import TINY
+
+
+class Renewal:
+    """(I - R)⁻¹ and the powers of R, for a positive recurrent chain.
+
+    Args:
+        rate: R.
+        moves: The off-diagonal part of A.
+        phases: Its classes.
+        net_falls: The rate at which the level falls in each phase, less that at which it rises.
+        floor: The off-diagonal part of B.
+        blocked: The rate at which level 0 turns moves away, weighted by their depth.
+    """
+
+    def __init__(
+        self,
+        rate: FloatArray,
+        moves: FloatArray,
+        phases: Phases,
+        net_falls: FloatArray,
+        floor: FloatArray,
+        blocked: FloatArray,
+    ) -> None:
+        self.rate = rate
+        x, b = phases.classes.sum(0), np.zeros(len(rate))
+        for pi in phases.classes:
+            inside = np.flatnonzero(pi)
+            idle = analyse(floor[inside][:, inside]).classes[0]
+            b[inside] = idle * ((pi @ net_falls) / (idle @ blocked[inside]))
+        passing = x == 0
+        self._within = passing[:, None] == passing
+        if ((x < TINY) & ~passing).any() or rate[~passing][:, passing].any():
+            # Some phase is too rare for float64, so there is no x to be had.
+            self._balance = None
+            self.inverse = np.maximum(np.linalg.inv(np.eye(len(rate)) - rate), 0.0)
+            return
+        if passing.any():
+            for vector, chain in ((x, moves), (b, floor)):
+                rows = chain[passing]
+                vector[passing] = sojourn_times(rows[:, passing], rows[:, ~passing].sum(1)).sum(0)
+            b[passing] /= x[passing].max()
+            x[passing] /= x[passing].max()
+        self._balance = x, b
+        ratios = x / x[:, None]
+        self.inverse = sojourn_times((rate * self._within).T * ratios, b / x).T * ratios
+        if passing.any():
+            self.inverse += self.inverse @ (rate * ~self._within) @ self.inverse
+
+    def powers(self, count: int) -> FloatArray:
+        """R to the 1, 2, 4, ...; the list ends early with a power that is zero.
+
+        Squaring doubles relative errors. Restoring x Rⁿ + b (I + ... + Rⁿ⁻¹) = x each time stops that.
+        """
+        powers = [self.rate]
+        x, b = self._balance or (None, None)
+        while len(powers) < count and powers[-1].any():
+            last = powers[-1]
+            power = last @ last
+            if x is not None and b is not None:
+                b = b + b @ (last * self._within)
+                excess = (x @ (power * self._within) + b) / x
+                power, b = np.where(self._within, power / excess, power), b / excess
+            powers.append(power)
+        return np.array(powers)

@@ -1,0 +1,93 @@
+"""Distributions over infinitely many levels, where each level follows from those below it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fastgnet._arrays import FloatArray
+from fastgnet._errors import InvalidModelError
+from fastgnet._markov.blocks import OUT_OF_RANGE, padded
+from fastgnet._markov.distribution import LevelDistribution, Levels
+from fastgnet._markov.renewal import Renewal
+from fastgnet._workers import run_slices
+from fastgnet_kernels.markov import levels as _kernels
+
+
+class _Unbounded(LevelDistribution):
+    """Level n ≥ 1 has the vector ``sources[n - 1]`` plus the sum of ``vector(n - j) @ weights[j - 1]``.
+
+    `renewal` is that of the sum of the weights. `bottom` and `sources` need not be normalised.
+    """
+
+    def __init__(
+        self, bottom: FloatArray, sources: FloatArray, weights: FloatArray, renewal: Renewal
+    ) -> None:
+        above = sources.sum(0) @ renewal.inverse
+        mass = bottom.sum() + above.sum()
+        if not math.isfinite(mass):
+            raise InvalidModelError(f"the distribution cannot be computed: {OUT_OF_RANGE}")
+        super().__init__(bottom / mass, above / mass)
+        self._sources, self._weights, self._renewal = sources / mass, weights, renewal
+
+    def _moment_vector(self, order: int) -> FloatArray:
+        levels, jumps = np.arange(1.0, len(self._sources) + 1), np.arange(1.0, len(self._weights) + 1)
+        flat = self._weights.reshape(len(jumps), -1)
+        moments, weighted = [self._above], []
+        for power in range(1, order + 1):
+            weighted.append((jumps**power @ flat).reshape(self._weights.shape[1:]))
+            inflow = levels**power @ self._sources
+            for lower, moment in enumerate(moments):
+                inflow += float(math.comb(power, lower)) * (moment @ weighted[power - lower - 1])
+            moments.append(inflow @ self._renewal.inverse)
+            if not np.isfinite(moments[-1]).all():
+                break
+        return moments[-1]
+
+
+class MatrixGeometric(_Unbounded):
+    """The distribution whose vector at level n ≥ 1 is ``vector(1) @ R**(n - 1)``."""
+
+    def __init__(self, bottom: FloatArray, first: FloatArray, renewal: Renewal) -> None:
+        super().__init__(bottom, first[None], renewal.rate[None], renewal)
+        self._tables: tuple[FloatArray, FloatArray] | None = None
+
+    @property
+    def R(self) -> FloatArray:
+        """The rate matrix."""
+        return self._renewal.rate.copy()
+
+    def _powers(self, bits: int) -> tuple[FloatArray, FloatArray]:
+        tables = self._tables
+        if tables is None or (len(tables[0]) < bits and tables[0][-1].any()):
+            powers = self._renewal.powers(-(-bits // 8) * 8)
+            sums = np.ones(powers.shape[:2])
+            for bit in range(1, len(powers)):
+                sums[bit] = sums[bit - 1] + powers[bit - 1] @ sums[bit - 1]
+            tables = self._tables = padded(powers), padded(sums)
+        return tables
+
+    def _evaluate(self, levels: Levels, with_vectors: bool) -> tuple[FloatArray, FloatArray]:
+        k = len(self._above)
+        powers, sums = self._powers(max(1, int(levels.max(initial=1) - 1).bit_length()))
+        # Where the powers end early, the last one is zero and stands for all higher ones.
+        exponents = np.minimum(levels - 1, (1 << min(len(powers), 62)) - 1)
+        powers, sums = powers[:62], sums[:62]
+        tail = padded(self._renewal.rate @ self._renewal.inverse.sum(1))
+        masses, vectors = np.empty((len(levels), 3)), np.empty((len(levels) if with_vectors else 0, k))
+        prefixes = np.zeros((len(powers) + 1, len(tail) + 8))
+        prefixes[-1, :k] = self._sources[0]
+
+        def evaluate(start: int, stop: int) -> None:
+            part = slice(start, stop)
+            _kernels.geometric(powers, sums, tail, prefixes, exponents[part], masses[part], vectors[part])
+
+        run_slices(evaluate, len(levels), seconds_each=1e-7 + 2e-9 * k * k)
+        return masses, vectors
+
+    def _vectors(self, levels: Levels) -> FloatArray:
+        return self._evaluate(levels, True)[1]
+
+    def _masses(self, levels: Levels) -> FloatArray:
+        return self._evaluate(levels, False)[0]

@@ -1,0 +1,113 @@
+"""The phase process of a chain: its closed classes, and the drift of the level in each."""
+
+from __future__ import annotations
+
+import math
+
+from fastgnet_kernels.compile import inner, kernel
+from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
+from fastgnet_kernels.markov.squares import TINY, assign, dot, norm, set_row
+from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, pointer
+
+POSITIVE, NULL, TRANSIENT = range(3)
+# A drift this small beside the rate of all level changes is rounding.
+_NULL_DRIFT = 2.0**-49
+
+
+@inner
+def invert_killing(
+    inverse: Matrix, rates: Matrix, k: int, exits: Pointer, kills: Pointer, scratch: Pointer
+) -> bool:
+    """The GTH inverse for these off-diagonal `rates` and row sums ``exits + kills``.
+
+    Each closed class with no way out makes the matrix singular. One of its states then gets a kill
+    rate of 1, which changes no probability of leaving by an exit. False if numbers left the range.
+    """
+    while True:
+        assign(inverse, rates, k)
+        for row in range(k):
+            scratch[row] = exits[row] + kills[row]
+        trapped = invert(inverse, k, scratch, True)
+        if trapped == NONSINGULAR:
+            return True
+        if kills[trapped] >= 1.0:
+            return False
+        kills[trapped] = 1.0
+
+
+@inner
+def find_classes(
+    visits: Matrix, rates: Matrix, k: int, marks: Pointer, zeros: Pointer, scratch: Pointer
+) -> int:
+    """Count the closed classes, and set `marks` to 1 at one state of each. Zero means out of range.
+
+    The row of `visits` at a marked state is then proportional to the stationary vector of its class,
+    and the column is positive at the states that lead to the class. `rates` has row sums up to 1.
+    """
+    guess = k - 1
+    for attempt in range(2):
+        set_row(zeros, 0.0, k)
+        set_row(marks, 0.0, k)
+        marks[guess] = 1.0
+        if invert_killing(visits, rates, k, zeros, marks, scratch) and norm(visits, k) < 1.0 / TINY:
+            break
+        if attempt == 1:
+            return 0
+        # The guess is too rare to measure the others by. Faint killing shows a likely state.
+        set_row(scratch, math.sqrt(TINY), k)
+        assign(visits, rates, k)
+        invert(visits, k, scratch, True)
+        for state in range(k):
+            if visits[k - 1, state] > visits[k - 1, guess]:
+                guess = state
+    count = 0
+    for state in range(k):
+        if marks[state] > 0.0 and state != guess:
+            count += 1
+            if visits[guess, state] > 0.0:
+                marks[guess] = 0.0
+    return count + (marks[guess] > 0.0)
+
+
+@inner
+def classify(
+    visits: Matrix,
+    marks: Pointer,
+    k: int,
+    falls: Pointer,
+    rises: Pointer,
+    holding: Pointer,
+    returning: Pointer,
+) -> tuple[float, int]:
+    """The largest drift of any class and its recurrence.
+
+    A visit to a phase lasts `holding`, and on average takes the level down by `falls` and up by
+    `rises`. `returning` is set to 1 at the phases that can reach a class which does not drift up.
+    """
+    drift = -math.inf
+    set_row(returning, 0.0, k)
+    for state in range(k):
+        if marks[state] > 0.0:
+            down, up = dot(visits[state], falls, k), dot(visits[state], rises, k)
+            net = 0.0 if abs(up - down) <= _NULL_DRIFT * (up + down) else up - down
+            scale, time = 1.0 / (up + down) if net else 0.0, 0.0
+            for phase in range(k):
+                time += visits[state, phase] * scale * holding[phase]
+                if net <= 0.0 and visits[phase, state] > 0.0:
+                    returning[phase] = 1.0
+            drift = max(drift, net * scale / time if net else 0.0)
+    return drift, POSITIVE if drift < 0.0 else TRANSIENT if drift > 0.0 else NULL
+
+
+# The rows of the array that `analyse` takes; the last two are scratch.
+FALLS, RISES, HOLDING, MARKS, RETURNING = range(5)
+VECTORS = 7
+
+
+@kernel
+def analyse(rates: Array, visits: Array, vectors: Array) -> tuple[int, float]:
+    """`find_classes` and `classify` for padded arrays: the count of classes, and the drift."""
+    k, width = rates.shape
+    found, rows = matrix(pointer(visits), width), matrix(pointer(vectors), width)
+    count = find_classes(found, matrix(pointer(rates), width), k, rows[MARKS], rows[5], rows[6])
+    return count, classify(found, rows[MARKS], k, rows[FALLS], rows[RISES], rows[HOLDING], rows[RETURNING])[0]

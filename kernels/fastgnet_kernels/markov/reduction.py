@@ -1,0 +1,196 @@
+"""Cyclic and logarithmic reduction for a QBD, and the workspace that they use.
+
+Each row of the blocks is divided by the rate of leaving that phase, and the local block is held as in
+a generator. Every method builds up the off-diagonal part of U = local + up G in HAT, and its row
+sums in HAT_EXITS.
+"""
+
+from __future__ import annotations
+
+import math
+
+from fastgnet_kernels.compile import inline, inner
+from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
+from fastgnet_kernels.markov.phases import invert_killing
+from fastgnet_kernels.markov.squares import (
+    accumulate,
+    add_product,
+    add_row,
+    assign,
+    copy_row,
+    dot,
+    largest_ratio,
+    multiply,
+    norm,
+    row_sum,
+    set_row,
+)
+from fastgnet_kernels.memory import Matrix, Pointer, block
+
+AUTO, CYCLIC, SHIFTED, LOGARITHMIC = range(4)
+
+# The workspace is one padded matrix. It starts with a row for each vector,
+SCALE, HOLDING, LEAK, FALLS, RISES, MARKS, RETURNING, PHASES = range(8)
+STEP_LEAK, HAT_EXITS, EXITS, LOST, CLIMB, SCRATCH, ONES = range(8, 15)
+VECTORS = 15
+# and goes on with the matrices. The reduced down and up blocks alternate between two places each.
+DOWN, LOCAL, UP, HAT, MIDDLE, FALL, RISE, CARRIER, STEP_DOWN, _, STEP_UP, _ = range(12)
+SQUARES = 12
+
+
+@inline
+def square(space: Matrix, k: int, index: int) -> Matrix:
+    return block(space, VECTORS + index * k, 0)
+
+
+@inner
+def _shift(space: Matrix, k: int, recurrent: bool) -> None:
+    """Move the root 1 to zero if the chain is recurrent, else to infinity. U stays as it was."""
+    down, up, middle = square(space, k, STEP_DOWN), square(space, k, STEP_UP), square(space, k, MIDDLE)
+    falls, rises, phases = space[FALLS], space[RISES], space[PHASES]
+    landing, climbing = space[SCRATCH], space[CLIMB]
+    set_row(landing, 0.0, k)
+    set_row(climbing, 0.0, k)
+    weights = space[ONES] if recurrent else phases
+    flow = dot(weights, falls if recurrent else rises, k)
+    for row in range(k):
+        add_row(landing, down[row], weights[row] / flow, k)
+        add_row(climbing, up[row], weights[row] / flow, k)
+    for row in range(k):
+        middle[row, row] = -1.0
+    for row in range(k):
+        add_row(middle[row], landing, rises[row], k)
+        if recurrent:
+            add_row(down[row], landing, -falls[row], k)
+        else:
+            add_row(up[row], climbing, -rises[row], k)
+
+
+@inner
+def begin(space: Matrix, k: int, method: int, recurrent: bool) -> None:
+    assign(square(space, k, STEP_DOWN), square(space, k, DOWN), k)
+    assign(square(space, k, STEP_UP), square(space, k, UP), k)
+    assign(square(space, k, MIDDLE), square(space, k, LOCAL), k)
+    if method == SHIFTED:
+        _shift(space, k, recurrent)
+    elif method == LOGARITHMIC:
+        assign(square(space, k, CARRIER), square(space, k, UP), k)
+    assign(square(space, k, HAT), square(space, k, MIDDLE), k)
+    copy_row(space[STEP_LEAK], space[LEAK], k)
+    copy_row(space[HAT_EXITS], space[LEAK], k)
+    add_row(space[HAT_EXITS], space[FALLS], 1.0, k)
+
+
+@inner
+def shifted_step(space: Matrix, k: int, step: int, tol: float) -> float:
+    """One step on the shifted blocks. Returns an estimate of the error, or NaN on breakdown."""
+    side = step & 1
+    down, up = square(space, k, STEP_DOWN + side), square(space, k, STEP_UP + side)
+    next_down, next_up = square(space, k, STEP_DOWN + 1 - side), square(space, k, STEP_UP + 1 - side)
+    middle, fall, rise = square(space, k, MIDDLE), square(space, k, FALL), square(space, k, RISE)
+    inverse, increment = next_down, next_up
+    assign(inverse, middle, k)
+    if invert(inverse, k, space[SCRATCH], False) != NONSINGULAR:
+        return math.nan
+    multiply(fall, inverse, down, k, False)
+    multiply(rise, inverse, up, k, False)
+    multiply(increment, up, fall, k, False)
+    accumulate(square(space, k, HAT), increment, 1.0, k)
+    error = norm(fall, k) * norm(rise, k)
+    error *= error
+    if error > tol:
+        accumulate(middle, increment, 1.0, k)
+        multiply(middle, down, rise, k, True)
+        multiply(next_down, down, fall, k, False)
+        multiply(next_up, up, rise, k, False)
+    return error
+
+
+@inline
+def _ruin(fall: float) -> float:
+    """The most likely it is to ever fall two steps, if no step falls with more than this probability."""
+    return (fall / (1.0 - fall)) ** 2 if fall < 0.5 else 1.0
+
+
+@inner
+def _bound_error(space: Matrix, k: int, escape: Pointer) -> float:
+    """Bound the probability of the paths that come down only after they have passed the next level kept.
+
+    Either few climb that far in a phase that returns, or few come back from there. ``escape[0]`` carries
+    the first bound from step to step. CLIMB becomes the probability of rising for good.
+    """
+    fall, rise = square(space, k, FALL), square(space, k, RISE)
+    returning, climb, leaving = space[RETURNING], space[CLIMB], space[SCRATCH]
+    rising = falling = falling_outside = 0.0
+    for row in range(k):
+        down = row_sum(fall[row], k)
+        falling = max(falling, down)
+        falling_outside = max(falling_outside, down * (1.0 - returning[row]))
+        rising = max(rising, dot(rise[row], returning, k))
+    rising = min(rising, 1.0)
+    reached = min(escape[0], rising)
+    escape[0] = reached * rising / (1.0 - reached * (1.0 - rising))
+    by_escape = escape[0] + _ruin(falling_outside)
+    copy_row(leaving, space[ONES], k)
+    if by_escape < _ruin(falling):
+        add_row(leaving, returning, -1.0, k)
+    for row in range(k):
+        climb[row] = dot(rise[row], leaving, k)
+    return min(by_escape, _ruin(falling))
+
+
+@inner
+def exact_step(space: Matrix, k: int, step: int, logarithmic: bool, tol: float, escape: Pointer) -> float:
+    """One subtraction-free step. Returns the error, or NaN if numbers left the range."""
+    side = step & 1
+    down, up = square(space, k, STEP_DOWN + side), square(space, k, STEP_UP + side)
+    next_down, next_up = square(space, k, STEP_DOWN + 1 - side), square(space, k, STEP_UP + 1 - side)
+    middle, fall, rise = square(space, k, MIDDLE), square(space, k, FALL), square(space, k, RISE)
+    inverse, increment, hat = next_down, next_up, square(space, k, HAT)
+    carrier = square(space, k, CARRIER) if logarithmic else up
+    exits, leak, lost = space[EXITS], space[STEP_LEAK], space[LOST]
+    for row in range(k):
+        exits[row] = row_sum(down[row], k) + row_sum(up[row], k)
+    if not invert_killing(inverse, middle, k, exits, leak, space[SCRATCH]):
+        return math.nan
+    multiply(fall, inverse, down, k, False)
+    multiply(rise, inverse, up, k, False)
+    multiply(increment, carrier, fall, k, False)
+    accumulate(hat, increment, 1.0, k)
+    leaking = row_sum(leak, k) > 0.0
+    if leaking:
+        set_row(lost, 0.0, k)
+        add_product(lost, inverse, leak, k)
+        add_product(space[HAT_EXITS], carrier, lost, k)
+
+    error = _bound_error(space, k, escape)
+    if error <= tol:
+        # Small entries must have settled too, and the steps must span a path through every phase.
+        error = max(error, largest_ratio(increment, hat, k) ** 2)
+        if error <= tol and (step > 30 or 2 << step >= k):
+            add_product(space[HAT_EXITS], carrier, space[CLIMB], k)
+            return error
+        error = max(error, 2.0 * tol)
+    elif not logarithmic and norm(increment, k) == 0.0:
+        # No path turns down after going up, so none ever returns.
+        for row in range(k):
+            space[CLIMB, row] = row_sum(rise[row], k)
+        add_product(space[HAT_EXITS], up, space[CLIMB], k)
+        return 0.0
+
+    if logarithmic:
+        multiply(increment, carrier, rise, k, False)
+        assign(carrier, increment, k)
+        multiply(middle, rise, fall, k, False)
+        down, up = fall, rise
+        if leaking:
+            copy_row(leak, lost, k)
+    else:
+        accumulate(middle, increment, 1.0, k)
+    if leaking:
+        add_product(leak, down, lost, k)
+        add_product(leak, up, lost, k)
+    multiply(middle, down, rise, k, True)
+    multiply(next_down, down, fall, k, False)
+    multiply(next_up, up, rise, k, False)
+    return error
