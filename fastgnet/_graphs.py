@@ -25,3 +25,8 @@ def trapped_states(links: Any, leaking: NDArray[np.bool_]) -> NDArray[np.intp]:
     labels, closed = communicating_classes(links)
     closed[labels[leaking]] = False
     return np.flatnonzero(closed[labels])
+
+
+def is_acyclic(links: Any) -> bool:
+    _, closed = communicating_classes(links)
+    return len(closed) == links.shape[0] and not links.diagonal().any()

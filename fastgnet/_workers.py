@@ -7,7 +7,8 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from types import GeneratorType
 from typing import Any
 
 # Python sees Ctrl-C only between kernel calls.
@@ -68,7 +69,8 @@ def run_slices(
     """Call ``task(start, stop)`` on ranges that cover ``range(count)`` once.
 
     `seconds_each` is a rough cost of one item, and every `start` is a multiple of `multiple`. Tasks
-    may run at the same time, so each allocates its own scratch space.
+    may run at the same time, so each allocates its own scratch space. One that can run long is a generator,
+    and yields wherever it may be abandoned.
     """
     if count * seconds_each < _LEAST_SHARED_SECONDS:
         workers = 1
@@ -84,7 +86,11 @@ def run_slices(
             for start in starts:
                 if stopped:
                     return
-                task(start, min(start + size, count))
+                pauses = task(start, min(start + size, count))
+                if isinstance(pauses, GeneratorType):
+                    for _ in pauses:
+                        if stopped:
+                            return
         except BaseException:
             stopped = True
             raise
@@ -97,7 +103,9 @@ def run_slices(
         futures = [_threads.pool.submit(drain) for _ in range(helpers)]
         try:
             drain()
+            for future in futures:
+                if not future.cancel():
+                    future.result()
         finally:
-            errors = [future.exception() for future in futures if not future.cancel()]
-    for error in filter(None, errors):
-        raise error
+            stopped = True
+            wait([future for future in futures if not future.cancel()])

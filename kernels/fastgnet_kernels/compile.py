@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from numba.core import codegen, compiler, registry, types
+from numba import typeof
+from numba.core import codegen, compiler, errors, registry, types
 from numba.core.imputils import lower_constant
 from numba.extending import models, register_model
 
@@ -38,7 +39,22 @@ register_model(_KernelType)(models.OpaqueModel)
 lower_constant(_KernelType)(lambda context, builder, kind, value: context.get_dummy_value())
 
 
+def _decline(*args: Any) -> None:
+    return None
+
+
 class _Kernel(registry.CPUDispatcher):
+    only: tuple[Any, ...] | None = None
+
+    def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
+        if self.only is None:
+            return super()._compile_for_args(*args, **kws)
+        try:
+            wanted = not self.overloads and tuple(map(typeof, args)) == self.only
+        except (errors.NumbaError, ValueError):
+            wanted = False
+        return self.compile(self.only) if wanted else _decline
+
     @property
     def _numba_type_(self) -> Any:
         return _KernelType(self)
@@ -96,6 +112,17 @@ def _compile(function: Function, *, from_python: bool, force_inline: bool = Fals
 def kernel(function: Function) -> Function:
     """An entry point: takes arrays and scalars, releases the GIL, returns scalars."""
     return _compile(function, from_python=True)
+
+
+def kernel_for(*argument_types: Any) -> Callable[[Function], Function]:
+    """An entry point that returns None for any other types, far sooner than Python could check them."""
+
+    def decorate(function: Function) -> Function:
+        compiled: Any = kernel(function)
+        compiled.only = argument_types
+        return cast(Function, compiled)
+
+    return decorate
 
 
 def inner(function: Function) -> Function:

@@ -167,6 +167,18 @@ def sqrt(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def log2_roughly(typing: Any, a: Any) -> Any:
+    """The logarithm of a positive number to within 0.09, read off its bits."""
+
+    def build(builder: Any, value: Any) -> Any:
+        bits = builder.sitofp(builder.bitcast(value, ir.VectorType(_INT64, LANES)), _FLOATS)
+        scaled = builder.fmul(bits, ir.Constant(_FLOATS, [2.0**-52] * LANES))
+        return builder.fsub(scaled, ir.Constant(_FLOATS, [1023.0] * LANES))
+
+    return vector(vector), _on_vectors(build)
+
+
+@intrinsic
 def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c`` rounded once on every processor, for error-free products."""
     emit = _on_vectors(lambda builder, *args: _call(builder, "llvm.fma.v8f64", _FLOATS, *args))
@@ -219,6 +231,12 @@ def lanes_of(typing: Any, bits: Any) -> Any:
         return builder.bitcast(builder.trunc(args[0], ir.IntType(LANES)), _BITS)
 
     return mask(types.int64), emit
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The first lane that is set in nonzero `lane_bits`."""
+    return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], cgutils.true_bit)
 
 
 @intrinsic
