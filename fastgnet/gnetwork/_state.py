@@ -1,0 +1,201 @@
+"""The result of a G-network solve."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fastgnet import _arrays
+from fastgnet._arrays import FloatArray, as_floats
+from fastgnet._errors import InvalidModelError, UnstableError
+from fastgnet_kernels.gnetwork import workspace as _codes
+
+METHOD_NAMES = {
+    _codes.FEEDFORWARD: "feedforward",
+    _codes.ANDERSON: "anderson",
+    _codes.FOURNEAU: "fourneau",
+    _codes.NEWTON: "newton",
+    _codes.NEWTON_Z: "newton_z",
+    _codes.FIXED_POINT: "fixed_point",
+}
+
+
+class Details(NamedTuple):
+    """What a state holds beyond one small network solved with default options."""
+
+    batch: tuple[int, ...] = ()
+    # The leading axes of the two arrival rates, over which their gradients are not summed.
+    arrival_axes: tuple[tuple[int, ...], tuple[int, ...]] = ((), ())
+    mu: FloatArray | None = None
+    bounds: FloatArray | None = None
+    trace: Any = None
+
+
+class SteadyState:
+    """The steady state of a G-network, or of a batch of them.
+
+    Arrays have the batch axes first and the queues last. Figures for a whole network are Python scalars
+    for one network, and arrays over the batch otherwise.
+    """
+
+    # Everything is read from the kernel's one output array on demand, which keeps a small solve fast.
+    __slots__ = ("_data", "_details", "_n", "_origin")
+
+    def __init__(self, data: FloatArray, n: int, details: Details, origin: float | None) -> None:
+        self._data = data
+        self._n = n
+        self._details = details
+        self._origin = origin
+
+    def __repr__(self) -> str:
+        if not self._details.batch:
+            return (
+                f"SteadyState(queues={self._n}, stable={self.stable}, converged={self.converged}, "
+                f"method={self.method!r}, iterations={self.iterations}, error_bound={self.error_bound:.1e})"
+            )
+        return (
+            f"SteadyState(batch={self._details.batch}, queues={self._n}, "
+            f"stable={np.count_nonzero(self.stable)}, converged={np.count_nonzero(self.converged)}, "
+            f"method={self.method!r})"
+        )
+
+    def _vectors(self, block: int) -> FloatArray:
+        batch, n = self._details.batch, self._n
+        if not batch:
+            return self._data[block * n : block * n + n]
+        size = math.prod(batch) * n
+        return self._data[block * size : block * size + size].reshape(*batch, n)
+
+    def _report(self, slot: int) -> FloatArray:
+        batch = self._details.batch
+        count = math.prod(batch)
+        start = 3 * count * self._n
+        return self._data[start + slot : start + count * _codes.REPORT : _codes.REPORT].reshape(batch)
+
+    def _per_network(self, values: Any) -> Any:
+        return values if self._details.batch else values.item()
+
+    @property
+    def _mu(self) -> FloatArray:
+        return self._data[-self._n :] if self._details.mu is None else self._details.mu
+
+    @property
+    def q(self) -> FloatArray:
+        """The probability that each queue is busy; exactly 1 where it is saturated."""
+        return self._vectors(0)
+
+    @property
+    def lambda_plus(self) -> FloatArray:
+        """The total arrival rate of positive customers at each queue."""
+        return self._vectors(1)
+
+    @property
+    def lambda_minus(self) -> FloatArray:
+        """The total arrival rate of negative customers at each queue."""
+        return self._vectors(2)
+
+    @property
+    def q_lower(self) -> FloatArray | None:
+        """A lower bound on each q from ``method="fourneau"``; None for other methods."""
+        return None if self._details.bounds is None else self._details.bounds[0]
+
+    @property
+    def q_upper(self) -> FloatArray | None:
+        """An upper bound on each q from ``method="fourneau"``; None for other methods."""
+        return None if self._details.bounds is None else self._details.bounds[1]
+
+    @property
+    def saturated(self) -> NDArray[np.bool_]:
+        """The queues that receive at least as much as they can clear, and so grow without limit."""
+        return self.q >= 1
+
+    @property
+    def stable(self) -> Any:
+        """Whether no queue is saturated."""
+        return self._per_network(~self.saturated.any(-1))
+
+    @property
+    def load(self) -> FloatArray:
+        """λ⁺ / (μ + λ⁻): equal to q at a stable queue, and the size of the overload at a saturated one."""
+        with np.errstate(over="ignore"):
+            return self.lambda_plus / (self._mu + self.lambda_minus)
+
+    @property
+    def throughput(self) -> FloatArray:
+        """The rate q μ at which each queue completes services."""
+        return self.q * self._mu
+
+    @property
+    def mean_queue_length(self) -> FloatArray:
+        """q / (1 - q) for each queue; infinite where it is saturated."""
+        with np.errstate(divide="ignore"):
+            return self.q / (1 - self.q)
+
+    @property
+    def error_bound(self) -> Any:
+        """A proven bound on the largest absolute error in q, with rounding at its worst."""
+        return self._per_network(self._report(_codes.ERROR_BOUND))
+
+    @property
+    def residual(self) -> Any:
+        """The largest relative difference between the two sides of q = min(1, λ⁺ / (μ + λ⁻))."""
+        return self._per_network(self._report(_codes.RESIDUAL))
+
+    @property
+    def iterations(self) -> Any:
+        """The steps taken, by all the methods that ran."""
+        return self._per_network(self._report(_codes.ITERATIONS).astype(np.int64))
+
+    @property
+    def converged(self) -> Any:
+        """Whether every q is within `tol`, relative to its own size."""
+        return self._per_network(self._report(_codes.OUTCOME) < _codes.METHODS)
+
+    @property
+    def method(self) -> str:
+        """The method that gave the answer; in a batch, the costliest that any member needed."""
+        codes = self._report(_codes.OUTCOME).astype(np.int64) % _codes.METHODS
+        return METHOD_NAMES[int(codes.max(initial=0))]
+
+    @property
+    def trace(self) -> Any:
+        """With ``trace=True``, the error measure of each step; for a batch, an object array of those."""
+        return self._details.trace
+
+    def _as_lengths(self, lengths: ArrayLike) -> FloatArray:
+        counts = as_floats("lengths", lengths)
+        _arrays.require_nonnegative("lengths", counts)
+        _arrays.reject_entries("lengths", counts, counts != np.floor(counts), "it must be a whole number")
+        _arrays.batch_shape(lengths=counts.shape, q=self.q.shape)
+        return counts
+
+    def marginal_probability(self, lengths: ArrayLike) -> FloatArray:
+        """(1 - q) qᵏ, the probability that each queue holds k customers; 0 at a saturated queue.
+
+        Args:
+            lengths: k, which broadcasts against `q`. A column of values gives a row for each.
+        """
+        return (1 - self.q) * self.q ** self._as_lengths(lengths)
+
+    def joint_probability(self, lengths: ArrayLike) -> Any:
+        """The probability that the queues hold these numbers of customers, by Gelenbe's product form.
+
+        Raises:
+            UnstableError: Some queue is saturated.
+        """
+        if self.saturated.any():
+            index = _arrays.first_true(self.saturated)
+            load = float(self.load[index])
+            raise UnstableError(
+                f"queue {index[-1]}{_arrays.in_member(index[:-1])} is saturated, with load {load:.6g}, "
+                "so the network has no stationary distribution",
+                load=load,
+            )
+        marginals = self.marginal_probability(lengths)
+        if marginals.shape[-1] != self._n:
+            raise InvalidModelError(f"lengths has {marginals.shape[-1]} entries for {self._n} queue")
+        joint = marginals.prod(-1)
+        return joint if joint.ndim else float(joint)

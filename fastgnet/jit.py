@@ -1,0 +1,154 @@
+"""The G-network solver for use inside your own ``@numba.njit`` code, with no allocation.
+
+Every array is C-contiguous float64. Nothing raises: a call returns a status, and unless that is
+`CONVERGED` it fills its output with NaN. A call runs to its end before Python sees Ctrl-C.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core.errors import TypingError
+from numba.extending import overload
+
+from fastgnet._arrays import FloatArray
+from fastgnet._errors import InvalidModelError
+from fastgnet._options import check_count
+from fastgnet_kernels.gnetwork import embedded as _kernels
+from fastgnet_kernels.gnetwork import workspace as _layout
+
+__all__ = ["CONVERGED", "INVALID", "NOT_CONVERGED", "adjoint_into", "solve_into", "workspace"]
+
+CONVERGED = _layout.CONVERGED
+"""The status of a call that succeeded, which is 0."""
+NOT_CONVERGED = _layout.STALLED
+"""`tol` was not reached, or no gradient exists."""
+INVALID = _layout.INVALID
+"""A shape or value is wrong, or the workspace is too small. `fastgnet.solve` says which."""
+
+_DIMENSIONS = {"p_plus": 2, "p_minus": 2}
+_WRITTEN = ("q", "out", "work")
+
+
+def _problem(name: str, dimensions: int, usable: bool, writable: bool) -> str | None:
+    wanted = _DIMENSIONS.get(name, 1)
+    if usable and dimensions == wanted and (writable or name not in _WRITTEN):
+        return None
+    return f"{name} must be a {'writable ' * (name in _WRITTEN)}C-contiguous float64 array with {wanted} axes"
+
+
+def _check_values(**arrays: Any) -> None:
+    for name, array in arrays.items():
+        usable = type(array) is np.ndarray and array.dtype == np.float64 and array.flags.c_contiguous
+        if problem := _problem(name, array.ndim if usable else 0, usable, usable and array.flags.writeable):
+            raise InvalidModelError(problem)
+
+
+def _check_types(**kinds: Any) -> None:
+    for name, kind in kinds.items():
+        usable = isinstance(kind, types.Array) and kind.dtype == types.float64 and kind.layout == "C"
+        if problem := _problem(name, kind.ndim if usable else 0, usable, usable and kind.mutable):
+            raise TypingError(problem)
+
+
+def workspace(n: int) -> FloatArray:
+    """Scratch space for networks of up to `n` queues. Each thread needs its own."""
+    return np.zeros(_layout.work_length(check_count("n", n), 1))
+
+
+def solve_into(
+    mu: FloatArray,
+    p_plus: FloatArray,
+    p_minus: FloatArray,
+    arrivals_plus: FloatArray,
+    arrivals_minus: FloatArray,
+    q: FloatArray,
+    work: FloatArray,
+    tol: float = 1e-13,
+    warm: bool = False,
+) -> int:
+    """`fastgnet.solve` with ``method="auto"`` for one dense network, writing the answer to `q`.
+
+    Args:
+        mu: As in `fastgnet.solve`. A vector of length 1 stands for a constant one.
+        p_plus: As in `fastgnet.solve`.
+        p_minus: As in `fastgnet.solve`.
+        arrivals_plus: As in `fastgnet.solve`.
+        arrivals_minus: As in `fastgnet.solve`.
+        q: Receives the answer.
+        work: From `workspace`.
+        tol: The error allowed in each q, relative to its size.
+        warm: Start from the values in `q`.
+
+    Returns:
+        `CONVERGED`, `NOT_CONVERGED` or `INVALID`.
+    """
+    _check_values(
+        mu=mu,
+        p_plus=p_plus,
+        p_minus=p_minus,
+        arrivals_plus=arrivals_plus,
+        arrivals_minus=arrivals_minus,
+        q=q,
+        work=work,
+    )
+    return _kernels.solve_into(
+        mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q, work, float(tol), bool(warm)
+    )
+
+
+def adjoint_into(
+    p_plus: FloatArray, p_minus: FloatArray, cotangent: FloatArray, out: FloatArray, work: FloatArray
+) -> int:
+    """Write the adjoint a of the network that `solve_into` last solved in `work`, given ∂L/∂q.
+
+    Then ∂L/∂w⁺[u, v] = q[u] a[v], ∂L/∂w⁻[u, v] = -q[u] q[v] a[v], ∂L/∂Λ⁺ = a and ∂L/∂μ = ∂L/∂Λ⁻ = -q a.
+
+    Returns:
+        `CONVERGED`, `NOT_CONVERGED` or `INVALID`.
+    """
+    _check_values(p_plus=p_plus, p_minus=p_minus, cotangent=cotangent, out=out, work=work)
+    return _kernels.adjoint_into(p_plus, p_minus, cotangent, out, work)
+
+
+@overload(workspace, strict=False)
+def _compiled_workspace(n: Any) -> Any:
+    return lambda n: np.zeros(_kernels.needed_length(n, 1))
+
+
+@overload(solve_into, strict=False)
+def _compiled_solve(
+    mu: Any,
+    p_plus: Any,
+    p_minus: Any,
+    arrivals_plus: Any,
+    arrivals_minus: Any,
+    q: Any,
+    work: Any,
+    tol: Any = 1e-13,
+    warm: Any = False,
+) -> Any:
+    _check_types(
+        mu=mu,
+        p_plus=p_plus,
+        p_minus=p_minus,
+        arrivals_plus=arrivals_plus,
+        arrivals_minus=arrivals_minus,
+        q=q,
+        work=work,
+    )
+    return lambda mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q, work, tol=1e-13, warm=False: (
+        _kernels.solve_into(
+            mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q, work, float(tol), bool(warm)
+        )
+    )
+
+
+@overload(adjoint_into, strict=False)
+def _compiled_adjoint(p_plus: Any, p_minus: Any, cotangent: Any, out: Any, work: Any) -> Any:
+    _check_types(p_plus=p_plus, p_minus=p_minus, cotangent=cotangent, out=out, work=work)
+    return lambda p_plus, p_minus, cotangent, out, work: _kernels.adjoint_into(
+        p_plus, p_minus, cotangent, out, work
+    )

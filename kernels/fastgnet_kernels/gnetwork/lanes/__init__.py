@@ -1,0 +1,1 @@
+"""Eight small networks at once, one in each lane of a vector."""
