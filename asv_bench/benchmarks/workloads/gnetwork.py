@@ -1,0 +1,211 @@
+"""Dense G-networks: single solves, batches and gradients."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fastgnet as fg
+
+from ..baselines import gnetwork as numpy_solvers
+from . import Contest, Program, Row, Workload
+
+_CASES = "ABC"
+# 132 flows by 288 samples: one pass over a day of the traffic-matrix problem.
+_BATCH = 38_016
+_NEWTON_SAMPLE = 288
+_METHODS = ("fourneau", "fixed_point", "newton_z", "newton", "anderson")
+_FAMILIES: dict[str, Callable[[int], Any]] = {
+    **{case: partial(lambda case, n: fg.examples.convex_case(case, n), case) for case in _CASES},
+    "triangular": lambda n: fg.examples.almost_triangular(n),
+    "tridiagonal": lambda n: fg.examples.tridiagonal(n),
+}
+
+
+def _error_of(mu: Any, p_plus: Any, p_minus: Any, plus: Any, minus: Any) -> Callable[[Any], float]:
+    """The largest relative error in q, on a sample of a large batch."""
+    sample = slice(None, None, max(1, len(plus) // 64)) if plus.ndim > 1 else slice(None)
+
+    def error(result: Any) -> float:
+        q = getattr(result, "q", result)[sample]
+        routes = [p[sample] if p.ndim > 2 else p for p in (p_plus, p_minus)]
+
+        def image(q: Any) -> Any:
+            arriving, killing = (((q * mu)[..., None, :] @ p)[..., 0, :] for p in routes)
+            return np.minimum((plus[sample] + arriving) / (mu + minus + killing), 1)
+
+        # One step of Newton's method from a residual in extended precision measures the error.
+        residual = (image(q.astype(np.longdouble)) - q).astype(float)
+        drain = (mu + minus + ((q * mu)[..., None, :] @ routes[1])[..., 0, :])[..., None, :]
+        coupling = mu[:, None] * (routes[0] - routes[1] * q[..., None, :]) * (q < 1)[..., None, :] / drain
+        step = np.linalg.solve(np.eye(len(mu)) - coupling.swapaxes(-1, -2), residual[..., None])[..., 0]
+        return float((np.abs(step) / np.maximum(q, 1e-300)).max())
+
+    return error
+
+
+@lru_cache(maxsize=1)
+def _single(family: str, n: int) -> Any:
+    return _FAMILIES[family](n)
+
+
+def _many_inputs(case: str) -> Any:
+    example = fg.examples.convex_case(case, 12)
+    return example._replace(arrivals_plus=np.random.default_rng(1).uniform(0.5, 1.0, (_BATCH, 12)))
+
+
+def _abilene() -> Any:
+    with np.load(Path(os.environ["FASTGNET_DATA"]) / "abilene" / "link_queues.npz") as stored:
+        return stored["mu"], stored["p_plus"], stored["p_minus"], stored["arrivals_plus"], 0.0
+
+
+def _ours(build: Callable[[], Any], **options: Any) -> Program:
+    inputs, solve = build(), fg.solve
+    state, n = solve(*inputs, throw=False, **options), len(inputs[0])
+    passes, matrices = float(np.sum(state.iterations)), inputs[1].nbytes + inputs[2].nbytes
+    return Program(
+        partial(solve, *inputs, **options),
+        _error_of(*inputs),
+        iterations=lambda state: float(np.mean(state.iterations)),
+        flops=4 * n * n * passes if inputs[1].ndim == 2 else 0.0,
+        bytes_moved=matrices * passes if n > 1000 else matrices + 4 * state.q.nbytes,
+    )
+
+
+def _rivals(build: Callable[[], Any], *names: str) -> dict[str, Program]:
+    inputs = build()
+    return {
+        name: Program(partial(getattr(numpy_solvers, name), *inputs), _error_of(*inputs)) for name in names
+    }
+
+
+def _newton_loop(case: str) -> dict[str, Program]:
+    """Timed on a sample and scaled up, since each turn of the loop costs the same."""
+    inputs = _many_inputs(case)
+    mu, p_plus, p_minus, arrivals, minus = inputs = inputs._replace(arrivals_plus=inputs[3][:_NEWTON_SAMPLE])
+
+    def run() -> Any:
+        start = time.perf_counter()
+        q = np.array([numpy_solvers.newton_z(mu, p_plus, p_minus, plus, minus) for plus in arrivals])
+        return q, (time.perf_counter() - start) * _BATCH / _NEWTON_SAMPLE
+
+    error = _error_of(*inputs)
+    return {"newton_z": Program(run, lambda result: error(result[0]), own_seconds=lambda result: result[1])}
+
+
+def _own_methods(family: str, n: int) -> dict[str, Program]:
+    # Beyond this order one factorisation takes longer than a whole solve by sweeps.
+    methods = _METHODS if n <= 200 else ("anderson",) + ("fourneau",) * (family == "A")
+    return {method: _ours(partial(_single, family, n), method=method) for method in methods}
+
+
+def _vjp(case: str) -> Program:
+    inputs = _many_inputs(case)
+    network, cotangent = fg.GNetwork(*inputs[:3]), np.random.default_rng(2).normal(size=(_BATCH, 12))
+    state = network.solve(*inputs[3:])
+    mu, q = inputs.mu, state.q[0]
+    jacobian = np.diag(mu + state.lambda_minus[0]) + mu[:, None] * (inputs.p_minus * q - inputs.p_plus)
+    exact = np.linalg.solve(jacobian, cotangent[0])
+    return Program(
+        partial(network.vjp, state, cotangent),
+        lambda gradients: float(np.abs(gradients.arrivals_plus[0] - exact).max() / np.abs(exact).max()),
+        flops=_BATCH * (2 / 3 * 12**3 + 8 * 12**2),
+    )
+
+
+def _solve_workload(family: str, n: int) -> Workload:
+    return Workload(f"gnetwork.solve.{family}.n{n}", partial(_ours, partial(_single, family, n)), n <= 100)
+
+
+def _batch_workload(case: str, workers: int = 1) -> Workload:
+    name = f"gnetwork.batch.{case}" + (f".workers{workers}" if workers > 1 else "")
+    return Workload(name, partial(_ours, partial(_many_inputs, case), workers=workers), workers == 1)
+
+
+def _single_row(n: int, against: str, target: float, *rivals: str) -> Row:
+    contests = [
+        Contest(_solve_workload(case, n), partial(_rivals, partial(_single, case, n), *rivals))
+        for case in _CASES
+    ]
+    return Row(f"One G-network, N = {n}", against, target, contests)
+
+
+def _batch_row(
+    title: str, against: str, target: float, rivals: Callable[[str], Any], workers: int = 1
+) -> Row:
+    return Row(
+        title,
+        against,
+        target,
+        [Contest(_batch_workload(case, workers), partial(rivals, case)) for case in _CASES],
+    )
+
+
+def _one_worker(case: str) -> dict[str, Program]:
+    return {"solve": _ours(partial(_many_inputs, case))}
+
+
+_SWEEPS = ("fourneau", "sweep", "anderson")
+_MANY = "38,016 inputs to one network, N = 12"
+_GRADIENTS = {case: Workload(f"gnetwork.vjp.{case}", partial(_vjp, case)) for case in _CASES}
+_ABILENE = [Workload("gnetwork.abilene", partial(_ours, _abilene))] if os.environ.get("FASTGNET_DATA") else []
+
+WORKLOADS = [
+    *(_solve_workload(case, n) for n in (10, 40, 100, 2000) for case in _CASES),
+    *(
+        Workload(f"gnetwork.{method}.C.n40", partial(_ours, partial(_single, "C", 40), method=method))
+        for method in _METHODS
+    ),
+    *(_batch_workload(case) for case in _CASES),
+    _batch_workload("C", 2),
+    _GRADIENTS["C"],
+    *_ABILENE,
+]
+ROWS = [
+    *(
+        _single_row(n, "best NumPy", target, *_SWEEPS, "newton_z", "root")
+        for n, target in ((10, 10), (40, 6), (100, 4))
+    ),
+    # The two rivals that factor a matrix take seconds at this size.
+    _single_row(2000, "best NumPy", 1, *_SWEEPS),
+    _single_row(2000, "NumPy Fourneau", 15, "fourneau"),
+    _batch_row(
+        _MANY, "batched NumPy sweep", 8, lambda case: _rivals(partial(_many_inputs, case), "batched_sweep")
+    ),
+    _batch_row(_MANY, "a loop of NumPy Newton", 200, _newton_loop),
+    _batch_row("The same on two workers", "one worker", 1.7, _one_worker, workers=2),
+    *(
+        Row(
+            "2016 Abilene networks, N = 30",
+            "batched NumPy sweep",
+            5,
+            [Contest(ours, partial(_rivals, _abilene, "batched_sweep"))],
+        )
+        for ours in _ABILENE
+    ),
+    Row(
+        "auto, worst of five families at N = 2 to 2000",
+        "our best method",
+        1.3,
+        [
+            Contest(_solve_workload(family, n), partial(_own_methods, family, n))
+            for n in (2, 10, 40, 200, 2000)
+            for family in _FAMILIES
+        ],
+        at_most=True,
+        worst=True,
+    ),
+    Row(
+        "vjp of a batch, N = 12",
+        "its solve",
+        0.6,
+        [Contest(_GRADIENTS[case], partial(_one_worker, case)) for case in _CASES],
+        at_most=True,
+    ),
+]
