@@ -6,7 +6,6 @@ the level. A negative diagonal in `local` means continuous time; otherwise time 
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,11 @@ from fastgnet import _arrays, _options
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
 from fastgnet._markov import blocks as _blocks
+from fastgnet._markov import comparison as _comparison
+from fastgnet._markov import methods as _methods
 from fastgnet._markov import reduction as _reduction
+from fastgnet._markov.boundary import qbd_boundary as _qbd_boundary
+from fastgnet._markov.chain import Settings as _Settings
 from fastgnet._markov.distribution import LevelDistribution
 from fastgnet._markov.finite import finite_qbd as _finite_qbd
 from fastgnet._markov.phases import stable_phases as _stable_phases
@@ -24,20 +27,21 @@ from fastgnet._markov.phases import unique_stationary as _unique_stationary
 from fastgnet._markov.renewal import Renewal as _Renewal
 from fastgnet._markov.solutions import Conditioning, QBDSolution
 from fastgnet._markov.solutions import require_converged as _require_converged
+from fastgnet._markov.solutions import stacked as _stacked
 from fastgnet._markov.unbounded import MatrixGeometric as _MatrixGeometric
 
 __all__ = ["Conditioning", "LevelDistribution", "QBDSolution", "solve", "stationary"]
 
-_TOL = 1e-14
-_METHODS = _reduction.METHODS
+_Blocks = tuple[FloatArray, FloatArray, FloatArray]
+_TOL = _methods.TOL
+_CODES = {name: code for code, name in enumerate(_reduction.METHODS)}
+_METHODS = (*_CODES, *_comparison.METHODS, *_methods.SERIES_METHODS)
 _FLOAT = np.dtype(np.float64)
 # Larger members of a stack are solved one by one, so that Ctrl-C is seen between steps.
 _MOST_STACKED_PHASES = 128
 
 
-def _convert(
-    down: Any, local: Any, up: Any, stacked: bool
-) -> tuple[FloatArray, FloatArray, FloatArray, float]:
+def _convert(down: Any, local: Any, up: Any, stacked: bool) -> tuple[_Blocks, float]:
     """The blocks as float64, and the machine epsilon of the coarsest. A scalar is a 1 x 1 block."""
     arrays, epsilon = [], 0.0
     for name, value in (("down", down), ("local", local), ("up", up)):
@@ -48,7 +52,16 @@ def _convert(
             raise InvalidModelError(
                 f"{name} has shape {array.shape} and down has {arrays[0].shape}: they must be of one size"
             )
-    return arrays[0], arrays[1], arrays[2], epsilon
+    return (arrays[0], arrays[1], arrays[2]), epsilon
+
+
+def _solve_one(blocks: _Blocks, method: str, settings: _Settings, epsilon: float, trace: bool) -> QBDSolution:
+    slack = _blocks.row_slack(3 * len(blocks[0]), epsilon)
+    if method in _CODES:
+        steps = settings.max_iter or _reduction.MOST_STEPS
+        return _reduction.reduce_one(*blocks, _CODES[method], settings.tol, steps, slack, trace)
+    _reduction.check_blocks(*blocks, slack)
+    return _methods.qbd_from_g(*blocks, method, settings, epsilon, trace)
 
 
 def solve(
@@ -89,22 +102,16 @@ def solve(
         InvalidModelError: The blocks are neither (sub)stochastic nor those of a generator.
         ConvergenceError: `tol` was not reached.
     """
-    code = (
-        0
-        if method.__class__ is str and method == "auto"
-        else _METHODS.index(_options.check_choice("method", method, _METHODS))
-    )
-    if tol is not _TOL:
-        tol = _options.check_tol(tol)
-    if max_iter is not None:
-        max_iter = _options.check_count("max_iter", max_iter)
-    if trace is not False or throw is not True:
-        trace, throw = _options.check_flag("trace", trace), _options.check_flag("throw", throw)
-    if workers.__class__ is not int or workers != 1:
-        workers = _options.check_workers(workers)
-    steps = max_iter or _reduction.MOST_STEPS
     if (
-        type(down) is type(local) is type(up) is np.ndarray
+        tol is _TOL
+        and max_iter is None
+        and trace is False
+        and throw is True
+        and type(workers) is int
+        and workers == 1
+        and type(method) is str
+        and (code := _CODES.get(method)) is not None
+        and type(down) is type(local) is type(up) is np.ndarray
         and down.dtype is local.dtype is up.dtype is _FLOAT
         and len(shape := down.shape) == 2
         and shape == local.shape == up.shape
@@ -113,58 +120,33 @@ def solve(
         and local.flags.carray
         and up.flags.carray
     ):
+        # The usual call needs no conversion, and the kernel checks the numbers.
         solution = _reduction.reduce_one(
-            down, local, up, code, tol, steps, _reduction.plan(shape[0])[1], trace
+            down, local, up, code, tol, _reduction.MOST_STEPS, _reduction.plan(shape[0])[1]
         )
-        return solution if solution.converged or not throw else _require_converged(solution, tol)
+        return solution if solution.converged else _require_converged(solution, tol)
 
-    down, local, up, epsilon = _convert(down, local, up, True)
-    slack = _blocks.row_slack(3 * down.shape[-1], epsilon)
-    solve_one = functools.partial(
-        _reduction.reduce_one, method=code, tol=tol, max_iter=steps, slack=slack, trace=trace
-    )
-    if down.ndim == local.ndim == up.ndim == 2:
-        solution = solve_one(down, local, up)
-    elif trace or down.shape[-1] > _MOST_STACKED_PHASES:
-        solution = _reduction.Stack(down, local, up).solve_each(solve_one, method, trace, workers)
+    settings = _methods.checked_settings(method, _METHODS, tol, max_iter)
+    trace, throw = _options.check_flag("trace", trace), _options.check_flag("throw", throw)
+    workers = _options.check_workers(workers)
+    blocks, epsilon = _convert(down, local, up, True)
+    shape, k = (), blocks[0].shape[-1]
+    if blocks[0].ndim + blocks[1].ndim + blocks[2].ndim > 6:
+        shape = _arrays.batch_shape(
+            down=blocks[0].shape[:-2], local=blocks[1].shape[:-2], up=blocks[2].shape[:-2]
+        )
+
+    def solve_member(member: tuple[int, ...]) -> QBDSolution:
+        return _solve_one(_reduction.member_blocks(blocks, shape, member), method, settings, epsilon, trace)
+
+    if not shape:
+        solution = _solve_one(blocks, method, settings, epsilon, trace)
+    elif trace or k > _MOST_STACKED_PHASES or method not in _CODES:
+        solution = _stacked(QBDSolution, solve_member, shape, (4, k, k), method, trace, workers)
     else:
-        solution = _reduction.Stack(down, local, up).reduce(code, tol, steps, slack, workers)
-    return _require_converged(solution, tol) if throw else solution
-
-
-def _boundary(
-    down: FloatArray,
-    local: FloatArray,
-    up: FloatArray,
-    given: dict[str, Any],
-    continuous: bool,
-    epsilon: float,
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """local0, up0 and down1, checked and with their defaults."""
-    blocks = {"local0": local + down, "up0": up, "down1": down}
-    if all(value is None for value in given.values()):
-        return blocks["local0"], up, down
-    for name, value in given.items():
-        if value is not None:
-            array, coarse = _arrays.as_floats_with_epsilon(name, value)
-            blocks[name], epsilon = array if array.ndim else array.reshape(1, 1), max(epsilon, coarse)
-    local0, up0, down1 = blocks.values()
-    k, k0 = len(down), _arrays.require_square("local0", local0.shape)
-    why = f"level 0 has {k0} phases and the others have {k}"
-    _blocks.require_shape("up0", up0, (k0, k), why)
-    _blocks.require_shape("down1", down1, (k, k0), why)
-    _blocks.require_rates("local0", local0, 0)
-    _blocks.require_rates("up0", up0)
-    _blocks.require_rates("down1", down1)
-    slack = _blocks.row_slack(3 * k + k0, epsilon)
-    if given["local0"] is None:
-        # Adding down to the diagonal cancels, so the row is judged before that.
-        _blocks.require_boundary_row("down + local + up0", local, (down, up0), continuous, slack)
-    else:
-        fastest = float(np.abs(local.diagonal()).max())
-        _blocks.require_boundary_row("local0 + up0", local0, (up0,), continuous, slack, fastest)
-    _blocks.require_boundary_row("down1 + local + up", local, (down1, up), continuous, slack)
-    return local0, up0, down1
+        steps, slack = settings.max_iter or _reduction.MOST_STEPS, _blocks.row_slack(3 * k, epsilon)
+        solution = _reduction.reduce_stack(blocks, shape, _CODES[method], settings.tol, steps, slack, workers)
+    return _require_converged(solution, settings.tol) if throw else solution
 
 
 def stationary(
@@ -203,15 +185,13 @@ def stationary(
         UnstableError: There is no capacity, and the drift is not negative.
         ConvergenceError: `tol` was not reached.
     """
-    _options.check_choice("method", method, _METHODS)
-    tol = _options.check_tol(tol)
-    if max_iter is not None:
-        max_iter = _options.check_count("max_iter", max_iter)
-    down, local, up, epsilon = _convert(down, local, up, False)
-    slack = _blocks.row_slack(3 * len(down), epsilon)
-    continuous = _reduction.check_blocks(down, local, up, slack, conservative=True)
-    given = {"local0": local0, "up0": up0, "down1": down1}
-    local0, up0, down1 = _boundary(down, local, up, given, continuous, epsilon)
+    settings = _methods.checked_settings(method, _METHODS, tol, max_iter)
+    blocks, epsilon = _convert(down, local, up, False)
+    down, local, up = blocks
+    continuous = _reduction.check_blocks(
+        *blocks, _blocks.row_slack(3 * len(down), epsilon), conservative=True
+    )
+    local0, up0, down1 = _qbd_boundary(blocks, local0, up0, down1, continuous, epsilon)
     if capacity is not None:
         return _finite_qbd(
             (down, local, up, local0, up0, down1), _options.check_count("capacity", capacity, 0)
@@ -219,10 +199,8 @@ def stationary(
 
     falls, rises, moves = down.sum(1), up.sum(1), down + local + up
     phases = _stable_phases(moves, falls, rises)
-    solution = _reduction.reduce_one(
-        down, local, up, _METHODS.index(method), tol, max_iter or _reduction.MOST_STEPS, slack
-    )
-    _, rate, within, times = _require_converged(solution, tol)._matrices
+    solution = _solve_one(blocks, method, settings, epsilon, False)
+    _, rate, within, times = _require_converged(solution, settings.tol)._matrices
     entering = up0 @ times
     bottom = _unique_stationary(local0 + entering @ down1)
     renewal = _Renewal(rate, moves, phases, falls - rises, within + down, falls)

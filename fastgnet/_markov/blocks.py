@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,10 +22,22 @@ def row_slack(terms: int, epsilon: float = EPSILON) -> float:
     return _arrays.row_sum_slack(terms, epsilon) + _COMPUTED_SLACK
 
 
+def aligned_empty(*shape: int) -> FloatArray:
+    """An array that starts on a cache line, if it is large enough for that to repay the trouble."""
+    size = math.prod(shape)
+    if size < 4096:
+        return np.empty(shape)
+    memory = np.empty(size + LANES)
+    skip = -memory.ctypes.data // 8 % LANES
+    return memory[skip : skip + size].reshape(shape)
+
+
 def padded(array: FloatArray) -> FloatArray:
     """A copy whose rows are filled up with zeros to whole vectors, as kernels take them."""
     *leading, k = array.shape
-    wide = np.zeros((*leading, k + -k % LANES))
+    wide = aligned_empty(*leading, k + -k % LANES)
+    if k % LANES:
+        wide.fill(0.0)
     wide[..., :k] = array
     return wide
 
@@ -58,7 +71,7 @@ def row_leaks(
     slack: float,
     *,
     conservative: bool = False,
-    whole: Sequence[FloatArray] = (),
+    whole: Sequence[FloatArray] | FloatArray = (),
     rounding: float = 0.0,
 ) -> FloatArray:
     """What each row lacks to be stochastic, or the row of a generator.
@@ -77,7 +90,7 @@ def row_leaks(
         return np.where(leaks > allowed, leaks, 0.0)
     row = int(np.argmax(bad))
     time = "continuous" if continuous else "discrete"
-    message = f"row {row} of {name} sums to {float(diagonal[row] + outflow[row])!r}, but in {time} time "
+    message = f"row {row} of {name} sums to {diagonal[row] + outflow[row]:.15g}, but in {time} time "
     if leaks[row] > 0:
         message += f"a stationary distribution needs {wanted:g}"
     else:
@@ -96,26 +109,3 @@ def sum_rows(*blocks: FloatArray) -> FloatArray:
     """The row sums of blocks, or stacks of blocks, that lie side by side. An overflow gives infinity."""
     with np.errstate(over="ignore"):
         return sum(block.sum(-1).reshape(-1, block.shape[-2]).sum(0) for block in blocks)  # type: ignore[return-value]
-
-
-def require_boundary_row(
-    name: str,
-    local: FloatArray,
-    others: Sequence[FloatArray],
-    continuous: bool,
-    slack: float,
-    fastest: float = 0.0,
-) -> None:
-    """Require that a row of blocks, of which `local` is on the diagonal, loses nothing.
-
-    Its diagonal may be what is left of a sum of rates as large as `fastest`, and carry their rounding.
-    """
-    outflow = sum_rows(off_diagonal(local), *others)
-    row_leaks(
-        name, local.diagonal(), outflow, continuous, slack, conservative=True, rounding=4 * EPSILON * fastest
-    )
-
-
-def require_shape(name: str, array: FloatArray, shape: tuple[int, ...], why: str) -> None:
-    if array.shape != shape:
-        raise InvalidModelError(f"{name} has shape {array.shape}, but it must be {shape}: {why}")

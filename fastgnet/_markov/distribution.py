@@ -17,8 +17,19 @@ from fastgnet._options import check_count
 
 Levels = NDArray[np.int64]
 _HIGHEST = 2**62
+# The most numbers that a distribution may hold.
+MOST_NUMBERS = 2**29
 # The columns of what `_masses` returns.
 _AT, _UP_TO, _BEYOND = range(3)
+
+
+def running_sums(masses: FloatArray) -> FloatArray:
+    """Cumulative sums in two tiers, so that rounding does not grow with a million terms."""
+    if len(masses) <= 1024:
+        return masses.cumsum()
+    rows = np.append(masses, np.zeros(-len(masses) % 1024)).reshape(-1, 1024).cumsum(1)
+    rows[1:] += rows[:-1, -1].cumsum()[:, None]
+    return rows.ravel()[: len(masses)]
 
 
 def _real(name: str, value: ArrayLike) -> FloatArray:

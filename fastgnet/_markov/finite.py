@@ -14,10 +14,9 @@ import numpy as np
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
 from fastgnet._markov.blocks import off_diagonal
-from fastgnet._markov.distribution import LevelDistribution, Levels
+from fastgnet._markov.distribution import MOST_NUMBERS, LevelDistribution, Levels, running_sums
 from fastgnet._markov.phases import sojourn_times, unique_stationary
 
-_MOST_STATES = 2**29
 _STATES_AT_ONCE = 2**18
 
 
@@ -43,8 +42,8 @@ class Finite(LevelDistribution):
         masses /= total
         self.capacity, self._levels = len(vectors), vectors
         super().__init__(bottom / total, self._moment_vector(0))
-        beyond = np.append(_running_sums(masses[:0:-1])[::-1], 0.0)[: len(masses)]
-        self._columns = np.stack([masses, _running_sums(masses), beyond], axis=1)
+        beyond = np.append(running_sums(masses[:0:-1])[::-1], 0.0)[: len(masses)]
+        self._columns = np.stack([masses, running_sums(masses), beyond], axis=1)
 
     def _vectors(self, levels: Levels) -> FloatArray:
         return self._levels[levels - 1]
@@ -60,15 +59,6 @@ class Finite(LevelDistribution):
         masses = np.append(self._bottom.sum(), self._columns[:, 0])
         offsets = np.arange(len(masses)) - float(np.argmax(masses))
         return float((offsets - offsets @ masses) ** 2 @ masses)
-
-
-def _running_sums(masses: FloatArray) -> FloatArray:
-    """Cumulative sums in two tiers, so that rounding does not grow with a million terms."""
-    if len(masses) <= 1024:
-        return masses.cumsum()
-    rows = np.append(masses, np.zeros(-len(masses) % 1024)).reshape(-1, 1024).cumsum(1)
-    rows[1:] += rows[:-1, -1].cumsum()[:, None]
-    return rows.ravel()[: len(masses)]
 
 
 def _gaps(down: FloatArray, local: FloatArray, up: FloatArray, length: int) -> dict[int, _Gap]:
@@ -110,10 +100,10 @@ def finite_qbd(blocks: tuple[FloatArray, ...], capacity: int) -> Finite:
     """The distribution for down, local, up, local0, up0 and down1. A move above `capacity` stays there."""
     down, local, up, local0, up0, down1 = blocks
     k0, k = up0.shape
-    if capacity * (k + 8) > _MOST_STATES:
+    if capacity * (k + 8) > MOST_NUMBERS:
         raise InvalidModelError(
-            f"capacity = {capacity} with {k} phases needs over {_MOST_STATES >> 27} GB: the most is "
-            f"{_MOST_STATES // (k + 8)}; use capacity=None if the buffer is as good as infinite"
+            f"capacity = {capacity} with {k} phases needs over {MOST_NUMBERS >> 27} GB: the most is "
+            f"{MOST_NUMBERS // (k + 8)}; use capacity=None if the buffer is as good as infinite"
         )
     if capacity == 0:
         if k0 != k:

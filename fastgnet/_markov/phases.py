@@ -26,6 +26,9 @@ class Phases:
     # 1 at the phases that can reach a class which does not drift up.
     returning: FloatArray
 
+    def recurrence(self, leaking: bool) -> str:
+        return "transient" if leaking or self.drift > 0 else "positive" if self.drift < 0 else "null"
+
 
 def analyse(rates: FloatArray, falls: FloatArray | float = 0.0, rises: FloatArray | float = 0.0) -> Phases:
     """The classes of these off-diagonal `rates`, if the level `falls` and `rises` at the rates given."""
@@ -69,6 +72,15 @@ def stable_phases(rates: FloatArray, falls: FloatArray, rises: FloatArray) -> Ph
             drift=drift,
         )
     return phases
+
+
+def killed_sojourn_times(rates: FloatArray, exits: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """`sojourn_times`, with killing in each class that has no exit, and the rates of that killing."""
+    moves, k = padded(rates), len(rates)
+    times, kills = np.empty_like(moves), np.zeros(k)
+    if not _kernels.sojourn(moves, times, exits, kills, np.empty(k)):
+        raise InvalidModelError(f"the chain cannot be solved: {OUT_OF_RANGE}")
+    return times[:, :k], kills
 
 
 def sojourn_times(rates: FloatArray, exits: FloatArray) -> FloatArray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
 from fastgnet._markov import blocks as _blocks
 from fastgnet._markov.phases import RECURRENCES
-from fastgnet._markov.solutions import QBDSolution
+from fastgnet._markov.solutions import QBDSolution, naming
 from fastgnet._workers import run_slices
 from fastgnet_kernels.markov import qbd as _kernels
 
@@ -91,6 +91,7 @@ def reduce_one(
                 RECURRENCES[recurrence],
                 METHODS[ran],
                 history,
+                "",
                 out,
                 continuous,
             )
@@ -99,78 +100,50 @@ def reduce_one(
         budget = -abs(budget)
 
 
-class Stack:
-    """QBDs whose leading axes broadcast."""
+def reduce_stack(
+    blocks: tuple[FloatArray, ...],
+    shape: tuple[int, ...],
+    method: int,
+    tol: float,
+    max_iter: int,
+    slack: float,
+    workers: int,
+) -> QBDSolution:
+    """Solve small QBDs whose leading axes broadcast to `shape`, many in one kernel call."""
+    k = blocks[0].shape[-1]
+    leading = [*(block.shape[:-2] for block in blocks), shape]
+    members = np.stack([_arrays.member_indices(axes, shape) for axes in leading], axis=1)
+    down, local, up = (block.reshape(-1, k) for block in blocks)
+    out, reports = np.empty((4, len(members) * k, k)), np.empty((len(members), _kernels.REPORT))
 
-    def __init__(self, down: FloatArray, local: FloatArray, up: FloatArray) -> None:
-        self.k = k = down.shape[-1]
-        self.shape = _arrays.batch_shape(down=down.shape[:-2], local=local.shape[:-2], up=up.shape[:-2])
-        self._blocks = [block.reshape(-1, k, k) for block in (down, local, up)]
-        leading = [down.shape[:-2], local.shape[:-2], up.shape[:-2], self.shape]
-        self._members = np.stack([_arrays.member_indices(axes, self.shape) for axes in leading], axis=1)
-        self._out = np.empty((4, len(self._members), k, k))
-        self._reports = np.zeros((len(self._members), _kernels.REPORT))
-
-    def _apply(self, function: Any, member: int) -> Any:
-        try:
-            return function(
-                *(block[at] for block, at in zip(self._blocks, self._members[member], strict=False))
-            )
-        except InvalidModelError as error:
-            place = np.unravel_index(member, self.shape)
-            raise InvalidModelError(f"{error}{_arrays.in_member(place)}") from None  # type: ignore[arg-type]
-
-    def reduce(self, method: int, tol: float, max_iter: int, slack: float, workers: int) -> QBDSolution:
-        """Solve small members, many in one kernel call."""
-        k, reports = self.k, self._reports
-        down, local, up = (block.reshape(-1, k) for block in self._blocks)
-        out = self._out.reshape(4, len(reports) * k, k)
-
-        def solve(start: int, stop: int) -> None:
-            work, members = np.empty(_kernels.workspace_size(k, stop - start)), self._members[start:stop]
-            _kernels.solve(
-                down, local, up, _NOTHING, members, out, work, _NOTHING, method, tol, max_iter, slack, 2**62
-            )
-            reports[start:stop].flat[:] = work[: (stop - start) * _kernels.REPORT]
-
-        run_slices(solve, len(reports), seconds_each=2e-6 + 5e-9 * k**3, workers=workers)
-        for member in np.flatnonzero(reports[:, _kernels.STATUS] > _kernels.UNCONVERGED)[:1]:
-            self._apply(functools.partial(_explain, slack=slack), int(member))
-        ran = [METHODS[int(code)] for code in np.unique(reports[:, _kernels.METHOD])]
-        return self._solution(ran or [METHODS[method]], None)
-
-    def solve_each(self, solve: Any, method: str, trace: bool, workers: int) -> QBDSolution:
-        """Solve the members one by one, with ``solve(down, local, up)``."""
-        traces, methods = [_NOTHING] * len(self._reports), set()
-
-        def solve_some(start: int, stop: int) -> None:
-            for member in range(start, stop):
-                one = self._apply(solve, member)
-                self._out[:, member], traces[member] = one._matrices, one.trace
-                recurrence = RECURRENCES.index(one.recurrence)
-                facts = not one.converged, one.iterations, one.residual, one.drift, recurrence
-                self._reports[member, : len(facts)] = facts
-                methods.add(one.method)
-
-        run_slices(solve_some, len(traces), seconds_each=1e-4 + 5e-9 * self.k**3, workers=workers)
-        history = None
-        if trace:
-            history = np.zeros((len(traces), max(map(len, traces), default=0)))
-            for row, errors in zip(history, traces, strict=True):
-                row[: len(errors)] = errors
-            history = history.reshape(*self.shape, history.shape[1])
-        return self._solution(sorted(methods) or [method], history)
-
-    def _solution(self, methods: list[str], trace: FloatArray | None) -> QBDSolution:
-        status, steps, residual, drift, recurrence = self._reports.T[:5].reshape(5, *self.shape).copy()
-        return QBDSolution(
-            status == _kernels.CONVERGED,
-            steps.astype(np.int64),
-            residual,
-            drift,
-            np.array(RECURRENCES)[recurrence.astype(np.intp)],
-            "+".join(methods),
-            trace,
-            self._out.reshape(4, *self.shape, self.k, self.k),
-            None,
+    def solve(start: int, stop: int) -> None:
+        work, some = np.empty(_kernels.workspace_size(k, stop - start)), members[start:stop]
+        _kernels.solve(
+            down, local, up, _NOTHING, some, out, work, _NOTHING, method, tol, max_iter, slack, 2**62
         )
+        reports[start:stop] = work[: len(some) * _kernels.REPORT].reshape(len(some), -1)
+
+    run_slices(solve, len(members), seconds_each=2e-6 + 5e-9 * k**3, workers=workers)
+    status, steps, residual, drift, recurrence, ran = reports.T[:6].reshape(6, *shape).copy()
+    if (status > _kernels.UNCONVERGED).any():
+        member = _arrays.first_true(status > _kernels.UNCONVERGED)
+        with naming(member):
+            _explain(*member_blocks(blocks, shape, member), slack)
+    return QBDSolution(
+        status == _kernels.CONVERGED,
+        steps.astype(np.int64),
+        residual,
+        drift,
+        np.array(RECURRENCES)[recurrence.astype(np.intp)],
+        "+".join(name for code, name in enumerate(METHODS) if (ran == code).any()) or METHODS[method],
+        None,
+        "",
+        out.reshape(4, *shape, k, k),
+    )
+
+
+def member_blocks(
+    blocks: tuple[FloatArray, ...], shape: tuple[int, ...], member: tuple[int, ...]
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    down, local, up = (np.broadcast_to(block, shape + block.shape[-2:])[member].copy() for block in blocks)
+    return down, local, up

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -10,6 +12,8 @@ import numpy as np
 from fastgnet import _arrays
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import ConvergenceError, InvalidModelError
+from fastgnet._markov.chain import Attempt
+from fastgnet._workers import SLICE_SECONDS, run_slices
 
 # The singular values of a matrix of order k² take time k⁶.
 _MOST_CONDITIONED_PHASES = 64
@@ -24,6 +28,9 @@ class _Solution:
     recurrence: Any
     method: str
     trace: Any
+    # What to try if it did not converge.
+    _advice: str
+    _matrices: FloatArray
 
     def __repr__(self) -> str:
         if isinstance(self.converged, np.ndarray):
@@ -40,16 +47,86 @@ class _Solution:
 Solution = TypeVar("Solution", bound=_Solution)
 
 
-def require_converged(solution: Solution, tol: float, advice: str = "") -> Solution:
+def facts_of(
+    attempt: Attempt, drift: float, recurrence: str, trace: bool
+) -> tuple[bool, int, Any, float, str, str, FloatArray | None, str]:
+    """The fields that every solution starts with."""
+    errors = np.array(attempt.errors) if trace else None
+    return (
+        attempt.reached,
+        len(attempt.errors),
+        attempt.residual,
+        drift,
+        recurrence,
+        attempt.method,
+        errors,
+        attempt.advice,
+    )
+
+
+def stacked(
+    kind: type[Solution],
+    solve: Callable[[tuple[int, ...]], Solution],
+    shape: tuple[int, ...],
+    core: tuple[int, ...],
+    method: str,
+    trace: bool,
+    workers: int,
+) -> Solution:
+    """Solve each member of a stack, and join the solutions. `core` is the shape of their matrices."""
+    members = list(np.ndindex(shape))
+    found: list[Any] = [None] * len(members)
+
+    def solve_some(start: int, stop: int) -> None:
+        for at in range(start, stop):
+            with naming(members[at]):
+                found[at] = solve(members[at])
+
+    def field(name: str, dtype: type) -> Any:
+        return np.array([getattr(one, name) for one in found], dtype).reshape(shape)
+
+    run_slices(solve_some, len(members), seconds_each=SLICE_SECONDS, workers=workers)
+    steps, errors = field("iterations", np.int64), None
+    if trace:
+        errors = np.zeros((*shape, steps.max(initial=0)))
+        for member, one in zip(members, found, strict=True):
+            errors[member][: len(one.trace)] = one.trace
+    matrices = np.array([one._matrices for one in found]).reshape(*shape, *core)
+    return kind(
+        field("converged", bool),
+        steps,
+        field("residual", float),
+        field("drift", float),
+        field("recurrence", str),
+        "+".join(sorted({one.method for one in found})) or method,
+        errors,
+        next((one._advice for one in found if not one.converged), ""),
+        matrices if len(core) == 2 else np.ascontiguousarray(np.moveaxis(matrices, -3, 0)),
+    )
+
+
+@contextlib.contextmanager
+def naming(member: tuple[int, ...]) -> Iterator[None]:
+    """Add the member of a stack to the message of an error."""
+    try:
+        yield
+    except InvalidModelError as error:
+        raise InvalidModelError(f"{error}{_arrays.in_member(member)}") from None
+
+
+def require_converged(solution: Solution, tol: float) -> Solution:
     failed = ~np.asarray(solution.converged)
     if not failed.any():
         return solution
-    member = _arrays.first_true(failed)
+    member, advice = (
+        _arrays.first_true(failed),
+        solution._advice or "raise max_iter or use the default method",
+    )
     raise ConvergenceError(
         f"{solution.method} did not reach tol = {tol:g}{_arrays.in_member(member)}: after "
         f"{np.asarray(solution.iterations)[member]} steps the residual is "
-        f"{np.asarray(solution.residual)[member]:.1e}; {advice or 'raise max_iter or use the default method'}"
-        "; throw=False returns the last iterate",
+        f"{np.asarray(solution.residual)[member]:.1e}; "
+        f"{advice}; throw=False returns the last iterate",
         solution,
     )
 
@@ -103,9 +180,8 @@ class QBDSolution(_Solution):
         trace: With ``trace=True`` the error estimate after each step, padded with zeros in a stack.
     """
 
-    # G, R, U and the inverse of I - U.
-    _matrices: FloatArray
-    _continuous: Any
+    # The matrices are G, R, U and the inverse of I - U.
+    _continuous: bool = False
 
     @property
     def G(self) -> FloatArray:
@@ -143,3 +219,28 @@ class QBDSolution(_Solution):
             for g in (self.G, self.G - 1 / k)
         ]
         return Conditioning(theta, *map(float, gaps + sigmas))
+
+
+@dataclass(repr=False, eq=False, slots=True)
+class MG1Solution(_Solution):
+    """G of a chain of M/G/1 type, or of a stack of them. The attributes are those of `QBDSolution`."""
+
+    @property
+    def G(self) -> FloatArray:
+        """G[i, j] is the probability of first reaching the level below in phase j, from phase i."""
+        return self._matrices
+
+
+@dataclass(repr=False, eq=False, slots=True)
+class GM1Solution(_Solution):
+    """R of a chain of G/M/1 type, or of a stack of them. The attributes are those of `QBDSolution`."""
+
+    @property
+    def R(self) -> FloatArray:
+        """The rate matrix: the time spent one level up before a return, for each unit of time in a phase."""
+        return self._matrices
+
+    @property
+    def decay_rate(self) -> Any:
+        """The spectral radius of R: the factor by which the stationary tail falls from level to level."""
+        return spectral_radius(self.R)

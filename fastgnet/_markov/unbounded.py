@@ -9,10 +9,14 @@ import numpy as np
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
 from fastgnet._markov.blocks import OUT_OF_RANGE, padded
-from fastgnet._markov.distribution import LevelDistribution, Levels
+from fastgnet._markov.distribution import MOST_NUMBERS, LevelDistribution, Levels, running_sums
 from fastgnet._markov.renewal import Renewal
+from fastgnet._markov.series import add_convolution, sums_from
 from fastgnet._workers import run_slices
 from fastgnet_kernels.markov import levels as _kernels
+
+# Rounding can hold a subnormal number above zero for ever.
+_EXTINCT = 1e-318
 
 
 class _Unbounded(LevelDistribution):
@@ -91,3 +95,58 @@ class MatrixGeometric(_Unbounded):
 
     def _masses(self, levels: Levels) -> FloatArray:
         return self._evaluate(levels, False)[0]
+
+
+class Ramaswami(_Unbounded):
+    """The distribution of a chain of M/G/1 type. Levels are computed in order, as far as they are needed."""
+
+    def __init__(
+        self, bottom: FloatArray, sources: FloatArray, weights: FloatArray, renewal: Renewal
+    ) -> None:
+        super().__init__(bottom, sources, weights, renewal)
+        # The vectors of the levels from 1, and the columns of `_masses`. Threads replace the pair as one.
+        self._known = np.empty((1, 0, len(self._above))), np.empty((0, 3))
+
+    def _has_died_out(self, vectors: FloatArray) -> bool:
+        recent = vectors[0, -len(self._weights) :]
+        return vectors.shape[1] > len(self._sources) and bool(recent.max() < _EXTINCT)
+
+    def _extended(self, known: FloatArray, length: int) -> FloatArray:
+        k = known.shape[2]
+        if length * (k + 8) > MOST_NUMBERS:
+            raise InvalidModelError(
+                f"the levels up to {length} need over {MOST_NUMBERS >> 27} GB, and the distribution has "
+                "not died out before them; moments need no levels"
+            )
+        vectors = np.zeros((1, length, k))
+        vectors[0, : len(self._sources)] = self._sources[:length]
+        vectors[:, : known.shape[1]] = known
+        add_convolution(vectors, vectors, self._weights[::-1].copy(), 1, known.shape[1])
+        return vectors
+
+    def _columns(self, vectors: FloatArray) -> FloatArray:
+        # All that lies beyond a level descends from the jumps that pass it.
+        offspring, length = self._renewal.inverse.sum(1), vectors.shape[1]
+        passing = np.ascontiguousarray((self._weights @ offspring)[::-1].cumsum(0))
+        beyond = np.zeros((1, length, 1))
+        beyond[0, : len(self._sources) - 1, 0] = sums_from(self._sources[1:] @ offspring)[:length]
+        add_convolution(beyond, vectors, passing[:, :, None], 0)
+        masses = vectors[0].sum(1)
+        return np.stack([masses, running_sums(masses), beyond[0, :, 0]], axis=1)
+
+    def _look_up(self, levels: Levels, masses: bool) -> FloatArray:
+        known, highest = self._known, int(levels.max(initial=1))
+        vectors = known[0]
+        while vectors.shape[1] < highest and not self._has_died_out(vectors):
+            done = vectors.shape[1]
+            vectors = self._extended(vectors, max(min(highest, 2 * done + 4096), done + done // 4 + 16))
+        if vectors is not known[0]:
+            known = self._known = vectors, self._columns(vectors)
+        table = known[1] if masses else vectors[0]
+        return table[np.minimum(levels, len(table)) - 1] * (levels <= len(table))[:, None]
+
+    def _vectors(self, levels: Levels) -> FloatArray:
+        return self._look_up(levels, False)
+
+    def _masses(self, levels: Levels) -> FloatArray:
+        return self._look_up(levels, True)

@@ -65,3 +65,16 @@ def outside_case(folder, name):
         case for case in json.loads((folder / "markov_cases.json").read_text()) if case["name"] == name
     )
     return case["inputs"], case["expected"]
+
+
+def assert_levels(distribution, vectors, count):
+    """The distribution has these vectors: the first `count` one by one, and all of them in its sums."""
+    masses = np.array([vector.sum() for vector in vectors])
+    levels = np.arange(len(masses))
+    assert_entries_close(distribution.vector(0), vectors[0])
+    assert_entries_close(distribution.vector(levels[1:count]), vectors[1:count])
+    assert_entries_close(distribution.cdf(levels[:count]), masses.cumsum()[:count])
+    assert_entries_close(distribution.sf(levels[:count] - 1), masses[::-1].cumsum()[::-1][:count])
+    assert_entries_close(distribution.moment_vector(), np.sum(vectors[1:], 0))
+    assert_entries_close(distribution.moment(3), masses @ levels**3)
+    assert_entries_close(distribution.var(), masses @ (levels - masses @ levels) ** 2)

@@ -7,7 +7,14 @@ from scipy import stats
 
 import fastgnet as fg
 from fastgnet import examples, qbd
-from tests.markov.chains import as_generator, assert_entries_close, one_burst, outside_case, uniformised
+from tests.markov.chains import (
+    as_generator,
+    assert_entries_close,
+    assert_levels,
+    one_burst,
+    outside_case,
+    uniformised,
+)
 from tests.reference.markov import qbd_levels
 
 
@@ -50,22 +57,10 @@ def _with_boundary(k, k0, drift):
     return down, local, up, local0, up0, down1 * (down.sum(1) / down1.sum(1))[:, None]
 
 
-def _assert_levels(distribution, vectors, count):
-    masses = np.array([vector.sum() for vector in vectors])
-    levels = np.arange(len(masses))
-    assert_entries_close(distribution.vector(0), vectors[0])
-    assert_entries_close(distribution.vector(levels[1:count]), vectors[1:count])
-    assert_entries_close(distribution.cdf(levels[:count]), masses.cumsum()[:count])
-    assert_entries_close(distribution.sf(levels[:count] - 1), masses[::-1].cumsum()[::-1][:count])
-    assert_entries_close(distribution.moment_vector(), np.sum(vectors[1:], 0))
-    assert_entries_close(distribution.moment(3), masses @ levels**3)
-    assert_entries_close(distribution.var(), masses @ (levels - masses @ levels) ** 2)
-
-
 @pytest.mark.parametrize(("k", "k0"), [(3, 1), (2, 5), (9, 9)])
 def test_boundary_of_another_size(k, k0):
     blocks = _with_boundary(k, k0, -0.25)
-    _assert_levels(qbd.stationary(*blocks), qbd_levels(*blocks, 90), 30)
+    assert_levels(qbd.stationary(*blocks), qbd_levels(*blocks, 90), 30)
 
 
 @pytest.mark.parametrize("capacity", [1, 2, 3, 6, 37])
@@ -73,7 +68,7 @@ def test_boundary_of_another_size(k, k0):
 def test_finite_buffers(capacity, drift):
     blocks = _with_boundary(3, 2, drift)
     distribution = qbd.stationary(*blocks, capacity)
-    _assert_levels(distribution, qbd_levels(*blocks, capacity), capacity + 1)
+    assert_levels(distribution, qbd_levels(*blocks, capacity), capacity + 1)
     assert (distribution.sf(capacity), distribution.pmf(capacity + 1), distribution.ppf(1)) == (
         0,
         0,
@@ -137,7 +132,7 @@ def test_unstable_chain(arrivals):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: qbd.stationary(0.5, 0.1, 0.2), "sums to 0.79.*needs 1"),
+        (lambda: qbd.stationary(0.5, 0.1, 0.2), "sums to 0.8.*needs 1"),
         (lambda: qbd.stationary(2, -3, 1, local0=-2), r"row 0 of local0 \+ up0"),
         (lambda: qbd.stationary(2, -3, 1, down1=1), r"row 0 of down1 \+ local \+ up"),
         (lambda: qbd.stationary(2, -3, 1, local0=-np.eye(2)), r"up0 has shape \(1, 1\)"),

@@ -111,3 +111,11 @@ def analyse(rates: Array, visits: Array, vectors: Array) -> tuple[int, float]:
     found, rows = matrix(pointer(visits), width), matrix(pointer(vectors), width)
     count = find_classes(found, matrix(pointer(rates), width), k, rows[MARKS], rows[5], rows[6])
     return count, classify(found, rows[MARKS], k, rows[FALLS], rows[RISES], rows[HOLDING], rows[RETURNING])[0]
+
+
+@kernel
+def sojourn(rates: Array, inverse: Array, exits: Array, kills: Array, scratch: Array) -> bool:
+    """`invert_killing` for padded arrays."""
+    k, width = rates.shape
+    target, source = matrix(pointer(inverse), width), matrix(pointer(rates), width)
+    return invert_killing(target, source, k, pointer(exits), pointer(kills), pointer(scratch))

@@ -1,0 +1,169 @@
+"""A chain of M/G/1 type in the one form that all its methods take."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastgnet import _arrays
+from fastgnet._arrays import FloatArray
+from fastgnet._errors import InvalidModelError
+from fastgnet._markov import blocks as _blocks
+from fastgnet._markov.phases import analyse, killed_sojourn_times
+from fastgnet._markov.series import sums_from, tails
+
+# Rounding alone leaves a residual near 1e-15.
+ROUNDING = 1e-14
+
+
+def as_blocks(name: str, value: Any, *, stacked: bool = False) -> tuple[FloatArray, float]:
+    """A sequence of square blocks and the epsilon of its dtype. A sequence of scalars has one phase."""
+    if isinstance(value, list | tuple) and any(_arrays.is_sparse(block) for block in value):
+        value = [block.toarray() if _arrays.is_sparse(block) else block for block in value]
+    array, epsilon = _arrays.as_floats_with_epsilon(name, value)
+    if array.ndim == 1:
+        array = array.reshape(-1, 1, 1)
+    if array.ndim < 3 or (array.ndim > 3 and not stacked) or array.shape[-3] < 2:
+        raise InvalidModelError(
+            f"{name} has shape {np.shape(value)}: it must be a sequence of at least two square blocks, with "
+            "shape (count, k, k); split blocks that lie side by side with np.hsplit"
+        )
+    _arrays.require_square(name, array.shape, stacked=True)
+    return array, epsilon
+
+
+class Rates(NamedTuple):
+    """Checked blocks, without trailing zero blocks but at least three, and without the local diagonal."""
+
+    blocks: FloatArray
+    leaks: FloatArray
+    continuous: bool
+
+    @classmethod
+    def checked(cls, given: FloatArray, epsilon: float, *, conservative: bool = False) -> Rates:
+        count, k = len(given), given.shape[1]
+        if not given[-1].any():
+            count = int(np.flatnonzero(given.any((1, 2))).max(initial=1)) + 1
+        blocks = np.zeros((max(count, 3), k, k))
+        blocks[:count] = given[:count]
+        np.fill_diagonal(blocks[1], 0.0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            outflow, diagonal = blocks.sum(0).sum(1), given[1].diagonal()
+            if not (blocks.min() >= 0 and np.isfinite(outflow - diagonal).all()):
+                _blocks.require_rates("blocks", given, 1)
+        slack = _blocks.row_slack(k * len(blocks), epsilon)
+        continuous = _blocks.is_continuous(diagonal, outflow, slack)
+        leaks = _blocks.row_leaks(
+            "the sum of the blocks",
+            diagonal,
+            outflow,
+            continuous,
+            slack,
+            conservative=conservative,
+            whole=given,
+        )
+        return cls(blocks, leaks, continuous)
+
+    def flows(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The phase changes, and the rates at which the level moves by the first block and by the others."""
+        count, k, _ = self.blocks.shape
+        weights = np.ones((2, count))
+        weights[1] = np.arange(-1.0, count - 1)
+        weights[1, 0] = 0.0
+        moves, jumps = (weights @ self.blocks.reshape(count, -1)).reshape(2, k, k)
+        return moves, self.blocks[0].sum(1), jumps.sum(1)
+
+
+class Attempt(NamedTuple):
+    """What a method found, before its residual is known."""
+
+    G: FloatArray
+    errors: Sequence[float] | FloatArray
+    reached: bool
+    method: str
+    advice: str = ""
+    residual: float | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float
+    max_iter: int | None = None
+    variant: str = "u_based"
+    start: Any = None
+    shift: bool | None = None
+    max_points: int | None = None
+
+    @property
+    def largest_residual(self) -> float:
+        return 100 * max(self.tol, ROUNDING)
+
+
+class Chain:
+    """The blocks as probabilities: each row is divided by the rate of leaving its phase, which keeps G.
+
+    Attributes:
+        blocks: Those probabilities, with a zero local diagonal; `wide` has the same rows, padded.
+        scale: The divisors.
+        falls: The probability of going down, from each phase.
+        leaks: That of being lost.
+    """
+
+    def __init__(self, rates: Rates) -> None:
+        count, self.k, _ = rates.blocks.shape
+        moves, falls, rises = rates.flows()
+        self.phases = analyse(moves, falls, rises)
+        outflow = moves.sum(1) + rates.leaks
+        self.scale = np.where(outflow > 0, np.maximum(outflow, 1e-300), 1.0)
+        self.continuous, self.falls, self.leaks = (
+            rates.continuous,
+            falls / self.scale,
+            rates.leaks / self.scale,
+        )
+        self.wide = _blocks.padded(rates.blocks)
+        flat = self.wide.reshape(count, -1)
+        flat *= np.repeat(1 / self.scale, self.wide.shape[2])
+        self.blocks = self.wide[:, :, : self.k]
+        leaking = bool(rates.leaks.any())
+        self.recurrence = self.phases.recurrence(leaking)
+        self.recurrent = self.recurrence != "transient"
+        self.shiftable = len(self.phases.classes) == 1 and not leaking
+
+    def shifted(self) -> tuple[FloatArray, FloatArray]:
+        """Blocks with the root 1 moved to zero if recurrent, else to infinity, and G less their solution."""
+        blocks, k = self.blocks.copy(), self.k
+        if self.recurrent:
+            landing = blocks[0].sum(0) / self.falls.sum()
+            beyond = sums_from(blocks[1:].sum(2))
+            blocks[1:-1] += beyond[1:, :, None] * landing
+            blocks[0] -= self.falls[:, None] * landing
+            return blocks, np.ones((k, 1)) * landing
+        visits = self.phases.classes[0] * self.scale
+        rising = blocks[2:].sum((0, 2))
+        spread = (rising / (visits @ rising))[:, None]
+        flows = visits @ blocks
+        blocks[1] += spread * flows[0]
+        blocks[2:] -= spread * sums_from(flows[2:])[:, None]
+        return blocks, np.zeros((k, k))
+
+    def descend(self, within: FloatArray, exits: FloatArray) -> FloatArray:
+        """G, from the off-diagonal part of U and the row sums of I - U."""
+        return killed_sojourn_times(within, exits)[0] @ self.blocks[0]
+
+    def examine(self, g: FloatArray) -> tuple[float, FloatArray]:
+        """The residual of `g`, and for each i ≥ 1 the sum of ``blocks[l] @ g**(l - i)`` over l ≥ i."""
+        sums = tails(self.wide, _blocks.padded(g))[:, :, : self.k]
+        with np.errstate(all="ignore"):
+            return float(np.abs(sums[0] - g).sum(1).max()), sums[1:]
+
+    def is_minimal(self, g: FloatArray) -> bool:
+        """Whether a solution is the minimal one: else the rate matrix that it implies has a radius over 1."""
+        if not g.min() >= -1e-9 or not g.sum(1).max() <= 1 + 1e-9:
+            return False
+        if self.recurrent:
+            return bool(g.sum(1).min() >= 1 - 1e-9)
+        moves = self.examine(g)[1].sum(0)
+        return bool(np.abs(np.linalg.eigvals(moves)).max() <= 1 + 1e-9)

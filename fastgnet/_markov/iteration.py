@@ -1,0 +1,154 @@
+"""The linearly convergent methods for G."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastgnet._arrays import FloatArray
+from fastgnet._markov.blocks import padded
+from fastgnet._markov.chain import ROUNDING, Attempt, Chain, Settings
+from fastgnet._markov.series import SECONDS_PER_FLOP
+from fastgnet._workers import SLICE_SECONDS
+from fastgnet_kernels.markov import anderson, functional
+
+VARIANTS = ("natural", "traditional", "u_based")
+STARTS = ("zero", "stochastic", "spectral")
+_MOST_STEPS = 200_000
+_MOST_ACCELERATED_STEPS = 120
+# The accelerated iteration is trusted only if its error is at most this multiple of its last change.
+_MOST_AMPLIFICATION = 300.0
+_MOST_PENCIL_ORDER = 256
+
+
+def _steps_per_call(chain: Chain) -> int:
+    return 1 + int(SLICE_SECONDS / (1e-6 + 2 * chain.wide.size * max(chain.k, 8) * SECONDS_PER_FLOP))
+
+
+def _amplification(chain: Chain, g: FloatArray, sums: FloatArray) -> float:
+    """A bound on the error of G over the change that one more step makes; infinite for another solution.
+
+    An error E returns as N Σⱼ sums[j] E Gʲ. If G is stochastic the rows of E sum to zero, so that G shrinks
+    it by its coefficient of ergodicity.
+    """
+    shrink = 1.0 - g.min(0).sum() if chain.recurrent else g.sum(1).max()
+    moves = np.einsum("j,jab->ab", shrink ** np.arange(len(sums)), sums)
+    try:
+        times = np.linalg.solve(np.eye(chain.k) - moves, 1.0 - sums[0].sum(1))
+    except np.linalg.LinAlgError:
+        return np.inf
+    return float(times.max()) if times.min() > 0.5 else np.inf
+
+
+def accelerated(chain: Chain, settings: Settings) -> Attempt | None:
+    """The subtraction-free U-based iteration with Anderson acceleration; None unless it is trusted."""
+    k, width = chain.wide.shape[1:]
+    work = np.zeros((anderson.ROWS, k + 1, width))
+    if chain.recurrent:
+        np.fill_diagonal(work[anderson.STATE, :k], 1.0)
+    else:
+        work[anderson.STATE, k, :k] = 1.0
+    errors = np.empty(min(settings.max_iter or _MOST_ACCELERATED_STEPS, _MOST_ACCELERATED_STEPS))
+    tol = max(settings.tol / 4, ROUNDING / 4)
+    fixed = (
+        chain.wide,
+        padded(chain.falls),
+        padded(chain.leaks),
+        not chain.recurrent,
+        work.reshape(len(work), -1),
+    )
+    steps = 0
+    while steps == 0 or (steps < len(errors) and errors[steps - 1] > tol):
+        steps = anderson.accelerate(
+            *fixed, tol, errors, steps, min(steps + _steps_per_call(chain), len(errors))
+        )
+    if not errors[steps - 1] <= tol:
+        return None
+    g = work[anderson.IMAGE, :k, :k].copy()
+    residual, sums = chain.examine(g)
+    if not _amplification(chain, g, sums) <= _MOST_AMPLIFICATION:
+        return None
+    return Attempt(g, errors[:steps], True, "functional_iteration", residual=residual)
+
+
+def _spectral_start(chain: Chain) -> FloatArray:
+    """The matrix with the k smallest roots of det(A(z) - z I) as its eigenvalues, and their vectors.
+
+    This is the start of Favati and Meini. A long series is cut short, and so gives the roots only roughly.
+    """
+    from scipy import linalg
+
+    k = chain.k
+    degree = min(len(chain.blocks) - 1, max(2, _MOST_PENCIL_ORDER // k))
+    companion, leading = np.eye(k * degree, k=k), np.eye(k * degree)
+    companion[-k:] = -np.hstack(list(chain.blocks[:degree]))
+    companion[-k:, k : 2 * k] += np.eye(k)
+    leading[-k:, -k:] = chain.blocks[degree:].sum(0)
+    with np.errstate(all="ignore"):
+        roots, vectors = linalg.eig(companion, leading)
+        chosen = np.argsort(np.abs(roots))[:k]
+        start = ((vectors[:k, chosen] * roots[chosen]) @ np.linalg.pinv(vectors[:k, chosen], 1e-10)).real
+    return np.nan_to_num(start, posinf=0.0, neginf=0.0)
+
+
+def _iterate(chain: Chain, settings: Settings, method: str, start: FloatArray | None, shift: bool) -> Attempt:
+    k = chain.k
+    blocks, offset = chain.shifted() if shift else (chain.blocks.copy(), np.zeros((k, k)))
+    work = np.zeros((4, *chain.wide.shape[1:]))
+    if start is not None:
+        work[0, :, :k] = start - offset
+    form = functional.DIRECT
+    if method == "regular_splitting":
+        form, work[0, :, :k] = functional.SPLITTING, blocks[0]
+        blocks[1:] *= -1
+    elif settings.variant == "u_based":
+        form = functional.INVERTING
+    elif settings.variant == "traditional":
+        blocks = np.linalg.pinv(np.eye(k) - blocks[1]) @ blocks
+        blocks[1] = 0.0
+    else:
+        # The chain as it was given, or uniformised.
+        pace = chain.scale / (chain.scale.max() if chain.continuous else 1.0)
+        blocks *= pace[:, None]
+        blocks[1] += np.diag(1.0 - pace)
+    blocks = padded(blocks)
+    denominator, changes = np.zeros_like(blocks), np.full(2, np.nan)
+    left, errors = settings.max_iter or _MOST_STEPS, list[FloatArray]()
+    pauses = len(blocks) * k
+    while True:
+        some = np.empty(min(left, _steps_per_call(chain)))
+        errors.append(
+            some[: functional.iterate(blocks, denominator, work, form, settings.tol, some, changes)]
+        )
+        g, error, left = work[0, :, :k] + offset, errors[-1][-1], left - len(errors[-1])
+        if error <= settings.tol:
+            # A splitting can stand still for some steps, while a gap in the series passes.
+            pauses -= 1
+            residual = chain.examine(g)[0]
+            if residual <= settings.largest_residual or not (pauses and left):
+                return Attempt(g, np.concatenate(errors), True, method, residual=residual)
+        elif not (left and error < functional.DIVERGED):
+            return Attempt(g, np.concatenate(errors), False, method)
+
+
+def linear(chain: Chain, settings: Settings, method: str) -> Attempt:
+    """A functional iteration or regular splitting, done again plainly from zero if it goes astray."""
+    start = settings.start
+    shift = chain.shiftable and (start is None if settings.shift is None else settings.shift)
+    # On a transient chain the shift can make a functional iteration swing without end.
+    shift &= chain.recurrent or method == "regular_splitting"
+    if isinstance(start, str):
+        if start == "spectral":
+            start = _spectral_start(chain)
+        elif start == "stochastic" and chain.recurrent:
+            start = np.full((chain.k, chain.k), 1 / chain.k)
+        else:
+            start = None
+    attempt = _iterate(chain, settings, method, start, shift)
+    astray = (
+        not chain.is_minimal(attempt.G) if attempt.reached else not attempt.errors[-1] < functional.DIVERGED
+    )
+    if astray and (shift or start is not None):
+        attempt = _iterate(chain, settings, method, None, False)
+    if attempt.reached:
+        attempt = attempt._replace(G=np.maximum(attempt.G, 0.0), reached=chain.is_minimal(attempt.G))
+    return attempt

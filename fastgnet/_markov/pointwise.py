@@ -1,0 +1,133 @@
+"""Pointwise cyclic reduction (Bini and Meini): each step evaluates, reduces and interpolates two series.
+
+φ describes a level far from the bottom and φ̂ the bottom one, whose constant term tends to U - I. They
+are held together as ``series[chunk, term, lane]``, with the entries of a term spread over chunks and lanes.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from fastgnet._arrays import FloatArray
+from fastgnet._markov.blocks import aligned_empty, padded
+from fastgnet._markov.chain import Attempt, Chain, Settings
+from fastgnet._markov.series import SECONDS_PER_FLOP
+from fastgnet._workers import run_slices
+from fastgnet_kernels.markov import fourier, pointwise
+from fastgnet_kernels.vector import LANES
+
+METHOD = "pointwise_cyclic_reduction"
+# Past this many steps the equation is so ill-conditioned that rounding in the FFT shows.
+_MOST_STEPS = 24
+# The rounding of a term, beside the largest one.
+_NOISE = 2e-16
+_DEFAULT_POINTS = 2**14
+_MOST_BYTES = 2**31
+
+
+@functools.lru_cache(maxsize=32)
+def _roots(n: int, sign: float) -> FloatArray:
+    """The tree that `fourier` takes for zⁿ = sign ω."""
+    # Angles are whole multiples of a turn over 6n, so that each root is rounded once.
+    angles, roots = np.array([2 * n if sign > 0 else -n]), [np.zeros(1)]
+    while len(angles) < n:
+        roots.append(angles // 2)
+        angles = np.stack([roots[-1], roots[-1] - np.copysign(3 * n, roots[-1])], axis=1).ravel()
+    return np.exp(1j * np.pi * np.concatenate(roots) / (3 * n)).view(np.float64).reshape(-1, 2)
+
+
+def _sample(
+    series: FloatArray, length: int, k: int, n: int, known: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The series even X and hat_odd X from n more points, and the mean absolute row sum of each term."""
+    chunks, sign = len(series), -1.0 if known.shape[1] else 1.0
+    roots, values = _roots(n, sign), aligned_empty(n // LANES, chunks // 2 * 3, fourier.TILE)
+    buffer = aligned_empty(max(n, k * (2 * k + 1)) * fourier.COMPLEX)
+    result = aligned_empty(chunks, 2 * n + known.shape[1], LANES)
+    sizes = np.zeros(result.shape[1:])
+    evaluate = functools.partial(fourier.evaluate, series, length, roots, sign, values, buffer)
+    run_slices(evaluate, values.shape[1], seconds_each=1e-7 * n)
+    reduce = functools.partial(pointwise.reduce_points, values, k, buffer)
+    run_slices(reduce, len(values), seconds_each=27 * LANES * k**3 * SECONDS_PER_FLOP)
+    interpolate = functools.partial(fourier.interpolate, values, roots, known, result, sizes, buffer)
+    run_slices(interpolate, chunks, seconds_each=1e-7 * n)
+    return result, sizes.sum(1) / k
+
+
+def _step(
+    series: FloatArray, length: int, k: int, tol: float, most: int, wary: bool
+) -> tuple[FloatArray, int] | None:
+    """The next φ = z odd + even X and φ̂ = hat_even + hat_odd X, where odd X = -even, and their length.
+
+    The points are doubled until the last terms are noise; None if that takes more than `most`. A series with
+    gaps can hide terms that have wrapped round, so with `wary` the quiet stretch must be longer than any gap.
+    """
+    n, half = max(LANES, 1 << (length // 4).bit_length()), len(series) // 2
+    result = np.empty((len(series), 0, LANES))
+    while result.shape[1] + 2 * n <= most:
+        result, sizes = _sample(series, length, k, n, result)
+        floor = max(tol / 200, _NOISE * sizes.max())
+        quiet = length + 1 if wary else max(3, len(sizes) // 8)
+        if not sizes[-quiet:].max() > 4 * floor:
+            # These parts need no transform, which keeps the largest term out of its rounding.
+            result[:half, 1 : length // 2 + 1] += series[:half, 1:length:2]
+            result[half:, : (length + 1) // 2] += series[half:, :length:2]
+            return result, 1 + int(np.flatnonzero(sizes > floor).max(initial=max(2, length // 2)))
+        n = result.shape[1] // 2
+    return None
+
+
+def _reduce(chain: Chain, settings: Settings, wary: bool) -> Attempt:
+    k, shift = chain.k, chain.shiftable and settings.shift is not False
+    blocks = chain.shifted()[0] if shift else chain.blocks.copy()
+    blocks[1] -= np.eye(k)
+    within, length = blocks[1].copy(), len(blocks)
+    terms = padded(blocks.reshape(length, -1)).reshape(length, -1, LANES).transpose(1, 0, 2)
+    half = len(terms)
+    series = aligned_empty(2 * half, length, LANES)
+    series[:half], series[half:, 1:-1] = terms, terms[:, 2:]
+    series[half:, 0] = series[half:, -1] = 0.0
+
+    def square(entries: FloatArray) -> FloatArray:
+        return entries.reshape(-1)[: k * k].reshape(k, k)
+
+    most = min(settings.max_points or max(_DEFAULT_POINTS, 16 * length), _MOST_BYTES // (768 * half))
+    errors: list[float] = []
+    advice = ""
+    while len(errors) < min(settings.max_iter or _MOST_STEPS, _MOST_STEPS):
+        stepped = _step(series, length, k, settings.tol, most, wary)
+        if stepped is None:
+            advice = f"it needs over max_points = {most} Fourier points; raise that or use the default method"
+            break
+        series, length = stepped
+        within += square(series[half:, 0])
+        series[half:, 0] = 0.0
+        middle = square(series[:half, 1])
+        try:
+            fall = np.linalg.solve(middle, square(series[:half, 0]))
+        except np.linalg.LinAlgError:
+            fall = np.full((k, k), np.nan)
+        beyond = square(np.abs(series[half:, 1:length]).sum(1))
+        errors.append(float((beyond @ np.abs(fall).sum(1)).max()))
+        if not errors[-1] > settings.tol:
+            break
+        # Rows of φ may be scaled at will; keeping them near 1 keeps the noise of each in proportion.
+        series[:half, :length] *= padded(np.repeat(1 / np.abs(middle.diagonal()), k)).reshape(half, 1, LANES)
+    exits = chain.falls if chain.recurrent else np.fmax(-within.sum(1), chain.falls)
+    g = chain.descend(np.fmax(within, 0.0), exits) if np.isfinite(within).all() else within
+    return Attempt(g, errors, not advice and errors[-1] <= settings.tol, METHOD, advice)
+
+
+def pointwise_reduction(chain: Chain, settings: Settings) -> Attempt | None:
+    """The attempt, or None if the method breaks down on this chain."""
+    for wary in (False, True):
+        with np.errstate(all="ignore"):
+            attempt = _reduce(chain, settings, wary)
+        if not attempt.reached:
+            return attempt if attempt.advice or len(attempt.errors) == settings.max_iter else None
+        residual = chain.examine(attempt.G)[0]
+        if residual <= settings.largest_residual:
+            return attempt._replace(residual=residual)
+    return None

@@ -1,0 +1,121 @@
+"""The subtraction-free U-based iteration for G, with Anderson acceleration.
+
+The state is G followed by one more row, the probability 1 - G 1 of never coming down. Carrying that
+gives the row sums of I - U without subtraction, and keeps a stochastic start stochastic, which does what
+the shift does. Residuals are weighed entry by entry, so small entries converge with the large ones.
+"""
+
+from __future__ import annotations
+
+import math
+
+from fastgnet_kernels.compile import inner, kernel
+from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
+from fastgnet_kernels.markov.functional import evaluate
+from fastgnet_kernels.markov.squares import TINY, add_product, add_row, copy_row, dot, multiply, set_row
+from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer, stack
+from fastgnet_kernels.vector import LANES, largest, load, maximum, splat, store, total
+
+DEPTH = LANES
+_GRAM = DEPTH * DEPTH
+# The rows of `work`, each as long as the state.
+STATE, IMAGE, _RESIDUAL, _WEIGHTS, _INVERSE, _SPARE, _TAILS, _IMAGES = range(8)
+_RESIDUALS = _IMAGES + DEPTH
+ROWS = _RESIDUALS + DEPTH
+
+
+@inner
+def _map(
+    space: Matrix, blocks: Matrix, count: int, k: int, falls: Pointer, leak: Pointer, losing: bool
+) -> bool:
+    width = blocks.stride
+    x, image = matrix(space[STATE], width), matrix(space[IMAGE], width)
+    inverse, spare, tails = (
+        matrix(space[_INVERSE], width),
+        matrix(space[_SPARE], width),
+        matrix(space[_TAILS], width),
+    )
+    if losing:
+        set_row(tails[0], 0.0, k * width)
+    evaluate(inverse, spare, block(blocks, k, 0), count - 1, x, k, tails, losing)
+    lost, exits = tails[k], spare[k]
+    copy_row(lost, leak, k)
+    if losing:
+        add_product(lost, tails, x[k], k)
+    copy_row(exits, lost, k)
+    add_row(exits, falls, 1.0, k)
+    if invert(inverse, k, exits, True) != NONSINGULAR:
+        return False
+    multiply(image, inverse, blocks, k, False)
+    set_row(image[k], 0.0, k)
+    add_product(image[k], inverse, lost, k)
+    return True
+
+
+@inner
+def _record(space: Matrix, size: int, step: int) -> float:
+    """Turn the newest entry of the history into a difference. Returns the largest relative residual."""
+    slot = (step - 1) % DEPTH
+    images, residuals, most, check = space[_IMAGES + slot], space[_RESIDUALS + slot], splat(0.0), splat(0.0)
+    for at in range(0, size, LANES):
+        image, state = load(space[IMAGE], at), load(space[STATE], at)
+        residual, weight = image - state, 1.0 / maximum(TINY, maximum(image, state))
+        if step > 0:
+            store(images, at, image - load(images, at))
+            store(residuals, at, residual - load(residuals, at))
+        store(space[_RESIDUAL], at, residual)
+        store(space[_WEIGHTS], at, weight)
+        most, check = maximum(most, abs(residual) * weight), check + residual
+    return largest(most) + 0.0 * total(check)
+
+
+@inner
+def _extrapolate(space: Matrix, size: int, step: int) -> None:
+    depth, weights, weighed = min(step, DEPTH), space[_WEIGHTS], space[_SPARE]
+    gram, right, scratch = matrix(stack(_GRAM), DEPTH), stack(DEPTH), stack(DEPTH)
+    set_row(gram[0], 0.0, _GRAM)
+    set_row(right, 0.0, DEPTH)
+    for i in range(depth):
+        for at in range(0, size, LANES):
+            store(weighed, at, load(space[_RESIDUALS + i], at) * load(weights, at) * load(weights, at))
+        right[i] = dot(weighed, space[_RESIDUAL], size)
+        for j in range(i + 1):
+            gram[i, j] = gram[j, i] = dot(weighed, space[_RESIDUALS + j], size)
+        gram[i, i] *= 1.0 + 1e-13
+    state, image = space[STATE], space[IMAGE]
+    copy_row(state, image, size)
+    if depth > 0 and invert(gram, depth, scratch, False) == NONSINGULAR:
+        # `invert` takes minus the matrix, which gives the coefficients the sign that they need.
+        for i in range(depth):
+            add_row(state, space[_IMAGES + i], dot(gram[i], right, DEPTH), size)
+        for at in range(0, size, LANES):
+            store(state, at, maximum(load(state, at), 0.01 * load(image, at)))
+    copy_row(space[_IMAGES + step % DEPTH], image, size)
+    copy_row(space[_RESIDUALS + step % DEPTH], space[_RESIDUAL], size)
+
+
+@kernel
+def accelerate(
+    blocks: Array,
+    falls: Array,
+    leak: Array,
+    losing: bool,
+    work: Array,
+    tol: float,
+    errors: Array,
+    start: int,
+    stop: int,
+) -> int:
+    """Take the steps from `start` to `stop`, and return where that ended. The answer is in ``work[IMAGE]``.
+
+    `blocks` are probabilities without the local diagonal, and `work` starts as zeros but for the state.
+    """
+    count, k, width = blocks.shape
+    space, size = matrix(pointer(work), work.shape[1]), (k + 1) * width
+    for step in range(start, stop):
+        mapped = _map(space, matrix(pointer(blocks), width), count, k, pointer(falls), pointer(leak), losing)
+        errors[step] = _record(space, size, step) if mapped else math.nan
+        if not errors[step] > tol:
+            return step + 1
+        _extrapolate(space, size, step)
+    return stop

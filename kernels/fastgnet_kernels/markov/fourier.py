@@ -1,0 +1,154 @@
+"""Evaluate and interpolate real power series on the unit circle, eight series at a time.
+
+The n points are the roots of zⁿ = c, where c is ω = exp(2πi/3) or -ω. No point is the conjugate of
+another, so n complex values fix 2n real coefficients: the remainder modulo z²ⁿ + zⁿ + 1 for ω, and
+z²ⁿ - zⁿ + 1 for -ω. These two multiply to z⁴ⁿ + z²ⁿ + 1, so doubling needs only the n points of -ω.
+
+The transform splits zⁿ - w² into zⁿᐟ² - w and zⁿᐟ² + w. ``roots[t]`` is the w of node t of that tree,
+as (real, imaginary); node 1 is the top, and nodes n to 2n - 1 hang under the last splits.
+"""
+
+from __future__ import annotations
+
+import math
+
+from fastgnet_kernels.compile import inline, inner, kernel
+from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, pointer
+from fastgnet_kernels.vector import LANES, Vector, load, splat, store, transpose
+
+# A complex vector is its real parts followed by its imaginary parts.
+COMPLEX = 2 * LANES
+TILE = LANES * COMPLEX
+_SINE = math.sqrt(0.75)
+
+
+@inline
+def get(source: Pointer, at: int) -> tuple[Vector, Vector]:
+    return load(source, at * COMPLEX), load(source, at * COMPLEX + LANES)
+
+
+@inline
+def put(target: Pointer, at: int, real: Vector, imaginary: Vector) -> None:
+    store(target, at * COMPLEX, real)
+    store(target, at * COMPLEX + LANES, imaginary)
+
+
+@inner
+def _forward(buffer: Pointer, n: int, roots: Matrix) -> None:
+    nodes, half = 1, n >> 1
+    while half:
+        for node in range(nodes):
+            cosine, sine = roots[nodes + node, 0], roots[nodes + node, 1]
+            for low in range(2 * half * node, 2 * half * node + half):
+                (ar, ai), (br, bi) = get(buffer, low), get(buffer, low + half)
+                real, imaginary = ar + cosine * br - sine * bi, ai + cosine * bi + sine * br
+                put(buffer, low, real, imaginary)
+                put(buffer, low + half, 2.0 * ar - real, 2.0 * ai - imaginary)
+        nodes, half = 2 * nodes, half >> 1
+
+
+@inner
+def _backward(buffer: Pointer, n: int, roots: Matrix) -> None:
+    """The inverse of `_forward`, times n."""
+    nodes, half = n >> 1, 1
+    while nodes:
+        for node in range(nodes):
+            cosine, sine = roots[nodes + node, 0], roots[nodes + node, 1]
+            for low in range(2 * half * node, 2 * half * node + half):
+                (ar, ai), (br, bi) = get(buffer, low), get(buffer, low + half)
+                real, imaginary = ar - br, ai - bi
+                put(buffer, low, ar + br, ai + bi)
+                put(buffer, low + half, cosine * real + sine * imaginary, cosine * imaginary - sine * real)
+        nodes, half = nodes >> 1, 2 * half
+
+
+@inner
+def _swap_lanes(target: Pointer, source: Pointer) -> None:
+    """Transpose eight complex vectors: from series in the lanes to points in the lanes, or back."""
+    for part in range(0, COMPLEX, LANES):
+        rows = source + part
+        square = transpose(
+            (
+                load(rows, 0),
+                load(rows, COMPLEX),
+                load(rows, 2 * COMPLEX),
+                load(rows, 3 * COMPLEX),
+                load(rows, 4 * COMPLEX),
+                load(rows, 5 * COMPLEX),
+                load(rows, 6 * COMPLEX),
+                load(rows, 7 * COMPLEX),
+            )
+        )
+        for lane in range(LANES):
+            store(target, part + lane * COMPLEX, square[lane])
+
+
+@kernel
+def evaluate(
+    series: Array, length: int, roots: Array, sign: float, values: Array, buffer: Array, start: int, stop: int
+) -> None:
+    """The odd and even parts of one series and the odd part of another, from their first `length` terms.
+
+    The two share ``series[chunk, term, lane]``, half the chunks each. ``values[group, chunk]`` receives eight
+    complex vectors with a group of points in the lanes, a third of the chunks for each part. `sign` is that
+    of ω.
+    """
+    groups, chunks, _ = values.shape
+    n, third, folded = groups * LANES, chunks // 3, pointer(buffer)
+    for chunk in range(start, stop):
+        parity = 0 if third <= chunk < 2 * third else 1
+        terms = pointer(series) + (chunk if chunk < third else chunk - third) * series.shape[1] * LANES
+        last = (length - 1 - parity) >> 1
+        for at in range(n):
+            real = imaginary = splat(0.0)
+            term = at + ((last - at) & -n)
+            while term >= 0:
+                real, imaginary = (
+                    load(terms, (2 * term + parity) * LANES) - 0.5 * sign * real - sign * _SINE * imaginary,
+                    sign * _SINE * real - 0.5 * sign * imaginary,
+                )
+                term -= n
+            put(folded, at, real, imaginary)
+        _forward(folded, n, matrix(pointer(roots), 2))
+        for group in range(groups):
+            _swap_lanes(pointer(values) + (group * chunks + chunk) * TILE, folded + group * TILE)
+
+
+@kernel
+def interpolate(
+    values: Array,
+    roots: Array,
+    known: Array,
+    series: Array,
+    sizes: Array,
+    buffer: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """The coefficients that take the first chunks of `values`; their magnitudes are added to `sizes`.
+
+    If `known` has terms, they came from the points of ω and these are those of -ω, for twice as many terms.
+    """
+    chunks, n = values.shape[1], len(values) * LANES
+    remainder, doubling = pointer(buffer), known.shape[1] > 0
+    length, span = series.shape[1] * LANES, n * LANES
+    for chunk in range(start, stop):
+        for group in range(len(values)):
+            _swap_lanes(remainder + group * TILE, pointer(values) + (group * chunks + chunk) * TILE)
+        _backward(remainder, n, matrix(pointer(roots), 2))
+        terms = pointer(series) + chunk * length
+        for at in range(n):
+            real, imaginary = get(remainder, at)
+            high = imaginary * (1.0 / (_SINE * n))
+            low, out = real * (1.0 / n) + 0.5 * high, terms + at * LANES
+            if doubling:
+                earlier = pointer(known) + (2 * chunk * span + at * LANES)
+                old_low, old_high = load(earlier, 0), load(earlier, span)
+                third = -0.5 * (high + old_high)
+                store(out, 2 * span, third)
+                store(out, 3 * span, 0.5 * (old_low - low))
+                low, high = 0.5 * (old_low + low) + third, 0.5 * (old_high - high)
+            store(out, 0, low)
+            store(out, span, high)
+        for at in range(0, length, LANES):
+            store(pointer(sizes), at, load(pointer(sizes), at) + abs(load(terms, at)))
