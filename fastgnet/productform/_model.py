@@ -1,0 +1,194 @@
+"""The model that users hold."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgnet import _arrays
+from fastgnet._arrays import FloatArray, as_floats
+from fastgnet._errors import InvalidModelError
+from fastgnet._options import check_choice, check_count, check_flag, check_tol, check_workers
+from fastgnet._workers import SLICE_SECONDS, run_slices
+from fastgnet.productform._families import Convolution, Table
+from fastgnet.productform._search import MAX_ITER, TOL, Search
+from fastgnet.productform._targets import Fit, Targets, as_vectors
+
+
+class ProductForm:
+    """The distributions π(r) = exp(A r + b) / Z(r) on a finite set of states.
+
+    Every method takes a stack of `r` or of targets too, along leading axes. A scalar stands for a
+    constant vector.
+
+    Args:
+        A: One row for each state and one column for each parameter. A vector is a single column.
+        b: The logarithm of each state's weight at r = 0.
+    """
+
+    def __init__(self, A: ArrayLike, b: ArrayLike = 0.0) -> None:
+        rows, weights = as_floats("A", A), as_floats("b", b)
+        if rows.ndim not in (1, 2) or not rows.size:
+            raise InvalidModelError(
+                f"A has shape {rows.shape}: it must be (states, parameters), both at least 1"
+            )
+        if weights.shape not in ((), rows.shape[:1]):
+            hint = "; if each column of A is a state, pass the transpose" * (weights.shape == rows.shape[1:])
+            raise InvalidModelError(f"b has shape {weights.shape}: A has {len(rows)} states{hint}")
+        for name, array in (("A", rows), ("b", weights)):
+            _arrays.require_finite(name, array)
+            _arrays.reject_entries(name, array, np.abs(array) > 1e300, "the limit is 1e300")
+        self._family: Table | Convolution = Table(rows.reshape(len(rows), -1), weights)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(n_states={self.n_states}, n_parameters={self.n_parameters})"
+
+    @property
+    def _table(self) -> Table:
+        assert isinstance(self._family, Table)
+        return self._family
+
+    @property
+    def n_states(self) -> int:
+        """The number of rows of A."""
+        return self._table.states
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of columns of A."""
+        return len(self._family.centre)
+
+    @property
+    def A(self) -> FloatArray:
+        """A copy of A."""
+        return self._table.corners.copy()
+
+    @property
+    def b(self) -> FloatArray:
+        """A copy of b."""
+        return self._table.b.copy()
+
+    def _evaluate(self, family: Table | Convolution, r: ArrayLike, width: int, *mode: bool) -> Any:
+        d = len(family.centre)
+        given = as_vectors("r", as_floats("r", r), d)
+        rows = given.reshape(-1, d)
+        out, log_z = np.empty((len(rows), width)), np.empty(len(rows))
+
+        def task(start: int, stop: int) -> None:
+            if not family.evaluate(rows[start:stop], out[start:stop], log_z[start:stop], *mode):
+                _arrays.require_finite("r", given, 1)
+
+        if len(rows) * family.seconds_each > SLICE_SECONDS:
+            run_slices(task, len(rows), seconds_each=family.seconds_each)
+        elif not family.evaluate(rows, out, log_z, *mode):
+            _arrays.require_finite("r", given, 1)
+        return (
+            (out[0], log_z[0])
+            if given.ndim == 1
+            else (out.reshape(*given.shape[:-1], width), log_z.reshape(given.shape[:-1]))
+        )
+
+    def distribution(self, r: ArrayLike) -> FloatArray:
+        """π(r). It does not overflow for any finite r."""
+        table = self._table
+        return self._evaluate(table, r, table.states, False)[0]
+
+    def aggregates(self, r: ArrayLike) -> FloatArray:
+        """Aᵀπ(r), the gradient of ln Z."""
+        return self._evaluate(self._family, r, len(self._family.centre))[0]
+
+    def log_normalizer(self, r: ArrayLike) -> Any:
+        """ln Z(r)."""
+        log_z = self._evaluate(self._family, r, self.n_parameters)[1]
+        if not np.isfinite(log_z).all():
+            raise InvalidModelError("r is so large that ln Z is beyond the range of float64")
+        return log_z
+
+    def covariance(self, r: ArrayLike) -> FloatArray:
+        """The covariance of the rows of A under π(r), which is the derivative of the aggregates."""
+        d, moments = self.n_parameters, self._family.moments()
+        given = as_vectors("r", as_floats("r", r), d)
+        _arrays.require_finite("r", given, 1)
+        out = np.empty((*given.shape[:-1], d + 2, d))
+        for member in np.ndindex(given.shape[:-1]):
+            moments(given[member], self._family.centre, out[member])
+        if not np.isfinite(out).all():
+            raise InvalidModelError("A is so large that the covariance is beyond the range of float64")
+        return out[..., :d, :].copy()
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self._family)
+
+    @cached_property
+    def _even_start(self) -> FloatArray:
+        """Parameters that spread π over the states, so that the covariance sees every direction."""
+        return self._search.region.cancelling(self._table.b)
+
+    def _first_guess(self, target: FloatArray) -> FloatArray:
+        return self._even_start
+
+    def is_achievable(
+        self, target: ArrayLike, *, transform: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> Any:
+        """Whether some finite r gives ``transform @ aggregates(r) + offset == target``.
+
+        That holds in the relative interior of the convex hull of the (transformed) rows of A. A linear
+        program decides it; close to the boundary, Newton steps must prove it. A target within rounding
+        of the boundary counts as on it, and so as not achievable.
+        """
+        return Targets(self, target, transform, offset).achievable()
+
+    def nearest_point(
+        self, target: ArrayLike, *, transform: ArrayLike | None = None, offset: ArrayLike | None = None
+    ) -> FloatArray:
+        """The point of the region or its boundary at the least Euclidean distance from `target`."""
+        return Targets(self, target, transform, offset).nearest()
+
+    def fit(
+        self,
+        target: ArrayLike,
+        *,
+        transform: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        r0: ArrayLike | None = None,
+        method: str = "auto",
+        tol: float = TOL,
+        max_iter: int | None = None,
+        trace: bool = False,
+        throw: bool = True,
+        workers: int = 1,
+    ) -> Fit:
+        """Find r with ``transform @ aggregates(r) + offset == target``, by minimising ln Z(r) − γ · r.
+
+        Args:
+            target: γ, the wanted aggregates or their image.
+            transform: A matrix with one column for each parameter; the identity by default.
+            offset: Added to the image; zero by default.
+            r0: A guess, such as the last fit. If several r give the same distribution, as when A is
+                rank-deficient, the result is the one nearest to `r0`, or to zero. With a transform, the
+                result differs from `r0` only by a combination of the transform's rows.
+            method: ``"auto"`` or ``"newton"``, which are the same damped Newton iteration.
+            tol: The largest error of an aggregate, relative to the largest value that it can take.
+            max_iter: The most Newton steps; 1000 by default.
+            trace: Keep the error of each step.
+            throw: If false, missing `tol` returns the last iterate with `converged` false.
+            workers: Threads for a stack of targets; -1 for all cores.
+
+        Raises:
+            UnachievableError: The target is outside the region or on its boundary.
+            ConvergenceError: `tol` was not reached.
+        """
+        check_choice("method", method, ("auto", "newton"))
+        limit = MAX_ITER if max_iter is None else check_count("max_iter", max_iter)
+        options = (
+            check_tol(tol),
+            limit,
+            check_flag("trace", trace),
+            check_flag("throw", throw),
+            check_workers(workers),
+        )
+        return Targets(self, target, transform, offset, r0).fit(*options)
