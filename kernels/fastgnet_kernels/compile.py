@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+from llvmlite import ir
 from numba import typeof
 from numba.core import codegen, compiler, errors, registry, types
 from numba.core.imputils import lower_constant
@@ -65,7 +66,34 @@ class _Kernel(registry.CPUDispatcher):
         return super().get_call_template(tuple(types.unliteral(arg) for arg in args), plain)
 
 
-class _LinkOnlyLibrary(codegen.JITCodeLibrary):
+class _Library(codegen.JITCodeLibrary):
+    """Stops LLVM unrolling loops of unknown length.
+
+    Most of ours turn a few times on whole vectors, so the set-up would cost more than the loop.
+    """
+
+    def add_ir_module(self, ir_module: Any) -> None:
+        rolled = ir_module.add_metadata(["llvm.loop.unroll.runtime.disable"])
+        for function in ir_module.functions:
+            seen = set()
+            for block in function.blocks:
+                seen.add(id(block))
+                if isinstance(block.terminator, ir.Branch) and id(block.terminator.operands[0]) in seen:
+                    # A loop's metadata must start with a reference to itself.
+                    loop = ir.MDValue(ir_module, [], name=str(len(ir_module.metadata)))
+                    loop.operands = (loop, rolled)
+                    block.terminator.set_metadata("llvm.loop", loop)
+        super().add_ir_module(ir_module)
+
+
+class _Compiler(compiler.Compiler):
+    def compile_extra(self, func: Callable[..., Any]) -> Any:
+        self.state.library = _Library(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
+
+
+class _LinkOnlyLibrary(_Library):
     """Leaves optimisation and code generation to the outermost caller.
 
     Numba repeats both at every level of a call chain, which takes most of its compile time.
@@ -101,7 +129,7 @@ class _InnerKernel(_Kernel):
 
 def _compile(function: Function, *, from_python: bool, force_inline: bool = False) -> Function:
     if from_python:
-        dispatcher = _Kernel(function, targetoptions={**_FLAGS, "nogil": True})
+        dispatcher = _Kernel(function, targetoptions={**_FLAGS, "nogil": True}, pipeline_class=_Compiler)
         dispatcher._cache = KernelCache(function)
     else:
         options = {**_FLAGS, "no_cpython_wrapper": True, "forceinline": force_inline}

@@ -8,7 +8,7 @@ from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.gnetwork.batch import MU_STEPS, P_MINUS_STEPS, P_PLUS_STEPS
 from fastgnet_kernels.gnetwork.gradient import COTANGENT_STEPS, STATE_STEPS, Adjoints
 from fastgnet_kernels.gnetwork.lanes.links import Links, carve_links, pack
-from fastgnet_kernels.gnetwork.lanes.system import build, carve_system, eliminate, right_side
+from fastgnet_kernels.gnetwork.lanes.system import PER_MU, build, carve_system, eliminate, invert_mu, right_side
 from fastgnet_kernels.gnetwork.lanes.transfer import carve_rows, from_lanes, locate, to_lanes
 from fastgnet_kernels.gnetwork.workspace import ARRIVALS_MINUS, FLOW, IMAGE, MINUS, MU, OWN, PLUS, Q
 from fastgnet_kernels.linalg.dense import copy, fill
@@ -26,9 +26,10 @@ def adjoint_group(links: Links, rows: Matrix, system: Matrix, values: Pointer) -
 
     The rows must hold the solution: Q, an IMAGE that is 1 where q is, and λ⁻ as ARRIVALS_MINUS + MINUS.
     """
+    invert_mu(rows)
     build(system, links, rows, False)
     for queue in range(links.n):
-        store(right_side(system, queue), 0, load(values, queue * LANES) / load(rows[MU], queue * LANES))
+        store(right_side(system, queue), 0, load(values, queue * LANES) * load(rows[PER_MU], queue * LANES))
     weakest, zero = eliminate(system), splat(0.0)
     for queue in range(links.n):
         adjoint = where(load(rows[IMAGE], queue * LANES) < 1.0, load(right_side(system, queue), 0), 0.0)

@@ -1,6 +1,7 @@
-"""The routing of eight networks, packed as the links that at least one of them has.
+"""The routing of eight networks, packed for sweeps.
 
-Links are listed by target and then by source. One that a network lacks adds an exact zero to its
+Targets are taken in blocks of four, which keeps eight sums in registers. Each block lists the sources
+that have a link into it in at least one network. A link that a network lacks adds an exact zero to its
 sums, so no lane's answer depends on its neighbours.
 """
 
@@ -20,36 +21,46 @@ from fastgnet_kernels.vector import (
     lanes_of,
     load,
     load_masked,
-    lowest_bit,
+    maximum,
     splat,
     store,
     transpose,
     where,
 )
 
-LINK = 2 * LANES
+BLOCK = 4
+# A source's entry in a block holds four weights of P⁺, then four of P⁻.
+ENTRY = 2 * BLOCK
 _TILES = 2 * LANES * LANES
 
 
 class Links(NamedTuple):
-    # Row i holds a vector of P⁺ and a vector of P⁻ for each link into queue i.
+    # A row of entries for each block. A weight is a vector, or one float if the lanes share a network.
     weights: Matrix
-    # n entries a target: the offset of each link's source in a row of vectors.
+    # n places a block: the offset of each entry's source in a row of vectors.
     sources: Pointer
     counts: Pointer
+    shared: Pointer
     n: int
 
 
 def links_length(n: int) -> int:
-    return n * (n * LINK + LANES) + n * n + n + 3 * LANES
+    return (n // BLOCK + 1) * ((n * ENTRY + 1) * LANES + n + 1) + 5 * LANES
 
 
 @inline
 def carve_links(work: Pointer, n: int) -> tuple[Links, Pointer]:
-    weights, work = take(work, n * (n * LINK + LANES))
-    sources, work = take(work, n * n)
-    counts, work = take(work, n)
-    return Links(matrix(weights, n * LINK + LANES), as_integers(sources), as_integers(counts), n), work
+    blocks, stride = (n + BLOCK - 1) // BLOCK, (n * ENTRY + 1) * LANES
+    weights, work = take(work, blocks * stride)
+    sources, work = take(work, blocks * n)
+    counts, work = take(work, blocks)
+    shared, work = take(work, 1)
+    return Links(matrix(weights, stride), as_integers(sources), as_integers(counts), as_integers(shared), n), work
+
+
+@inline
+def weight(entries: Pointer, place: int, shared: bool) -> Vector:
+    return splat(entries[place]) if shared else load(entries, place * LANES)
 
 
 @inline
@@ -86,11 +97,14 @@ def pack(
     links: Links, p_plus: Pointer, plus_offsets: Pointer, p_minus: Pointer, minus_offsets: Pointer
 ) -> tuple[Mask, Vector]:
     """Returns the lanes whose routing is valid, and the number of links in each."""
-    weights, sources, counts, n = links
+    weights, sources, counts, _, n = links
     tiles, valid, sizes = stack(_TILES), ~lanes_of(0), splat(0.0)
-    minus_tile = tiles + LANES * LANES
-    for target in range(n):
-        counts[target] = 0
+    minus_tile, shared = tiles + LANES * LANES, True
+    for lane in range(LANES):
+        shared &= plus_offsets[lane] == plus_offsets[0] and minus_offsets[lane] == minus_offsets[0]
+    links.shared[0] = shared
+    for block in range((n + BLOCK - 1) // BLOCK):
+        counts[block] = 0
     for source in range(n):
         row_sum = splat(0.0)
         for first in range(0, n, LANES):
@@ -102,32 +116,53 @@ def pack(
                 continue
             store_tile(tiles, transpose(plus_rows))
             store_tile(minus_tile, transpose(minus_rows))
-            while used:
-                column = lowest_bit(used)
-                used &= used - 1
-                plus, minus = load(tiles, column * LANES), load(minus_tile, column * LANES)
-                valid &= (plus >= 0.0) & (minus >= 0.0)
-                row_sum += plus + minus
-                sizes += where(plus + minus > 0.0, 1.0, 0.0)
-                target = first + column
-                slot = counts[target]
-                store(weights[target], slot * LINK, plus)
-                store(weights[target], slot * LINK + LANES, minus)
-                sources[target * n + slot], counts[target] = source * LANES, slot + 1
+            for half in range(0, LANES, BLOCK):
+                if not used >> half & (1 << BLOCK) - 1:
+                    continue
+                block = (first + half) // BLOCK
+                slot, largest = counts[block], splat(0.0)
+                sources[block * n + slot], counts[block] = source * LANES, slot + 1
+                for column in range(BLOCK):
+                    plus, minus = load(tiles, (half + column) * LANES), load(minus_tile, (half + column) * LANES)
+                    valid &= (plus >= 0.0) & (minus >= 0.0)
+                    row_sum, largest = row_sum + (plus + minus), maximum(largest, plus + minus)
+                    place = slot * ENTRY + column
+                    if shared:
+                        weights[block, place], weights[block, place + BLOCK] = plus[0], minus[0]
+                    else:
+                        store(weights[block], place * LANES, plus)
+                        store(weights[block], (place + BLOCK) * LANES, minus)
+                sizes += where(largest > 0.0, BLOCK, 0.0)
         valid &= row_sum <= 1.0 + row_slack(n)
     return valid, sizes
+
+
+@inline
+def _sum_block(links: Links, block: int, flow: Pointer, shared: bool) -> tuple[Vector, ...]:
+    entries, origins = links.weights[block], links.sources + block * links.n
+    p0 = p1 = p2 = p3 = m0 = m1 = m2 = m3 = splat(0.0)
+    for slot in range(links.counts[block]):
+        sent, at = load(flow, origins[slot]), slot * ENTRY
+        p0, p1 = p0 + sent * weight(entries, at, shared), p1 + sent * weight(entries, at + 1, shared)
+        p2, p3 = p2 + sent * weight(entries, at + 2, shared), p3 + sent * weight(entries, at + 3, shared)
+        m0, m1 = m0 + sent * weight(entries, at + 4, shared), m1 + sent * weight(entries, at + 5, shared)
+        m2, m3 = m2 + sent * weight(entries, at + 6, shared), m3 + sent * weight(entries, at + 7, shared)
+    return p0, p1, p2, p3, m0, m1, m2, m3
+
+
+@inline
+def route_block(links: Links, block: int, flow: Pointer) -> tuple[Vector, ...]:
+    """The positive flows into the four queues of a block, then the negative ones."""
+    return _sum_block(links, block, flow, True) if links.shared[0] else _sum_block(links, block, flow, False)
 
 
 @inner
 def route_lanes(links: Links, flow: Pointer, plus: Pointer, minus: Pointer) -> None:
     """``plus = flow @ P⁺`` and ``minus = flow @ P⁻`` in every lane."""
-    weights, sources, counts, n = links
-    for target in range(n):
-        positive = negative = splat(0.0)
-        incoming, origins = weights[target], sources + target * n
-        for slot in range(counts[target]):
-            sent = load(flow, origins[slot])
-            positive += sent * load(incoming, slot * LINK)
-            negative += sent * load(incoming, slot * LINK + LANES)
-        store(plus, target * LANES, positive)
-        store(minus, target * LANES, negative)
+    for first in range(0, links.n, BLOCK):
+        p0, p1, p2, p3, m0, m1, m2, m3 = route_block(links, first // BLOCK, flow)
+        for offset in range(BLOCK):
+            if first + offset < links.n:
+                store(plus, (first + offset) * LANES, p0)
+                store(minus, (first + offset) * LANES, m0)
+            p0, p1, p2, m0, m1, m2 = p1, p2, p3, m1, m2, m3

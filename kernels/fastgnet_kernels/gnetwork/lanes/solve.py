@@ -23,8 +23,8 @@ from fastgnet_kernels.gnetwork.batch import (
 from fastgnet_kernels.gnetwork.bound import certify, shape_like_q
 from fastgnet_kernels.gnetwork.checks import valid_rates
 from fastgnet_kernels.gnetwork.flows import measure, rates, set_q, start
-from fastgnet_kernels.gnetwork.lanes.links import Links, carve_links, links_length, pack, route_lanes
-from fastgnet_kernels.gnetwork.lanes.system import build, carve_system, eliminate, right_side, system_length
+from fastgnet_kernels.gnetwork.lanes.links import BLOCK, Links, carve_links, links_length, pack, route_block, route_lanes
+from fastgnet_kernels.gnetwork.lanes.system import PER_MU, build, carve_system, eliminate, invert_mu, right_side, system_length
 from fastgnet_kernels.gnetwork.lanes.transfer import OVERHANG, carve_rows, from_lanes, locate, to_lanes
 from fastgnet_kernels.gnetwork.workspace import (
     ARRIVALS_MINUS,
@@ -40,6 +40,7 @@ from fastgnet_kernels.gnetwork.workspace import (
     METHODS,
     MINUS,
     MU,
+    NEGLIGIBLE,
     NEWTON,
     OUTCOME,
     OWN,
@@ -76,9 +77,9 @@ def work_length(n: int) -> int:
 
 @inline
 def sweeps_worth_trying(n: int, link_count: Vector) -> Vector:
-    """How many sweeps cost as much as three of Newton's steps."""
-    sweep = 3.0 * link_count + 24.0 * n
-    return 3.0 + 3.0 * (n * n * (0.45 * n + 4.0) + 3.0 * link_count) / sweep
+    """How many sweeps cost as much as a solve by Newton's method."""
+    sweep = 2.0 * link_count + 8.0 * n
+    return 3.0 + 2.5 * (n * n * (0.45 * n + 4.0) + 2.0 * link_count) / sweep
 
 
 @inner
@@ -91,9 +92,57 @@ def _newton_step(links: Links, rows: Matrix, system: Matrix, lanes: Mask) -> Non
     for queue in range(links.n):
         at = queue * LANES
         q, image = load(rows[Q], at), load(rows[IMAGE], at)
-        moved = q + load(right_side(system, queue), 0) / load(rows[MU], at)
+        moved = q + load(right_side(system, queue), 0) * load(rows[PER_MU], at)
         moved = where(image < 1.0, minimum(where(moved >= 0.0, moved, 0.0625 * image), 1.0), 1.0)
         set_q(rows, at, where(lanes, moved, q))
+
+
+@inner
+def _sweep(links: Links, rows: Matrix, lanes: Mask) -> tuple[Vector, Vector]:
+    """A Gauss-Seidel sweep by blocks. Leaves the changes in IMAGE, and returns their size and that of q."""
+    change = size = splat(0.0)
+    for first in range(0, links.n, BLOCK):
+        p0, p1, p2, p3, m0, m1, m2, m3 = route_block(links, first // BLOCK, rows[FLOW])
+        for offset in range(BLOCK):
+            if first + offset < links.n:
+                at = (first + offset) * LANES
+                old, drain = load(rows[Q], at), load(rows[MU], at) + load(rows[ARRIVALS_MINUS], at) + m0
+                q = where(lanes, minimum((load(rows[ARRIVALS_PLUS], at) + p0) / drain, 1.0), old)
+                set_q(rows, at, q)
+                store(rows[IMAGE], at, q - old)
+                change, size = change + abs(q - old), size + q
+            p0, p1, p2, m0, m1, m2 = p1, p2, p3, m1, m2, m3
+    return change, size + NEGLIGIBLE
+
+
+@inner
+def _extrapolate(rows: Matrix, lanes: Mask, rate: Vector) -> None:
+    """Add the rest of the geometric series wherever q was still rising, as a start for Newton's method."""
+    rest = where(lanes & (rate < 0.98), rate / (1.0 - rate), 0.0)
+    for at in range(0, rows.stride, LANES):
+        rest = where(load(rows[IMAGE], at) >= 0.0, rest, 0.0)
+    for at in range(0, rows.stride, LANES):
+        set_q(rows, at, minimum(load(rows[Q], at) + rest * load(rows[IMAGE], at), 1.0))
+
+
+@inner
+def _sweep_while_cheap(links: Links, rows: Matrix, lanes: Mask, target: Vector, allowed: Vector) -> tuple[Mask, Vector]:
+    """Returns the lanes that seem to have reached `target` within `allowed` sweeps, and the sweeps taken."""
+    taken, previous, arrived = splat(0.0), splat(0.0), lanes_of(0)
+    lanes &= allowed > 0.0
+    while any_lane(lanes):
+        moved, size = _sweep(links, rows, lanes)
+        taken += where(lanes, 1.0, 0.0)
+        change, rate, left = moved / size, minimum(moved / previous, 1.0), allowed - taken
+        arrived |= lanes & (2.0 * change * rate <= target)
+        # Early rates mislead while customers are still spreading, so a share of the sweeps is a trial.
+        too_slow = log2_roughly(change) + left * log2_roughly(rate) > log2_roughly(target)
+        quitting = lanes & ~arrived & ((left <= 0.0) | (too_slow & (taken >= 1.5 + 0.1 * allowed)))
+        if any_lane(quitting):
+            _extrapolate(rows, quitting, rate)
+        lanes &= ~arrived & ~quitting
+        previous = moved
+    return arrived, taken
 
 
 @inner
@@ -101,26 +150,21 @@ def _iterate(
     links: Links, rows: Matrix, system: Matrix, active: Mask, target: Vector, sweeps: Vector
 ) -> tuple[Vector, Vector]:
     """Bring the residual of the active lanes down to `target`. Returns residuals and steps taken."""
-    sweeping, steps, previous, newton_steps = active, splat(0.0), splat(1.0), 0
+    sweeping, steps, newton_steps = active, splat(0.0), 0
     while True:
+        if any_lane(sweeping):
+            sweeping, taken = _sweep_while_cheap(links, rows, sweeping, target, sweeps - steps)
+            steps += taken
         route_lanes(links, rows[FLOW], rows[PLUS], rows[MINUS])
         residual = measure(rows)
         active &= residual > target
+        sweeping &= active
         if not any_lane(active) or newton_steps == _NEWTON_STEPS:
             return residual, steps
-        # Early rates mislead while customers are still spreading, so a share of the sweeps is a trial.
-        rate, left = residual / previous, sweeps - steps
-        too_slow = (steps >= 2.0 + 0.125 * sweeps) & (
-            log2_roughly(rate) * left > log2_roughly(target / residual)
-        )
-        sweeping &= active & (left > 0.0) & ~too_slow
-        previous = residual
-        if any_lane(sweeping):
-            steps += where(sweeping, 1.0, 0.0)
-            for at in range(0, rows.stride, LANES):
-                set_q(rows, at, where(sweeping, load(rows[IMAGE], at), load(rows[Q], at)))
-        else:
+        if not any_lane(sweeping):
             steps += where(active, 1.0, 0.0)
+            if newton_steps == 0:
+                invert_mu(rows)
             newton_steps += 1
             _newton_step(links, rows, system, active)
 
@@ -130,7 +174,7 @@ def solve_group(
     links: Links, rows: Matrix, system: Matrix, lanes: Mask, tol: float, sweeps: Vector
 ) -> tuple[Mask, Vector, Vector, Vector]:
     """Solve from the q in place. Returns the lanes that converged, bounds, residuals and iterations."""
-    target, steps, pending = splat(max(tol / 16.0, 4.0 * EPSILON)), splat(1.0), lanes
+    target, steps, pending = splat(max(tol / 16.0, 4.0 * EPSILON)), splat(0.0), lanes
     for attempt in range(2):
         residual, taken = _iterate(links, rows, system, pending, target, sweeps)
         steps += taken

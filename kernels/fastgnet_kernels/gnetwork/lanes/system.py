@@ -9,10 +9,13 @@ from __future__ import annotations
 import math
 
 from fastgnet_kernels.compile import inline, inner
-from fastgnet_kernels.gnetwork.lanes.links import LINK, Links
-from fastgnet_kernels.gnetwork.workspace import ARRIVALS_MINUS, IMAGE, MINUS, MU, Q
+from fastgnet_kernels.gnetwork.lanes.links import BLOCK, ENTRY, Links, weight
+from fastgnet_kernels.gnetwork.workspace import ARRIVALS_MINUS, IMAGE, LEAK, MINUS, MU, Q
 from fastgnet_kernels.memory import Matrix, Pointer, matrix, take
 from fastgnet_kernels.vector import LANES, Vector, load, minimum, splat, store, where
+
+# Lanes keep no leaks, so that row is free.
+PER_MU = LEAK
 
 
 def system_length(n: int) -> int:
@@ -28,24 +31,45 @@ def carve_system(work: Pointer, n: int) -> tuple[Matrix, Pointer]:
 
 
 @inner
+def invert_mu(rows: Matrix) -> None:
+    """Needed once before `build`."""
+    for at in range(0, rows.stride, LANES):
+        store(rows[PER_MU], at, 1.0 / load(rows[MU], at))
+
+
+@inline
+def _fill_line(line: Pointer, step: int, links: Links, target: int, rows: Matrix, shared: bool) -> None:
+    block, column = target // BLOCK, target % BLOCK
+    entries, origins = links.weights[block], links.sources + block * links.n
+    q, free = load(rows[Q], target * LANES), load(rows[IMAGE], target * LANES) < 1.0
+    for slot in range(links.counts[block]):
+        place = slot * ENTRY + column
+        entry = q * weight(entries, place + BLOCK, shared) - weight(entries, place, shared)
+        store(line, origins[slot] * step, where(free, entry, 0.0))
+
+
+@inner
 def build(system: Matrix, links: Links, rows: Matrix, transposed: bool) -> None:
     """K at the current q, without the links into queues whose IMAGE is 1."""
-    weights, sources, counts, n = links
+    n = links.n
     order = n + (n & 1)
-    for at in range(0, order * system.stride, LANES):
-        store(system[0], at, 0.0)
-    store(system[order - 1], (order - 1) * LANES, 1.0)
-    per_source = 1 if transposed else order + 1
+    per_source, per_target = (1, order + 1) if transposed else (order + 1, 1)
+    if n < order:
+        for other in range(order):
+            store(system[n], other * LANES, 0.0)
+            store(system[other], n * LANES, 1.0 if other == n else 0.0)
+        store(right_side(system, n), 0, 0.0)
     for target in range(n):
-        at = target * LANES
-        q, free = load(rows[Q], at), load(rows[IMAGE], at) < 1.0
-        line = system[target] if transposed else system[0] + at
-        incoming, origins = weights[target], sources + target * n
-        store(system[target], at, 0.0)
-        for slot in range(counts[target]):
-            entry = q * load(incoming, slot * LINK + LANES) - load(incoming, slot * LINK)
-            store(line, origins[slot] * per_source, where(free, entry, 0.0))
-        z = 1.0 + (load(rows[ARRIVALS_MINUS], at) + load(rows[MINUS], at)) / load(rows[MU], at)
+        at, block = target * LANES, target // BLOCK
+        line, count = system[0] + at * per_target, links.counts[block]
+        if count < n:
+            for source in range(n):
+                store(line, source * LANES * per_source, 0.0)
+        if links.shared[0]:
+            _fill_line(line, per_source, links, target, rows, True)
+        else:
+            _fill_line(line, per_source, links, target, rows, False)
+        z = 1.0 + (load(rows[ARRIVALS_MINUS], at) + load(rows[MINUS], at)) * load(rows[PER_MU], at)
         store(system[target], at, load(system[target], at) + z)
 
 

@@ -24,6 +24,8 @@ def locate(offsets: Pointer, layout: Array, steps: int, first: int, stop: int) -
 
     Lanes past `stop` repeat the last member.
     """
+    if layout.shape[1] == 1 and layout[steps, 0] == 0 and offsets[0] == 0:
+        return False
     moved = False
     for lane in range(LANES):
         place = offset(layout, steps, min(first + lane, stop - 1))
