@@ -18,11 +18,10 @@ from fastgnet._errors import InvalidModelError
 from fastgnet._options import check_flag
 from fastgnet._workers import run_slices
 from fastgnet_kernels import mmatrix as _kernels
+from fastgnet_kernels.mmatrix import ROWS_PER_CALL, factor_small, solve_vector
 
 __all__ = ["Factorization", "factor", "stationary"]
 
-# A multiple of every block size. Larger matrices return to Python this often, for Ctrl-C.
-_ROWS_PER_CALL = 128
 _SECONDS_PER_FLOP = 3e-11
 _OUT_OF_RANGE = "the entries span more than the range of float64"
 
@@ -46,6 +45,9 @@ class Factorization:
 
     def solve(self, b: ArrayLike) -> FloatArray:
         """Solve A x = b for a vector, or for a matrix whose columns are right-hand sides."""
+        x = np.empty(self._n)
+        if type(b) is np.ndarray and solve_vector(self._factors, b, x, False):
+            return x
         return self._solve(as_floats("b", b), False)
 
     def solve_left(self, b: ArrayLike) -> FloatArray:
@@ -60,7 +62,7 @@ class Factorization:
         n = self._n
         if b.shape == (n,):
             x = np.empty(n)
-            if _kernels.solve_vector(self._factors, b, x, left):
+            if solve_vector(self._factors, b, x, left):
                 return x
         elif b.ndim == 2 and b.shape[left] == n:
             x = b.copy()
@@ -68,7 +70,7 @@ class Factorization:
                 lambda start, stop: _kernels.solve_many(self._factors, n, x, left, start, stop),
                 b.shape[not left],
                 seconds_each=2 * n * n * _SECONDS_PER_FLOP,
-                multiple=_ROWS_PER_CALL,
+                multiple=ROWS_PER_CALL,
             )
             if np.isfinite(x).all():
                 return x
@@ -85,8 +87,8 @@ def _empty_factors(n: int) -> FloatArray:
 
 
 def _finish_factoring(factors: FloatArray, n: int, sums: FloatArray, done: int) -> int:
-    for start in range(done, n, _ROWS_PER_CALL):
-        status = _kernels.continue_factoring(factors, n, sums, start, min(n, start + _ROWS_PER_CALL))
+    for start in range(done, n, ROWS_PER_CALL):
+        status = _kernels.continue_factoring(factors, n, sums, start, min(n, start + ROWS_PER_CALL))
         if status != _kernels.DONE:
             return status
     return _kernels.DONE
@@ -117,6 +119,14 @@ def factor(off_diagonal: ArrayLike, row_sums: ArrayLike, *, overwrite: bool = Fa
     Raises:
         InvalidModelError: An entry is negative or not finite, or A is singular.
     """
+    if (
+        type(off_diagonal) is np.ndarray is type(row_sums)
+        and off_diagonal.size < 96**2
+        and overwrite is False
+    ):
+        factors = np.empty(off_diagonal.shape)
+        if factor_small(off_diagonal, row_sums, factors):
+            return Factorization(factors, len(factors))
     off, leaks = as_floats("off_diagonal", off_diagonal), as_floats("row_sums", row_sums)
     n = leaks.size
     if off.shape != (n, n) or leaks.ndim != 1 or not n:
@@ -129,9 +139,9 @@ def factor(off_diagonal: ArrayLike, row_sums: ArrayLike, *, overwrite: bool = Fa
         # Afterwards the input is gone, and with it the means to name the states.
         _require_nonsingular(off, leaks)
     factors, sums = off if in_place else _empty_factors(n), np.empty(n)
-    status = _kernels.load_and_factor(off, leaks, factors, sums, n if n < _ROWS_PER_CALL else _ROWS_PER_CALL)
-    if status == _kernels.DONE and n > _ROWS_PER_CALL:
-        status = _finish_factoring(factors, n, sums, _ROWS_PER_CALL)
+    status = _kernels.load_and_factor(off, leaks, factors, sums)
+    if status == _kernels.DONE and n > ROWS_PER_CALL:
+        status = _finish_factoring(factors, n, sums, ROWS_PER_CALL)
     if status == _kernels.DONE:
         return Factorization(factors, n)
     if status == _kernels.BAD_INPUT or not in_place:

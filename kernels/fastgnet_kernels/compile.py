@@ -9,9 +9,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from llvmlite import ir
 from numba import typeof
-from numba.core import codegen, compiler, errors, registry, types
+from numba.core import codegen, compiler, registry, types
 from numba.core.imputils import lower_constant
 from numba.extending import models, register_model
 
@@ -21,6 +22,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Whether one register holds a whole vector, which decides how large a tile fits in registers.
 WIDE_REGISTERS = "+avx512f" in registry.cpu_target.target_context.codegen().magic_tuple()[2]
+
+# Argument types for `kernel_for`.
+VECTOR, MATRIX = types.float64[::1], types.float64[:, ::1]
 
 _FLAGS = {
     "nopython": True,
@@ -50,11 +54,16 @@ class _Kernel(registry.CPUDispatcher):
     def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
         if self.only is None:
             return super()._compile_for_args(*args, **kws)
-        try:
-            wanted = not self.overloads and tuple(map(typeof, args)) == self.only
-        except (errors.NumbaError, ValueError):
-            wanted = False
-        return self.compile(self.only) if wanted else _decline
+        for value, kind in zip(args, self.only, strict=True):
+            if isinstance(kind, types.Array):
+                plain = (
+                    isinstance(value, np.ndarray) and value.dtype == kind.dtype.name and value.flags.carray
+                )
+                if not (plain and value.ndim == kind.ndim):
+                    return _decline
+            elif typeof(value) != kind:
+                return _decline
+        return self.compile(self.only)
 
     @property
     def _numba_type_(self) -> Any:

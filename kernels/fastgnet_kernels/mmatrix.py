@@ -4,26 +4,37 @@ from __future__ import annotations
 
 import math
 
-from fastgnet_kernels.compile import inner, kernel
+from numba import types
+
+from fastgnet_kernels.compile import MATRIX, VECTOR, inline, inner, kernel, kernel_for
 from fastgnet_kernels.linalg import lu, stationary
 from fastgnet_kernels.linalg.dense import copy, copy_matrix
-from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer
-from fastgnet_kernels.vector import LANES, any_lane, first_lanes, lanes_of, load_masked, splat, total, where
+from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer, stack
+from fastgnet_kernels.vector import (
+    LANES,
+    any_lane,
+    first_lanes,
+    load_masked,
+    load_up_to,
+    minimum,
+    splat,
+    total,
+)
 
 DONE = lu.NONSINGULAR
 BAD_INPUT = -2
+# A multiple of every block size. Larger matrices return to Python this often, for Ctrl-C.
+ROWS_PER_CALL = 128
 
 
-@inner
-def _checked_sum(row: Pointer, n: int, skipped: int) -> float:
-    """The sum of all entries but one, or NaN if one of them is negative."""
-    sums, negative = splat(0.0), lanes_of(0)
-    for at in range(0, n, LANES):
-        lanes = first_lanes(n - at) & ~(first_lanes(skipped + 1 - at) ^ first_lanes(skipped - at))
-        part = where(lanes, load_masked(row, at, first_lanes(n - at)), 0.0)
-        sums += part
-        negative |= part < 0.0
-    return math.nan if any_lane(negative) else total(sums)
+@inline
+def _checked_sum(row: Pointer, length: int) -> float:
+    """The sum, or NaN if an entry is negative."""
+    sums = least = splat(0.0)
+    for at in range(0, length, LANES):
+        part = load_up_to(row, at, length - at)
+        sums, least = sums + part, minimum(least, part)
+    return math.nan if any_lane(least < 0.0) else total(sums)
 
 
 @inner
@@ -35,17 +46,30 @@ def _all_finite(a: Matrix, rows: int, columns: int) -> bool:
     return total(zero) == 0.0
 
 
-@kernel
-def load_and_factor(off_diagonal: Array, row_sums: Array, factors: Array, sums: Array, stop: int) -> int:
-    """Check and copy the input, then factor its first `stop` rows. Bad input is left untouched."""
+@inner
+def _load_and_factor(off_diagonal: Array, row_sums: Array, factors: Array, sums: Pointer) -> int:
     n = len(row_sums)
     source, target = matrix(pointer(off_diagonal), n), matrix(pointer(factors), factors.shape[1])
     for row in range(n):
-        if not (row_sums[row] >= 0.0 and _checked_sum(source[row], n, -1) + row_sums[row] < math.inf):
+        if not (row_sums[row] >= 0.0 and _checked_sum(source[row], n) + row_sums[row] < math.inf):
             return BAD_INPUT
         copy(target[row], source[row], n)
-    copy(pointer(sums), pointer(row_sums), n)
-    return lu.factor_rows(target, n, pointer(sums), True, lu.block_size(n), 0, stop)
+    copy(sums, pointer(row_sums), n)
+    return lu.factor_rows(target, n, sums, True, lu.block_size(n), 0, min(n, ROWS_PER_CALL))
+
+
+@kernel
+def load_and_factor(off_diagonal: Array, row_sums: Array, factors: Array, sums: Array) -> int:
+    """Check and copy the input, then factor its first ROWS_PER_CALL rows. Bad input is left untouched."""
+    return _load_and_factor(off_diagonal, row_sums, factors, pointer(sums))
+
+
+@kernel_for(MATRIX, VECTOR, MATRIX)
+def factor_small(off_diagonal: Array, row_sums: Array, factors: Array) -> bool:
+    """The whole factorisation into an array of the input's shape; false if anything is amiss."""
+    n = len(row_sums)
+    fits = 0 < n <= ROWS_PER_CALL and off_diagonal.shape[0] == n and off_diagonal.shape[1] == n
+    return fits and _load_and_factor(off_diagonal, row_sums, factors, stack(ROWS_PER_CALL)) == DONE
 
 
 @kernel
@@ -54,10 +78,12 @@ def continue_factoring(factors: Array, n: int, sums: Array, start: int, stop: in
     return lu.factor_rows(a, n, pointer(sums), True, lu.block_size(n), start, stop)
 
 
-@kernel
+@kernel_for(MATRIX, VECTOR, VECTOR, types.boolean)
 def solve_vector(factors: Array, b: Array, x: Array, left: bool) -> bool:
-    """Whether the answer is finite."""
-    n, a = len(b), matrix(pointer(factors), factors.shape[1])
+    """Whether `b` has the right length and the answer is finite."""
+    n, a = len(x), matrix(pointer(factors), factors.shape[1])
+    if len(b) != n:
+        return False
     copy(pointer(x), pointer(b), n)
     if left:
         lu.solve_left(a, n, pointer(x))
@@ -83,7 +109,8 @@ def load_chain(chain: Array, factors: Array, sums: Array, slack: float) -> bool:
     source, target = matrix(pointer(chain), n), matrix(pointer(factors), factors.shape[1])
     stochastic = generator = True
     for row in range(n):
-        outflow, diagonal = _checked_sum(source[row], n, row), source[row, row]
+        diagonal = source[row, row]
+        outflow = _checked_sum(source[row], row) + _checked_sum(source[row] + (row + 1), n - row - 1)
         stochastic &= diagonal >= -slack and abs(outflow + diagonal - 1.0) <= slack
         generator &= abs(outflow + diagonal) <= slack * outflow < math.inf
         copy(target[row], source[row], n)

@@ -15,7 +15,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
 from fastgnet_kernels.compile import inline
-from fastgnet_kernels.memory import CHECKED, emit_address, float_pointer
+from fastgnet_kernels.memory import CHECKED, Pointer, emit_address, float_pointer
 from fastgnet_kernels.primitives import define_operator
 
 LANES = 8
@@ -339,3 +339,9 @@ def all_lanes(lanes: Mask) -> bool:
 def padded(length: int) -> int:
     """`length` rounded up to whole vectors."""
     return (length + LANES - 1) & -LANES
+
+
+@inline
+def load_up_to(source: Pointer, offset: int, count: int) -> Vector:
+    """The first `count` lanes, masked only if they are not all."""
+    return load(source, offset) if count >= LANES else load_masked(source, offset, first_lanes(count))

@@ -24,6 +24,7 @@ from fastgnet_kernels.vector import (
     lane_bits,
     load,
     load_masked,
+    load_up_to,
     lowest_bit,
     maximum,
     minimum,
@@ -32,35 +33,24 @@ from fastgnet_kernels.vector import (
     where,
 )
 
-# Up to here both matrices stay in cache, and a strip of columns is summed in one go.
-_CACHED_ORDER = 192
+# Up to here both matrices fit in the fastest cache, and a strip of columns is summed in one go.
+_CACHED_ORDER = 48
+BAND = 4
 
 
 @inline
-def rows_per_band(n: int) -> int:
-    return n if n <= _CACHED_ORDER else 8
+def fits_in_cache(n: int) -> bool:
+    return n <= _CACHED_ORDER
 
 
 @inner
-def route_band(
-    network: Network,
-    flow: Pointer,
-    plus: Pointer,
-    minus: Pointer,
-    top: int,
-    bottom: int,
-    left: int,
-    right: int,
-) -> None:
-    """Add one block's part of ``flow @ P±``. The band at the top starts the sums."""
-    p_plus, p_minus, _ = network
-    at = left
-    while right - at > LANES:
-        lanes = first_lanes(right - at - LANES)
+def _route_strips(network: Network, flow: Pointer, plus: Pointer, minus: Pointer) -> None:
+    p_plus, p_minus, n = network
+    at = 0
+    while n - at > LANES:
+        lanes = first_lanes(n - at - LANES)
         p0 = p1 = m0 = m1 = splat(0.0)
-        if top > 0:
-            p0, p1, m0, m1 = load(plus, at), load(plus, at + LANES), load(minus, at), load(minus, at + LANES)
-        for row in range(top, bottom):
+        for row in range(n):
             weight = flow[row]
             p0 += weight * load(p_plus[row], at)
             p1 += weight * load_masked(p_plus[row], at + LANES, lanes)
@@ -71,33 +61,63 @@ def route_band(
         store(minus, at, m0)
         store(minus, at + LANES, m1)
         at += 2 * LANES
-    if at < right:
-        lanes = first_lanes(right - at)
+    if at < n:
+        lanes = first_lanes(n - at)
         p0 = m0 = splat(0.0)
-        if top > 0:
-            p0, m0 = load(plus, at), load(minus, at)
-        for row in range(top, bottom):
+        for row in range(n):
             p0 += flow[row] * load_masked(p_plus[row], at, lanes)
             m0 += flow[row] * load_masked(p_minus[row], at, lanes)
         store(plus, at, p0)
         store(minus, at, m0)
 
 
+@inline
+def route_band(
+    routing: Matrix, n: int, flow: Pointer, sums: Pointer, top: int, left: int, right: int
+) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    """Add the flows from four rows, streaming along them.
+
+    Returns each row's lanewise sum and the least entry, which cost nothing where they go unused.
+    """
+    # Past the last row a band repeats that row, with no flow.
+    a, b, c, d = top, min(top + 1, n - 1), min(top + 2, n - 1), min(top + 3, n - 1)
+    x0, x1, x2, x3 = flow[top], flow[top + 1], flow[top + 2], flow[top + 3]
+    s0 = s1 = s2 = s3 = least = splat(0.0)
+    at = left
+    while at < right:
+        r0, r1 = load_up_to(routing[a], at, right - at), load_up_to(routing[b], at, right - at)
+        r2, r3 = load_up_to(routing[c], at, right - at), load_up_to(routing[d], at, right - at)
+        store(sums, at, load(sums, at) + (x0 * r0 + x1 * r1 + x2 * r2 + x3 * r3))
+        s0, s1, s2, s3 = s0 + r0, s1 + r1, s2 + r2, s3 + r3
+        least = minimum(least, minimum(minimum(r0, r1), minimum(r2, r3)))
+        at += LANES
+    return s0, s1, s2, s3, least
+
+
+@inline
+def clear_sums(plus: Pointer, minus: Pointer, left: int, right: int) -> None:
+    for at in range(left, right, LANES):
+        store(plus, at, 0.0)
+        store(minus, at, 0.0)
+
+
 @inner
 def route_columns(
     network: Network, flow: Pointer, plus: Pointer, minus: Pointer, left: int, right: int
 ) -> None:
-    band = rows_per_band(network.n)
-    top = 0
-    while top < network.n:
-        route_band(network, flow, plus, minus, top, min(top + band, network.n), left, right)
-        top += band
+    clear_sums(plus, minus, left, right)
+    for top in range(0, network.n, BAND):
+        route_band(network.p_plus, network.n, flow, plus, top, left, right)
+        route_band(network.p_minus, network.n, flow, minus, top, left, right)
 
 
 @inline
 def route(network: Network, flow: Pointer, plus: Pointer, minus: Pointer) -> None:
     """``plus = flow @ P⁺`` and ``minus = flow @ P⁻``, in one pass."""
-    route_columns(network, flow, plus, minus, 0, network.n)
+    if fits_in_cache(network.n):
+        _route_strips(network, flow, plus, minus)
+    else:
+        route_columns(network, flow, plus, minus, 0, network.n)
 
 
 @inline

@@ -6,7 +6,7 @@ import math
 
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.gnetwork.bound import bound_error, worst_rounding
-from fastgnet_kernels.gnetwork.flows import evaluate, mark_fed, relative_gap, rows_per_band, set_q
+from fastgnet_kernels.gnetwork.flows import evaluate, mark_fed, relative_gap, set_q
 from fastgnet_kernels.gnetwork.workspace import (
     ARRIVALS_MINUS,
     ARRIVALS_PLUS,
@@ -60,7 +60,8 @@ def begin(job: Job, warm: bool) -> None:
 def _route_both(network: Network, rows: Matrix) -> None:
     """All four products, reading each matrix once."""
     p_plus, p_minus, n = network
-    top, band = 0, rows_per_band(n)
+    # Larger matrices leave the cache, so they are streamed a few rows at a time.
+    top, band = 0, n if n <= 192 else 8
     while top < n:
         for at in range(0, n, LANES):
             lanes = first_lanes(n - at)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from numba import types
 
-from fastgnet_kernels.compile import kernel_for
+from fastgnet_kernels.compile import MATRIX, VECTOR, kernel_for
 from fastgnet_kernels.gnetwork import auto
 from fastgnet_kernels.gnetwork.transfer import load_rates, load_row, open_job, unload
 from fastgnet_kernels.gnetwork.workspace import (
@@ -23,10 +23,9 @@ from fastgnet_kernels.memory import Array, matrix, pointer, stack
 
 LARGEST_ORDER = 192
 _WORK = work_length(LARGEST_ORDER, 0)
-_VECTOR, _MATRIX = types.float64[::1], types.float64[:, ::1]
 
 
-@kernel_for(_VECTOR, _MATRIX, _MATRIX, _VECTOR, _VECTOR, _VECTOR, types.float64, types.boolean)
+@kernel_for(VECTOR, MATRIX, MATRIX, VECTOR, VECTOR, VECTOR, types.float64, types.boolean)
 def solve_small(
     mu: Array,
     p_plus: Array,

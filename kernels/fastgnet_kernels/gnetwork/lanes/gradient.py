@@ -8,7 +8,14 @@ from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.gnetwork.batch import MU_STEPS, P_MINUS_STEPS, P_PLUS_STEPS
 from fastgnet_kernels.gnetwork.gradient import COTANGENT_STEPS, STATE_STEPS, Adjoints
 from fastgnet_kernels.gnetwork.lanes.links import Links, carve_links, pack
-from fastgnet_kernels.gnetwork.lanes.system import PER_MU, build, carve_system, eliminate, invert_mu, right_side
+from fastgnet_kernels.gnetwork.lanes.system import (
+    PER_MU,
+    build,
+    carve_system,
+    eliminate,
+    invert_mu,
+    right_side,
+)
 from fastgnet_kernels.gnetwork.lanes.transfer import carve_rows, from_lanes, locate, to_lanes
 from fastgnet_kernels.gnetwork.workspace import ARRIVALS_MINUS, FLOW, IMAGE, MINUS, MU, OWN, PLUS, Q
 from fastgnet_kernels.linalg.dense import copy, fill

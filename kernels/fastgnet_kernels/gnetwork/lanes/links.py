@@ -55,7 +55,9 @@ def carve_links(work: Pointer, n: int) -> tuple[Links, Pointer]:
     sources, work = take(work, blocks * n)
     counts, work = take(work, blocks)
     shared, work = take(work, 1)
-    return Links(matrix(weights, stride), as_integers(sources), as_integers(counts), as_integers(shared), n), work
+    return Links(
+        matrix(weights, stride), as_integers(sources), as_integers(counts), as_integers(shared), n
+    ), work
 
 
 @inline
@@ -123,7 +125,10 @@ def pack(
                 slot, largest = counts[block], splat(0.0)
                 sources[block * n + slot], counts[block] = source * LANES, slot + 1
                 for column in range(BLOCK):
-                    plus, minus = load(tiles, (half + column) * LANES), load(minus_tile, (half + column) * LANES)
+                    plus, minus = (
+                        load(tiles, (half + column) * LANES),
+                        load(minus_tile, (half + column) * LANES),
+                    )
                     valid &= (plus >= 0.0) & (minus >= 0.0)
                     row_sum, largest = row_sum + (plus + minus), maximum(largest, plus + minus)
                     place = slot * ENTRY + column

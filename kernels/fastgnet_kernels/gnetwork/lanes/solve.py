@@ -23,8 +23,24 @@ from fastgnet_kernels.gnetwork.batch import (
 from fastgnet_kernels.gnetwork.bound import certify, shape_like_q
 from fastgnet_kernels.gnetwork.checks import valid_rates
 from fastgnet_kernels.gnetwork.flows import measure, rates, set_q, start
-from fastgnet_kernels.gnetwork.lanes.links import BLOCK, Links, carve_links, links_length, pack, route_block, route_lanes
-from fastgnet_kernels.gnetwork.lanes.system import PER_MU, build, carve_system, eliminate, invert_mu, right_side, system_length
+from fastgnet_kernels.gnetwork.lanes.links import (
+    BLOCK,
+    Links,
+    carve_links,
+    links_length,
+    pack,
+    route_block,
+    route_lanes,
+)
+from fastgnet_kernels.gnetwork.lanes.system import (
+    PER_MU,
+    build,
+    carve_system,
+    eliminate,
+    invert_mu,
+    right_side,
+    system_length,
+)
 from fastgnet_kernels.gnetwork.lanes.transfer import OVERHANG, carve_rows, from_lanes, locate, to_lanes
 from fastgnet_kernels.gnetwork.workspace import (
     ARRIVALS_MINUS,
@@ -126,7 +142,9 @@ def _extrapolate(rows: Matrix, lanes: Mask, rate: Vector) -> None:
 
 
 @inner
-def _sweep_while_cheap(links: Links, rows: Matrix, lanes: Mask, target: Vector, allowed: Vector) -> tuple[Mask, Vector]:
+def _sweep_while_cheap(
+    links: Links, rows: Matrix, lanes: Mask, target: Vector, allowed: Vector
+) -> tuple[Mask, Vector]:
     """Returns the lanes that seem to have reached `target` within `allowed` sweeps, and the sweeps taken."""
     taken, previous, arrived = splat(0.0), splat(0.0), lanes_of(0)
     lanes &= allowed > 0.0
