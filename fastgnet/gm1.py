@@ -98,7 +98,7 @@ def stationary(
     local0, falling0, up0 = _gm1_boundary(given, rates, boundary, up0, epsilon)
     moves, rises, falls = rates.flows()
     phases = _phases.stable_phases(moves, falls, rises)
-    rate = _require_converged(_solve_dual(rates, settings, False, method), settings.tol).R
+    rate = _require_converged(_solve_dual(given, epsilon, settings, False, method), settings.tol).R
     at_rate = functools.partial(_series.left_polynomial, rate)
     # From level j these moves reach level 0 or would pass it; `depths` counts by how much.
     reaching = _series.sums_from(rates.blocks[1:])

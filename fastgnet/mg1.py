@@ -11,6 +11,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from fastgnet._arrays import FloatArray as _FloatArray
 from fastgnet._markov import methods as _methods
 from fastgnet._markov import phases as _phases
 from fastgnet._markov import solutions as _solutions
@@ -28,10 +29,12 @@ from fastgnet._markov.unbounded import Ramaswami as _Ramaswami
 __all__ = ["LevelDistribution", "MG1Solution", "solve", "stationary"]
 
 
-def _solve_one(rates: _Rates, settings: _Settings, trace: bool, method: str) -> MG1Solution:
-    chain = _Chain(rates)
+def _solve_one(
+    given: _FloatArray, epsilon: float, settings: _Settings, trace: bool, method: str
+) -> MG1Solution:
+    chain = _Chain(given, epsilon)
     attempt = _methods.find_g(chain, method, settings)
-    return MG1Solution(*_solutions.facts_of(attempt, chain.phases.drift, chain.recurrence, trace), attempt.G)
+    return MG1Solution(*_solutions.facts_of(attempt, chain.drift, chain.recurrence, trace), attempt.G)
 
 
 def solve(
@@ -120,7 +123,7 @@ def stationary(
     local0, rising0, down1 = _mg1_boundary(given, rates, boundary, down1, epsilon)
     moves, falls, rises = rates.flows()
     phases = _phases.stable_phases(moves, falls, rises)
-    g = _solutions.require_converged(_solve_one(rates, settings, False, method), settings.tol).G
+    g = _solutions.require_converged(_solve_one(given, epsilon, settings, False, method), settings.tol).G
     sums = _tails(rates.blocks[1:], g)
     times = _phases.sojourn_times(sums[0], falls)
     weights, entering = sums[1:] @ times, _tails(rising0, g) @ times

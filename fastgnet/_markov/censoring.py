@@ -83,7 +83,7 @@ def _ruin(falls: FloatArray) -> float:
 
 def _by_series(chain: Chain, settings: Settings) -> Attempt:
     series, hat = chain.blocks, chain.blocks[1:]
-    leaks, exits, returning = chain.leaks, chain.leaks + chain.falls, chain.phases.returning
+    leaks, exits, returning = chain.leaks, chain.leaks + chain.falls, chain.returning
     errors: list[float] = []
     longest = max(2048, 32 * len(series))
     leaving, advice = np.ones(chain.k), ""
@@ -106,7 +106,7 @@ def _by_series(chain: Chain, settings: Settings) -> Attempt:
         # What is missing are the paths that pass the next level kept, and then come back.
         falls, beyond = arrival[0].sum(1), hat[1:].sum(0)
         by_class, by_ruin = returning + (1 - returning) * _ruin(falls[returning == 0]), _ruin(falls)
-        leaving = 1 - returning if by_ruin > settings.tol else np.ones(chain.k)
+        leaving = 1 - returning if by_ruin > 0.5 else np.ones(chain.k)
         escape = killed_sojourn_times(hat[0], exits + beyond.sum(1))[0] @ beyond
         error = float((escape @ np.minimum(by_class, by_ruin)).max())
         if error <= settings.tol:

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastgnet import _arrays
-from fastgnet._arrays import FloatArray
+from fastgnet._arrays import EPSILON, FloatArray
 from fastgnet._errors import InvalidModelError
 from fastgnet._markov import blocks as _blocks
-from fastgnet._markov.phases import analyse, killed_sojourn_times
-from fastgnet._markov.series import sums_from, tails
+from fastgnet._markov.phases import RECURRENCES, killed_sojourn_times
+from fastgnet._markov.series import sums_from
+from fastgnet_kernels.markov import functional, loading
+from fastgnet_kernels.vector import LANES
 
 # Rounding alone leaves a residual near 1e-15.
 ROUNDING = 1e-14
+_NO_LEAKS = np.empty(0)
 
 
 def as_blocks(name: str, value: Any, *, stacked: bool = False) -> tuple[FloatArray, float]:
     """A sequence of square blocks and the epsilon of its dtype. A sequence of scalars has one phase."""
-    if isinstance(value, list | tuple) and any(_arrays.is_sparse(block) for block in value):
+    if isinstance(value, (list, tuple)) and any(_arrays.is_sparse(block) for block in value):
         value = [block.toarray() if _arrays.is_sparse(block) else block for block in value]
     array, epsilon = _arrays.as_floats_with_epsilon(name, value)
     if array.ndim == 1:
@@ -88,8 +90,7 @@ class Attempt(NamedTuple):
     residual: float | None = None
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     tol: float
     max_iter: int | None = None
     variant: str = "u_based"
@@ -105,32 +106,64 @@ class Settings:
 class Chain:
     """The blocks as probabilities: each row is divided by the rate of leaving its phase, which keeps G.
 
+    Args:
+        given: The blocks.
+        epsilon: That of the dtype they came in.
+        leaks: If given, the rates at which rows lose mass. The local diagonal is then ignored.
+
     Attributes:
-        blocks: Those probabilities, with a zero local diagonal; `wide` has the same rows, padded.
-        scale: The divisors.
-        falls: The probability of going down, from each phase.
-        leaks: That of being lost.
+        wide: The probabilities, with padded rows and a zero local diagonal, up to the last block not zero.
+        vectors: The padded vectors of the kernel module `loading`.
     """
 
-    def __init__(self, rates: Rates) -> None:
-        count, self.k, _ = rates.blocks.shape
-        moves, falls, rises = rates.flows()
-        self.phases = analyse(moves, falls, rises)
-        outflow = moves.sum(1) + rates.leaks
-        self.scale = np.where(outflow > 0, np.maximum(outflow, 1e-300), 1.0)
-        self.continuous, self.falls, self.leaks = (
-            rates.continuous,
-            falls / self.scale,
-            rates.leaks / self.scale,
+    def __init__(self, given: FloatArray, epsilon: float = EPSILON, leaks: FloatArray | None = None) -> None:
+        count, k, _ = given.shape
+        width = k + -k % LANES
+        wide, self.vectors = (
+            _blocks.aligned_empty(max(count, 3), k, width),
+            np.empty((loading.VECTORS + 2 * k, width)),
         )
-        self.wide = _blocks.padded(rates.blocks)
-        flat = self.wide.reshape(count, -1)
-        flat *= np.repeat(1 / self.scale, self.wide.shape[2])
-        self.blocks = self.wide[:, :, : self.k]
-        leaking = bool(rates.leaks.any())
-        self.recurrence = self.phases.recurrence(leaking)
+        slack = _blocks.row_slack(k * count, epsilon) if leaks is None else -1.0
+        count, self._class_count, self.drift, recurrence, self.continuous = loading.load_series(
+            given, slack, _NO_LEAKS if leaks is None else leaks, wide, self.vectors
+        )
+        if not self._class_count:
+            if leaks is None:
+                Rates.checked(given, epsilon)
+            raise InvalidModelError(f"the chain cannot be solved: {_blocks.OUT_OF_RANGE}")
+        self.k, self.wide, self.recurrence = k, wide[:count], RECURRENCES[recurrence]
         self.recurrent = self.recurrence != "transient"
-        self.shiftable = len(self.phases.classes) == 1 and not leaking
+
+    @property
+    def blocks(self) -> FloatArray:
+        return self.wide[:, :, : self.k]
+
+    @property
+    def scale(self) -> FloatArray:
+        return self.vectors[loading.SCALE, : self.k]
+
+    @property
+    def falls(self) -> FloatArray:
+        return self.vectors[loading.FALLS, : self.k]
+
+    @property
+    def leaks(self) -> FloatArray:
+        return self.vectors[loading.LEAK, : self.k]
+
+    @property
+    def returning(self) -> FloatArray:
+        """1 at the phases that can reach a class which does not drift up."""
+        return self.vectors[loading.RETURNING, : self.k]
+
+    @property
+    def visits(self) -> FloatArray:
+        """A multiple of the stationary vector of the scaled phase process, if it has one closed class."""
+        visits = self.vectors[loading.VECTORS + int(self.vectors[loading.MARKS].argmax()), : self.k]
+        return visits / visits.max()
+
+    @property
+    def shiftable(self) -> bool:
+        return self._class_count == 1 and not self.leaks.any() and bool(self.visits @ self.falls > 0)
 
     def shifted(self) -> tuple[FloatArray, FloatArray]:
         """Blocks with the root 1 moved to zero if recurrent, else to infinity, and G less their solution."""
@@ -141,7 +174,7 @@ class Chain:
             blocks[1:-1] += beyond[1:, :, None] * landing
             blocks[0] -= self.falls[:, None] * landing
             return blocks, np.ones((k, 1)) * landing
-        visits = self.phases.classes[0] * self.scale
+        visits = self.visits
         rising = blocks[2:].sum((0, 2))
         spread = (rising / (visits @ rising))[:, None]
         flows = visits @ blocks
@@ -153,11 +186,10 @@ class Chain:
         """G, from the off-diagonal part of U and the row sums of I - U."""
         return killed_sojourn_times(within, exits)[0] @ self.blocks[0]
 
-    def examine(self, g: FloatArray) -> tuple[float, FloatArray]:
-        """The residual of `g`, and for each i ≥ 1 the sum of ``blocks[l] @ g**(l - i)`` over l ≥ i."""
-        sums = tails(self.wide, _blocks.padded(g))[:, :, : self.k]
-        with np.errstate(all="ignore"):
-            return float(np.abs(sums[0] - g).sum(1).max()), sums[1:]
+    def examine(self, g: FloatArray) -> tuple[float, float]:
+        """The residual of `g`, and a bound on its error over the change that one more step would make."""
+        work = np.empty((4, *self.wide.shape[1:]))
+        return functional.examine(self.wide, _blocks.padded(g), self.recurrent, -1.0, work)
 
     def is_minimal(self, g: FloatArray) -> bool:
         """Whether a solution is the minimal one: else the rate matrix that it implies has a radius over 1."""
@@ -165,5 +197,6 @@ class Chain:
             return False
         if self.recurrent:
             return bool(g.sum(1).min() >= 1 - 1e-9)
-        moves = self.examine(g)[1].sum(0)
-        return bool(np.abs(np.linalg.eigvals(moves)).max() <= 1 + 1e-9)
+        work = np.empty((4, *self.wide.shape[1:]))
+        functional.examine(self.wide, _blocks.padded(g), False, 1.0, work)
+        return bool(np.abs(np.linalg.eigvals(work[0, :, : self.k])).max() <= 1 + 1e-9)

@@ -9,7 +9,8 @@ import numpy as np
 from fastgnet._arrays import FloatArray
 from fastgnet._markov.chain import Attempt, Chain, Settings
 
-_MOST_STEPS = 100
+# A method that needs more steps has met a problem too ill-conditioned for it.
+_MOST_STEPS = 30
 # They lose digits as the drift nears zero; with a larger residual than this they have failed.
 LARGEST_RESIDUAL = 1e-10
 # Each gives G and the relative change, after every step.
@@ -29,7 +30,7 @@ def _matrix_sign(chain: Chain, down: FloatArray, local: FloatArray, up: FloatArr
     z = np.block([[np.zeros((k, k)), np.eye(k)], [-np.linalg.solve(leading, np.hstack([constant, linear]))]])
     if chain.shiftable:
         # The eigenvalue 0 goes to the side of the axis that G needs.
-        left = (chain.phases.classes[0] * chain.scale) @ np.hstack([linear, leading])
+        left = chain.visits @ np.hstack([linear, leading])
         z[:k] -= left / abs(left[:k].sum())
     while True:
         gamma = np.exp(-np.linalg.slogdet(z)[1] / (2 * k))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 
 from fastgnet._arrays import FloatArray
@@ -19,12 +17,15 @@ _KILLING = 1e-40
 _RAREST = 1e-200
 
 
-def solve_dual(rates: Rates, settings: Settings, trace: bool, method: str) -> GM1Solution:
+def solve_dual(
+    given: FloatArray, epsilon: float, settings: Settings, trace: bool, method: str
+) -> GM1Solution:
     """Reversal needs a positive row x with x A ≤ 0, where A is the generator of the phases.
 
     That is their stationary vector if they are irreducible, and else the time spent in each until a faint
     killing ends the process.
     """
+    rates = Rates.checked(given, epsilon)
     moves, rises, falls = rates.flows()
     phases, outflow = analyse(moves, falls, rises), moves.sum(1) + rates.leaks
     scale = np.where(outflow > 0, outflow, 1.0)
@@ -36,9 +37,9 @@ def solve_dual(rates: Rates, settings: Settings, trace: bool, method: str) -> GM
         x, leaks = visits * (scale.min() / scale), scale / visits
     ratios = x / x[:, None]
     if isinstance(settings.start, np.ndarray):
-        settings = dataclasses.replace(settings, start=settings.start.T * ratios)
+        settings = settings._replace(start=settings.start.T * ratios)
     blocks = np.ascontiguousarray(rates.blocks.transpose(0, 2, 1)) * ratios
-    attempt = find_g(Chain(Rates(blocks, leaks, rates.continuous)), method, settings)
+    attempt = find_g(Chain(blocks, leaks=leaks), method, settings)
     rate = np.ascontiguousarray(attempt.G.T) * ratios
     residual = _residual(rates.blocks, rate, outflow + killing * scale)
     attempt = attempt._replace(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastgnet._arrays import FloatArray
-from fastgnet._markov.blocks import padded
+from fastgnet._markov.blocks import aligned_empty, padded
 from fastgnet._markov.chain import ROUNDING, Attempt, Chain, Settings
 from fastgnet._markov.series import SECONDS_PER_FLOP
 from fastgnet._workers import SLICE_SECONDS
@@ -18,56 +18,52 @@ _MOST_ACCELERATED_STEPS = 120
 # The accelerated iteration is trusted only if its error is at most this multiple of its last change.
 _MOST_AMPLIFICATION = 300.0
 _MOST_PENCIL_ORDER = 256
+# The size of the short problem whose solution starts a long one.
+_START_BLOCKS, _START_STEPS = 24, 16
 
 
 def _steps_per_call(chain: Chain) -> int:
     return 1 + int(SLICE_SECONDS / (1e-6 + 2 * chain.wide.size * max(chain.k, 8) * SECONDS_PER_FLOP))
 
 
-def _amplification(chain: Chain, g: FloatArray, sums: FloatArray) -> float:
-    """A bound on the error of G over the change that one more step makes; infinite for another solution.
-
-    An error E returns as N Σⱼ sums[j] E Gʲ. If G is stochastic the rows of E sum to zero, so that G shrinks
-    it by its coefficient of ergodicity.
-    """
-    shrink = 1.0 - g.min(0).sum() if chain.recurrent else g.sum(1).max()
-    moves = np.einsum("j,jab->ab", shrink ** np.arange(len(sums)), sums)
-    try:
-        times = np.linalg.solve(np.eye(chain.k) - moves, 1.0 - sums[0].sum(1))
-    except np.linalg.LinAlgError:
-        return np.inf
-    return float(times.max()) if times.min() > 0.5 else np.inf
+def _accelerate(chain: Chain, blocks: FloatArray, work: FloatArray, tol: float, most: int) -> FloatArray:
+    """Iterate from the state in `work`, and return the error of each step."""
+    errors, steps, each = np.empty(most), 0, _steps_per_call(chain)
+    while steps == 0 or (steps < most and errors[steps - 1] > tol):
+        steps = anderson.accelerate(
+            blocks, chain.vectors, not chain.recurrent, work, tol, errors, steps, min(steps + each, most)
+        )
+    return errors[:steps]
 
 
 def accelerated(chain: Chain, settings: Settings) -> Attempt | None:
     """The subtraction-free U-based iteration with Anderson acceleration; None unless it is trusted."""
-    k, width = chain.wide.shape[1:]
-    work = np.zeros((anderson.ROWS, k + 1, width))
-    if chain.recurrent:
-        np.fill_diagonal(work[anderson.STATE, :k], 1.0)
+    count, k, width = chain.wide.shape
+    work, tol = aligned_empty(anderson.ROWS, k + 1, width), max(settings.tol, ROUNDING) / 4
+    state = work[anderson.STATE]
+    state.fill(0.0)
+    if not chain.recurrent:
+        state[k, :k] = 1.0
     else:
-        work[anderson.STATE, k, :k] = 1.0
-    errors = np.empty(min(settings.max_iter or _MOST_ACCELERATED_STEPS, _MOST_ACCELERATED_STEPS))
-    tol = max(settings.tol / 4, ROUNDING / 4)
-    fixed = (
-        chain.wide,
-        padded(chain.falls),
-        padded(chain.leaks),
-        not chain.recurrent,
-        work.reshape(len(work), -1),
+        state.reshape(-1)[: k * width : width + 1] = 1.0
+        if count > 4 * _START_BLOCKS and k > 4:
+            # If the phases mix quickly, long jumps differ only in length, and cutting them short keeps G.
+            short = chain.wide[:_START_BLOCKS].copy()
+            short[-1] += chain.wide[_START_BLOCKS:].sum(0)
+            _accelerate(chain, short, work, tol, _START_STEPS)
+            state[:] = work[anderson.IMAGE]
+    errors = _accelerate(
+        chain, chain.wide, work, tol, min(settings.max_iter or _MOST_STEPS, _MOST_ACCELERATED_STEPS)
     )
-    steps = 0
-    while steps == 0 or (steps < len(errors) and errors[steps - 1] > tol):
-        steps = anderson.accelerate(
-            *fixed, tol, errors, steps, min(steps + _steps_per_call(chain), len(errors))
-        )
-    if not errors[steps - 1] <= tol:
+    if not errors[-1] <= tol:
         return None
     g = work[anderson.IMAGE, :k, :k].copy()
-    residual, sums = chain.examine(g)
-    if not _amplification(chain, g, sums) <= _MOST_AMPLIFICATION:
-        return None
-    return Attempt(g, errors[:steps], True, "functional_iteration", residual=residual)
+    residual, amplification = chain.examine(g)
+    return (
+        Attempt(g, errors, True, "functional_iteration", "", residual)
+        if amplification <= _MOST_AMPLIFICATION
+        else None
+    )
 
 
 def _spectral_start(chain: Chain) -> FloatArray:

@@ -12,7 +12,7 @@ from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
 from fastgnet._markov import comparison, iteration
 from fastgnet._markov.censoring import censored, grouped
-from fastgnet._markov.chain import Attempt, Chain, Rates, Settings, as_blocks
+from fastgnet._markov.chain import Attempt, Chain, Settings, as_blocks
 from fastgnet._markov.phases import killed_sojourn_times
 from fastgnet._markov.pointwise import pointwise_reduction
 from fastgnet._markov.solutions import QBDSolution, Solution, facts_of, require_converged, stacked
@@ -86,21 +86,24 @@ def qbd_from_g(
     trace: bool,
 ) -> QBDSolution:
     """Solve a QBD by a method that gives only G."""
-    rates = Rates.checked(np.array([down, local, up]), epsilon)
-    chain = Chain(rates)
+    chain = Chain(np.array([down, local, up]), epsilon)
     attempt = find_g(chain, method, settings)
     g = np.clip(np.nan_to_num(attempt.G), 0.0, 1.0)
     lost = np.zeros(chain.k) if chain.recurrent else np.maximum(1 - g.sum(1), 0.0)
     _, stays, rises = chain.blocks
-    times = killed_sojourn_times(stays + rises @ g, chain.falls + chain.leaks + rises @ lost)[0] / chain.scale
+    times, kills = killed_sojourn_times(stays + rises @ g, chain.falls + chain.leaks + rises @ lost)
+    # These methods know G only to within their residual, and that may be all that lets a level be left.
+    if attempt.reached and (kills.any() or times.sum(1).max() * max(attempt.residual or 0.0, 1e-15) > 1e-8):
+        attempt = attempt._replace(
+            reached=False, advice="R is too ill-conditioned for it; use the default method"
+        )
+    times = times / chain.scale
     matrices = np.array([attempt.G, up @ times, local + up @ g, times])
-    return QBDSolution(
-        *facts_of(attempt, chain.phases.drift, chain.recurrence, trace), matrices, rates.continuous
-    )
+    return QBDSolution(*facts_of(attempt, chain.drift, chain.recurrence, trace), matrices, chain.continuous)
 
 
 def solve_series(
-    solve_one: Callable[[Rates, Settings, bool], Solution],
+    solve_one: Callable[[FloatArray, float, Settings, bool], Solution],
     kind: type[Solution],
     blocks: Any,
     method: str,
@@ -118,7 +121,7 @@ def solve_series(
         raise InvalidModelError(f"start has shape {settings.start.shape}, but the blocks are {k} x {k}")
 
     def solve(member: tuple[int, ...]) -> Solution:
-        return solve_one(Rates.checked(array[member], epsilon), settings, trace)
+        return solve_one(array[member], epsilon, settings, trace)
 
     solution = stacked(kind, solve, shape, (k, k), method, trace, workers) if shape else solve(())
     return require_converged(solution, settings.tol) if throw else solution

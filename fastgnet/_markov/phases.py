@@ -23,8 +23,6 @@ class Phases:
     classes: FloatArray
     # The largest drift of any class.
     drift: float
-    # 1 at the phases that can reach a class which does not drift up.
-    returning: FloatArray
 
     def recurrence(self, leaking: bool) -> str:
         return "transient" if leaking or self.drift > 0 else "positive" if self.drift < 0 else "null"
@@ -44,7 +42,7 @@ def analyse(rates: FloatArray, falls: FloatArray | float = 0.0, rises: FloatArra
         raise InvalidModelError(f"the phase process cannot be analysed: {OUT_OF_RANGE}")
     classes = visits[vectors[_kernels.MARKS, :k] > 0, :k]
     classes *= holding / holding.max() / classes.max(1, keepdims=True)
-    return Phases(classes / classes.sum(1, keepdims=True), drift, vectors[_kernels.RETURNING, :k])
+    return Phases(classes / classes.sum(1, keepdims=True), drift)
 
 
 def unique_stationary(rates: FloatArray) -> FloatArray:

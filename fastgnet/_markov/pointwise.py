@@ -7,6 +7,7 @@ are held together as ``series[chunk, term, lane]``, with the entries of a term s
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
 
@@ -104,17 +105,27 @@ def _reduce(chain: Chain, settings: Settings, wary: bool) -> Attempt:
         series, length = stepped
         within += square(series[half:, 0])
         series[half:, 0] = 0.0
+        sizes = np.abs(series[:, :length])
         middle = square(series[:half, 1])
         try:
-            fall = np.linalg.solve(middle, square(series[:half, 0]))
+            times = np.linalg.inv(middle)
         except np.linalg.LinAlgError:
-            fall = np.full((k, k), np.nan)
-        beyond = square(np.abs(series[half:, 1:length]).sum(1))
-        errors.append(float((beyond @ np.abs(fall).sum(1)).max()))
+            times = np.full((k, k), np.nan)
+        fall = np.abs(times @ square(series[:half, 0])).sum(1)
+        errors.append(float((square(np.ones(length - 1) @ sizes[half:, 1:]) @ fall).max()))
         if not errors[-1] > settings.tol:
             break
         # Rows of φ may be scaled at will; keeping them near 1 keeps the noise of each in proportion.
-        series[:half, :length] *= padded(np.repeat(1 / np.abs(middle.diagonal()), k)).reshape(half, 1, LANES)
+        rows = padded(np.repeat(1 / np.abs(middle.diagonal()), k)).reshape(half, 1, LANES)
+        # A small solution lets the circle shrink, and with it the series, while the middle term dominates.
+        radius = max(4 * float(fall.max()), 1e-8)
+        rises = radius ** np.arange(1.0, length - 1) if radius < 1 else np.full(length - 2, np.inf)
+        if not (np.abs(times) @ square(rises @ sizes[:half, 2:]).sum(1)).max() < 0.5:
+            radius = 1.0
+        else:
+            length = min(length, 3 + int(math.log(1e-20) / math.log(radius)))
+            series[:, :length] *= radius ** np.arange(length)[:, None]
+        series[:half, :length] *= rows / radius
     exits = chain.falls if chain.recurrent else np.fmax(-within.sum(1), chain.falls)
     g = chain.descend(np.fmax(within, 0.0), exits) if np.isfinite(within).all() else within
     return Attempt(g, errors, not advice and errors[-1] <= settings.tol, METHOD, advice)

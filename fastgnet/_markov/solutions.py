@@ -115,11 +115,10 @@ def naming(member: tuple[int, ...]) -> Iterator[None]:
 
 
 def require_converged(solution: Solution, tol: float) -> Solution:
-    failed = ~np.asarray(solution.converged)
-    if not failed.any():
+    if solution.converged is True or np.all(solution.converged):
         return solution
     member, advice = (
-        _arrays.first_true(failed),
+        _arrays.first_true(~np.asarray(solution.converged)),
         solution._advice or "raise max_iter or use the default method",
     )
     raise ConvergenceError(

@@ -58,6 +58,23 @@ def _strip(
 
 
 @inner
+def row_product(c: Pointer, a: Pointer, b: Matrix, depth: int, columns: int, add: bool) -> None:
+    """`product` for a single row. That fills no tile, so the sums are split along the depth."""
+    whole = depth & -4
+    for at in range(0, columns, LANES):
+        lanes, strip = first_lanes(columns - at), block(b, 0, at)
+        s0 = s1 = s2 = s3 = splat(0.0)
+        for k in range(0, whole, 4):
+            s0 += a[k] * load_masked(strip[k], 0, lanes)
+            s1 += a[k + 1] * load_masked(strip[k + 1], 0, lanes)
+            s2 += a[k + 2] * load_masked(strip[k + 2], 0, lanes)
+            s3 += a[k + 3] * load_masked(strip[k + 3], 0, lanes)
+        for k in range(whole, depth):
+            s0 += a[k] * load_masked(strip[k], 0, lanes)
+        _write(c, at, (s0 + s1) + (s2 + s3), columns - at, add)
+
+
+@inner
 def product(c: Matrix, a: Matrix, b: Matrix, rows: int, depth: int, columns: int, add: bool) -> None:
     """``c = a @ b``, or with `add` ``c += a @ b``. `a` is rows x depth; `c` overlaps neither factor."""
     if rows * depth * columns > _BLAS_VOLUME:

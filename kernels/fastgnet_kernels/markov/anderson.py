@@ -12,6 +12,7 @@ import math
 from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
 from fastgnet_kernels.markov.functional import evaluate
+from fastgnet_kernels.markov.loading import FALLS, LEAK
 from fastgnet_kernels.markov.squares import TINY, add_product, add_row, copy_row, dot, multiply, set_row
 from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer, stack
 from fastgnet_kernels.vector import LANES, largest, load, maximum, splat, store, total
@@ -35,9 +36,7 @@ def _map(
         matrix(space[_SPARE], width),
         matrix(space[_TAILS], width),
     )
-    if losing:
-        set_row(tails[0], 0.0, k * width)
-    evaluate(inverse, spare, block(blocks, k, 0), count - 1, x, k, tails, losing)
+    evaluate(inverse, spare, block(blocks, k, 0), count - 1, x, k, tails, 1.0 if losing else -1.0)
     lost, exits = tails[k], spare[k]
     copy_row(lost, leak, k)
     if losing:
@@ -97,8 +96,7 @@ def _extrapolate(space: Matrix, size: int, step: int) -> None:
 @kernel
 def accelerate(
     blocks: Array,
-    falls: Array,
-    leak: Array,
+    vectors: Array,
     losing: bool,
     work: Array,
     tol: float,
@@ -108,12 +106,13 @@ def accelerate(
 ) -> int:
     """Take the steps from `start` to `stop`, and return where that ended. The answer is in ``work[IMAGE]``.
 
-    `blocks` are probabilities without the local diagonal, and `work` starts as zeros but for the state.
+    `blocks` and `vectors` are those of `loading`. Each row of `work` is a state; only the first is read.
     """
     count, k, width = blocks.shape
-    space, size = matrix(pointer(work), work.shape[1]), (k + 1) * width
+    space, size = matrix(pointer(work), (k + 1) * width), (k + 1) * width
+    given = matrix(pointer(vectors), width)
     for step in range(start, stop):
-        mapped = _map(space, matrix(pointer(blocks), width), count, k, pointer(falls), pointer(leak), losing)
+        mapped = _map(space, matrix(pointer(blocks), width), count, k, given[FALLS], given[LEAK], losing)
         errors[step] = _record(space, size, step) if mapped else math.nan
         if not errors[step] > tol:
             return step + 1

@@ -6,8 +6,19 @@ import math
 
 from fastgnet_kernels.compile import inline, inner, kernel
 from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
-from fastgnet_kernels.markov.squares import accumulate, assign, multiply, norm
+from fastgnet_kernels.markov.squares import (
+    accumulate,
+    assign,
+    clear,
+    copy_row,
+    dot,
+    multiply,
+    norm,
+    row_sum,
+    set_row,
+)
 from fastgnet_kernels.memory import Array, Matrix, block, matrix, pointer
+from fastgnet_kernels.vector import LANES, load, minimum, splat, store, total
 
 DIRECT, INVERTING, SPLITTING = range(3)
 # A change this small that no longer shrinks is rounding.
@@ -17,18 +28,63 @@ DIVERGED = 1e10
 
 @inner
 def evaluate(
-    value: Matrix, spare: Matrix, blocks: Matrix, count: int, x: Matrix, k: int, tails: Matrix, summed: bool
+    value: Matrix, spare: Matrix, blocks: Matrix, count: int, x: Matrix, k: int, tails: Matrix, ratio: float
 ) -> None:
-    """``value = Σ blocks[i] xⁱ`` by Horner's rule. With `summed`, add its inner values to `tails`."""
+    """``value = Σ blocks[i] xⁱ`` by Horner's rule.
+
+    Unless `ratio` is negative, `tails` becomes the sum of ratioʲ times the inner value at block j, for j ≥ 1.
+    """
     if count % 2 == 0:
         value, spare = spare, value
+    if ratio >= 0.0:
+        clear(tails, k)
     assign(value, block(blocks, (count - 1) * k, 0), k)
-    for at in range(count - 2, -1, -1):
-        if summed:
-            accumulate(tails, value, 1.0, k)
-        assign(spare, block(blocks, at * k, 0), k)
+    for index in range(count - 2, -1, -1):
+        for row in range(k):
+            copy_row(spare[row], blocks[index * k + row], k)
+            if ratio >= 0.0:
+                for at in range(0, k, LANES):
+                    store(tails[row], at, ratio * (load(tails[row], at) + load(value[row], at)))
         multiply(spare, value, x, k, True)
         value, spare = spare, value
+
+
+@kernel
+def examine(blocks: Array, g: Array, recurrent: bool, ratio: float, work: Array) -> tuple[float, float]:
+    """The residual of `g`, and a bound on its error over the change that one more U-based step makes.
+
+    An error E returns as N Σⱼ Sⱼ E Gʲ, where the Sⱼ are the inner values of Horner's rule. G shrinks E by its
+    norm, or if it is stochastic, so that the rows of E sum to zero, by its coefficient of ergodicity. With a
+    negative `ratio` that factor is used. U + Σⱼ ratioʲ Sⱼ is left in ``work[0]``; `work` has four matrices.
+    """
+    count, k, width = blocks.shape
+    series, x, moves = matrix(pointer(blocks), width), matrix(pointer(g), width), matrix(pointer(work), width)
+    within, spare, inverse = block(moves, k, 0), block(moves, 2 * k, 0), block(moves, 3 * k, 0)
+    if ratio < 0.0:
+        shared = splat(0.0)
+        for at in range(0, k, LANES):
+            least = load(x[0], at)
+            for row in range(1, k):
+                least = minimum(least, load(x[row], at))
+            shared += least
+        ratio = max(1.0 - total(shared), 0.0) if recurrent else norm(x, k)
+    clear(moves, k)
+    evaluate(within, spare, block(series, k, 0), count - 1, x, k, moves, ratio)
+    accumulate(moves, within, 1.0, k)
+    assign(spare, series, k)
+    accumulate(spare, x, -1.0, k)
+    multiply(spare, within, x, k, True)
+    residual, exits = norm(spare, k), spare[0]
+    assign(inverse, moves, k)
+    set_row(exits, 0.0, k)
+    for row in range(k):
+        inverse[row, row] -= 1.0
+        exits[row] = 1.0 - row_sum(within[row], k)
+    most = 0.0 if invert(inverse, k, exits, False) == NONSINGULAR else math.inf
+    for row in range(k):
+        growth = dot(inverse[row], exits, k)
+        most = max(most, growth) if growth > 0.5 else math.inf
+    return residual, most
 
 
 @inline
@@ -59,10 +115,10 @@ def iterate(
     x, new, inverse, spare = space, block(space, k, 0), block(space, 2 * k, 0), block(space, 3 * k, 0)
     for step in range(len(errors)):
         if form == DIRECT:
-            evaluate(new, spare, series, count, x, k, spare, False)
+            evaluate(new, spare, series, count, x, k, spare, -1.0)
         else:
             if form == INVERTING:
-                evaluate(inverse, spare, block(series, k, 0), count - 1, x, k, spare, False)
+                evaluate(inverse, spare, block(series, k, 0), count - 1, x, k, spare, -1.0)
             else:
                 _split(series, matrix(pointer(denominator), width), spare, count, x, k)
                 assign(inverse, matrix(pointer(denominator), width), k)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from fastgnet_kernels.compile import kernel
 from fastgnet_kernels.linalg.dense import copy
-from fastgnet_kernels.linalg.product import product
+from fastgnet_kernels.linalg.product import row_product
 from fastgnet_kernels.markov.squares import copy_row, dot, row_sum
 from fastgnet_kernels.memory import Array, block, matrix, pointer
 
@@ -31,15 +31,7 @@ def geometric(
         for bit in range(stale - 1, -1, -1):
             known[bit, width] = known[bit + 1, width]
             if exponent >> bit & 1:
-                product(
-                    block(known, bit, 0),
-                    block(known, bit + 1, 0),
-                    block(table, bit * k, 0),
-                    1,
-                    k,
-                    width,
-                    False,
-                )
+                row_product(known[bit], known[bit + 1], block(table, bit * k, 0), k, width, False)
                 known[bit, width] += dot(known[bit + 1], partial[bit], k)
             else:
                 copy_row(known[bit], known[bit + 1], k)

@@ -6,7 +6,19 @@ import math
 
 from fastgnet_kernels.compile import inline, inner, kernel
 from fastgnet_kernels.markov import reduction as r
-from fastgnet_kernels.markov.phases import TRANSIENT, classify, find_classes, invert_killing
+from fastgnet_kernels.markov.loading import (
+    FALLS,
+    HOLDING,
+    LEAK,
+    MARKS,
+    SCALE,
+    SCRATCH,
+    copy_block,
+    judge_rows,
+    lane_of,
+    scale_and_classify,
+)
+from fastgnet_kernels.markov.phases import TRANSIENT, invert_killing
 from fastgnet_kernels.markov.reduction import AUTO, CYCLIC, LOGARITHMIC, SHIFTED, square
 from fastgnet_kernels.markov.squares import (
     accumulate,
@@ -23,7 +35,6 @@ from fastgnet_kernels.vector import (
     LANES,
     first_lanes,
     load,
-    load_masked,
     maximum,
     minimum,
     padded,
@@ -57,18 +68,6 @@ def _stride(k: int) -> int:
     return padded(k) + (LANES if padded(k) % 64 == 0 else 0)
 
 
-@inline
-def _sum_and_least(row: Pointer, k: int, skipped: int, target: Pointer) -> tuple[float, float]:
-    """Copy a row without its entry `skipped`."""
-    sums = least = splat(0.0)
-    for at in range(0, k, LANES):
-        part = load_masked(row, at, first_lanes(k - at))
-        part = where(first_lanes(skipped + 1 - at) ^ first_lanes(skipped - at), 0.0, part)
-        store(target, at, part)
-        sums, least = sums + part, minimum(least, part)
-    return total(sums), smallest(least)
-
-
 @inner
 def _load(
     space: Matrix,
@@ -80,40 +79,15 @@ def _load(
     leaks: Pointer,
     report: Pointer,
 ) -> bool:
-    """Copy and scale the blocks; false if they are bad. A negative `slack` says that `leaks` is given."""
     for vector in range(r.VECTORS):
         set_row(space[vector], 0.0, k)
-    falls, rises, scale = space[r.FALLS], space[r.RISES], space[r.SCALE]
-    continuous, valid = slack < 0.0, True
     for row in range(k):
-        falls[row], least_down = _sum_and_least(down[row], k, -1, square(space, k, r.DOWN)[row])
-        stays, least_local = _sum_and_least(local[row], k, row, square(space, k, r.LOCAL)[row])
-        rises[row], least_up = _sum_and_least(up[row], k, -1, square(space, k, r.UP)[row])
-        scale[row] = falls[row] + stays + rises[row]
-        valid &= least_down + least_local + least_up == 0.0 and scale[row] + abs(local[row, row]) < math.inf
-        continuous |= local[row, row] < (-slack if scale[row] > 0.5 else 0.0)
-    report[CONTINUOUS] = continuous
-    for row in range(k):
-        if slack < 0.0:
-            leak = leaks[row]
-        else:
-            leak = (0.0 if continuous else 1.0) - local[row, row] - scale[row]
-            allowed = slack * scale[row] if continuous else slack
-            valid &= leak >= -allowed
-            leak = leak if leak > allowed else 0.0
-        scale[row] = max(scale[row] + leak, 1e-300) if scale[row] + leak > 0.0 else 1.0
-        holding = space[r.HOLDING, row] = 1.0 / scale[row]
-        space[r.LEAK, row], space[r.ONES, row] = leak * holding, 1.0
-        falls[row] *= holding
-        rises[row] *= holding
-        for at in range(0, k, LANES):
-            moves = splat(0.0)
-            for index in range(3):
-                part = load(square(space, k, index)[row], at) * holding
-                store(square(space, k, index)[row], at, part)
-                moves += part
-            store(square(space, k, r.MIDDLE)[row], at, moves)
-    return valid
+        space[r.ONES, row] = 1.0
+    valid = copy_block(square(space, k, r.DOWN), down, k, -1, space)
+    valid &= copy_block(square(space, k, r.LOCAL), local, k, 0, space)
+    valid &= copy_block(square(space, k, r.UP), up, k, 1, space)
+    balanced, report[CONTINUOUS] = judge_rows(space, local, k, slack, leaks)
+    return valid and balanced
 
 
 @inner
@@ -130,19 +104,16 @@ def _mixes_well(moves: Matrix, k: int) -> bool:
 @inner
 def _choose(space: Matrix, k: int, method: int, report: Pointer) -> bool:
     """Find the drift, and the method that is to run; false if numbers left the range."""
-    moves, visits, marks = square(space, k, r.MIDDLE), square(space, k, r.HAT), space[r.MARKS]
-    classes = find_classes(visits, moves, k, marks, space[r.EXITS], space[r.SCRATCH])
-    drift, recurrence = classify(
-        visits, marks, k, space[r.FALLS], space[r.RISES], space[r.HOLDING], space[r.RETURNING]
-    )
-    leaking = row_sum(space[r.LEAK], k) > 0.0
+    moves, visits, marks = square(space, k, r.MIDDLE), square(space, k, r.HAT), space[MARKS]
+    classes, drift, recurrence = scale_and_classify(square(space, k, r.DOWN), 3, k, space, moves, visits)
+    leaking = row_sum(space[LEAK], k) > 0.0
     for state in range(k):
         if marks[state] > 0.0:
             copy_row(space[r.PHASES], visits[state], k)
     if method in (AUTO, SHIFTED):
         shiftable = classes == 1 and not leaking and (method == SHIFTED or _mixes_well(moves, k))
         method = SHIFTED if shiftable else CYCLIC
-    report[DRIFT], report[RECURRENCE], report[METHOD] = drift, TRANSIENT if leaking else recurrence, method
+    report[DRIFT], report[RECURRENCE], report[METHOD] = drift, recurrence, method
     return classes > 0
 
 
@@ -152,7 +123,7 @@ def _unshift(space: Matrix, k: int, recurrent: bool) -> float:
     hat, least = square(space, k, r.HAT), 1.0
     for row in range(k):
         if not recurrent:
-            space[r.HAT_EXITS, row] = max(-row_sum(hat[row], k), space[r.FALLS, row])
+            space[r.HAT_EXITS, row] = max(-row_sum(hat[row], k), space[FALLS, row])
             least = min(least, space[r.HAT_EXITS, row])
         for at in range(0, k, LANES):
             store(hat[row], at, maximum(0.0, load(hat[row], at)))
@@ -165,8 +136,8 @@ def _form_solution(space: Matrix, k: int) -> tuple[float, float]:
     down, up, hat = square(space, k, r.DOWN), square(space, k, r.UP), square(space, k, r.HAT)
     n, g, u = square(space, k, r.STEP_DOWN), square(space, k, r.FALL), square(space, k, r.MIDDLE)
     residual = square(space, k, r.STEP_UP)
-    set_row(space[r.MARKS], 0.0, k)
-    if not invert_killing(n, hat, k, space[r.HAT_EXITS], space[r.MARKS], space[r.SCRATCH]):
+    set_row(space[MARKS], 0.0, k)
+    if not invert_killing(n, hat, k, space[r.HAT_EXITS], space[MARKS], space[SCRATCH]):
         return math.nan, math.nan
     multiply(g, n, down, k, False)
     multiply(square(space, k, r.RISE), up, n, k, False)
@@ -185,20 +156,20 @@ def _form_solution(space: Matrix, k: int) -> tuple[float, float]:
 def _write(space: Matrix, k: int, local: Matrix, continuous: bool, out: Pointer, spacing: int) -> None:
     """Undo the scaling, and write G, R, U and N `spacing` apart."""
     n, g, u = square(space, k, r.STEP_DOWN), square(space, k, r.FALL), square(space, k, r.MIDDLE)
-    rate, holding = square(space, k, r.RISE), space[r.HOLDING]
+    rate, holding = square(space, k, r.RISE), space[HOLDING]
     for trap in range(k):
-        if space[r.MARKS, trap] > 0.0:
+        if space[MARKS, trap] > 0.0:
             # A path that enters a class which never leaves its level visits it without end.
             for row in range(k):
                 for column in range(k):
                     if rate[row, trap] > 0.0 and n[trap, column] > 0.0:
                         rate[row, column] = math.inf
     for row in range(k):
-        scale, target, returns = space[r.SCALE, row], out + row * k, u[row, row]
+        scale, target, returns = space[SCALE, row], out + row * k, u[row, row]
         others = splat(0.0)
         for at in range(0, k, LANES):
             lanes, times = first_lanes(k - at), load(holding, at)
-            part = where(first_lanes(row + 1 - at) ^ first_lanes(row - at), 0.0, load(u[row], at))
+            part = where(lane_of(row, at), 0.0, load(u[row], at))
             others += part
             store_masked(target, at, load(g[row], at), lanes)
             store_masked(target, spacing + at, load(rate[row], at) * (scale * times), lanes)
@@ -218,7 +189,7 @@ def _advance(
         r.begin(space, k, method, recurrent)
         report[_ESCAPE] = 1.0
     if method == SHIFTED:
-        error = r.shifted_step(space, k, step, tol)
+        error = r.shifted_step(space, k, step, tol, trial)
     else:
         error = r.exact_step(space, k, step, method == LOGARITHMIC, tol, report + _ESCAPE)
     report[STEPS] = step + 1

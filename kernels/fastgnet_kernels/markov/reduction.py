@@ -11,6 +11,8 @@ import math
 
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
+from fastgnet_kernels.markov import loading
+from fastgnet_kernels.markov.loading import EXITS, FALLS, LEAK, RETURNING, RISES, SCRATCH
 from fastgnet_kernels.markov.phases import invert_killing
 from fastgnet_kernels.markov.squares import (
     accumulate,
@@ -29,10 +31,8 @@ from fastgnet_kernels.memory import Matrix, Pointer, block
 
 AUTO, CYCLIC, SHIFTED, LOGARITHMIC = range(4)
 
-# The workspace is one padded matrix. It starts with a row for each vector,
-SCALE, HOLDING, LEAK, FALLS, RISES, MARKS, RETURNING, PHASES = range(8)
-STEP_LEAK, HAT_EXITS, EXITS, LOST, CLIMB, SCRATCH, ONES = range(8, 15)
-VECTORS = 15
+# The workspace is one padded matrix. It starts with a row for each vector, those of `loading` first,
+PHASES, STEP_LEAK, HAT_EXITS, LOST, CLIMB, ONES, VECTORS = range(loading.VECTORS, loading.VECTORS + 7)
 # and goes on with the matrices. The reduced down and up blocks alternate between two places each.
 DOWN, LOCAL, UP, HAT, MIDDLE, FALL, RISE, CARRIER, STEP_DOWN, _, STEP_UP, _ = range(12)
 SQUARES = 12
@@ -48,7 +48,7 @@ def _shift(space: Matrix, k: int, recurrent: bool) -> None:
     """Move the root 1 to zero if the chain is recurrent, else to infinity. U stays as it was."""
     down, up, middle = square(space, k, STEP_DOWN), square(space, k, STEP_UP), square(space, k, MIDDLE)
     falls, rises, phases = space[FALLS], space[RISES], space[PHASES]
-    landing, climbing = space[SCRATCH], space[CLIMB]
+    landing, climbing = space[SCRATCH], space[EXITS]
     set_row(landing, 0.0, k)
     set_row(climbing, 0.0, k)
     weights = space[ONES] if recurrent else phases
@@ -82,8 +82,11 @@ def begin(space: Matrix, k: int, method: int, recurrent: bool) -> None:
 
 
 @inner
-def shifted_step(space: Matrix, k: int, step: int, tol: float) -> float:
-    """One step on the shifted blocks. Returns an estimate of the error, or NaN on breakdown."""
+def shifted_step(space: Matrix, k: int, step: int, tol: float, eager: bool) -> float:
+    """One step on the shifted blocks. Returns an estimate of the error, or NaN on breakdown.
+
+    The reduced G is fall + rise fall² + ...; with `eager` its second term is used if that saves a step.
+    """
     side = step & 1
     down, up = square(space, k, STEP_DOWN + side), square(space, k, STEP_UP + side)
     next_down, next_up = square(space, k, STEP_DOWN + 1 - side), square(space, k, STEP_UP + 1 - side)
@@ -94,10 +97,14 @@ def shifted_step(space: Matrix, k: int, step: int, tol: float) -> float:
         return math.nan
     multiply(fall, inverse, down, k, False)
     multiply(rise, inverse, up, k, False)
+    contraction = norm(fall, k) * norm(rise, k)
+    error = contraction * contraction
+    if eager and error > tol >= error * contraction:
+        multiply(inverse, fall, fall, k, False)
+        multiply(fall, rise, inverse, k, True)
+        error *= contraction
     multiply(increment, up, fall, k, False)
     accumulate(square(space, k, HAT), increment, 1.0, k)
-    error = norm(fall, k) * norm(rise, k)
-    error *= error
     if error > tol:
         accumulate(middle, increment, 1.0, k)
         multiply(middle, down, rise, k, True)

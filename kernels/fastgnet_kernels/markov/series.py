@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from fastgnet_kernels.compile import kernel
-from fastgnet_kernels.linalg.product import product
+from fastgnet_kernels.linalg.dense import matrix_vector_add
+from fastgnet_kernels.linalg.product import product, row_product
 from fastgnet_kernels.memory import Array, block, matrix, pointer
 
 
@@ -32,12 +33,10 @@ def convolve(target: Array, source: Array, weights: Array, lag: int, start: int,
         first, end = max(oldest, 0), min(n - lag + 1, length)
         if first < end:
             factors = block(matrix(pointer(weights), columns), (first - oldest) * k, 0)
-            product(
-                block(out, 0, n * columns),
-                block(terms, 0, first * k),
-                factors,
-                rows,
-                (end - first) * k,
-                columns,
-                True,
-            )
+            into, recent, depth = block(out, 0, n * columns), block(terms, 0, first * k), (end - first) * k
+            if rows > 1:
+                product(into, recent, factors, rows, depth, columns, True)
+            elif columns > 1:
+                row_product(into[0], recent[0], factors, depth, columns, True)
+            else:
+                matrix_vector_add(into[0], recent, factors[0], 1, depth)

@@ -55,6 +55,12 @@ def dot(a: Pointer, b: Pointer, k: int) -> float:
 
 
 @inner
+def clear(target: Matrix, k: int) -> None:
+    for row in range(k):
+        set_row(target[row], 0.0, k)
+
+
+@inner
 def assign(target: Matrix, source: Matrix, k: int) -> None:
     for row in range(k):
         copy_row(target[row], source[row], k)

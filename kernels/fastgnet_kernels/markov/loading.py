@@ -1,0 +1,125 @@
+"""Check the blocks of a chain, and divide each row by the rate of leaving its phase.
+
+That leaves G as it was, and makes discrete and continuous time alike: the blocks become probabilities,
+with a zero local diagonal.
+"""
+
+from __future__ import annotations
+
+import math
+
+from fastgnet_kernels.compile import inline, inner, kernel
+from fastgnet_kernels.markov.phases import TRANSIENT, classify, find_classes
+from fastgnet_kernels.markov.squares import add_row, clear, row_sum, set_row
+from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer
+from fastgnet_kernels.vector import (
+    LANES,
+    Mask,
+    first_lanes,
+    load,
+    load_masked,
+    minimum,
+    smallest,
+    splat,
+    store,
+    total,
+    where,
+)
+
+# The rows of a matrix of vectors. SCALE is the divisor and HOLDING its reciprocal; FALLS and RISES are the
+# mean moves of the level; MARKS and RETURNING are those of `phases`.
+SCALE, HOLDING, LEAK, FALLS, RISES, MARKS, RETURNING, EXITS, SCRATCH = range(9)
+VECTORS = 9
+
+
+@inline
+def lane_of(column: int, at: int) -> Mask:
+    """The lane that holds `column` in the vector that starts `at`, if any does."""
+    return first_lanes(column + 1 - at) ^ first_lanes(column - at)
+
+
+@inner
+def copy_block(target: Matrix, source: Matrix, k: int, jump: int, vectors: Matrix) -> bool:
+    """Copy the block that moves the level by `jump`, and add up its rows. False if an entry is negative."""
+    least, moves = splat(0.0), vectors[FALLS if jump < 0 else RISES]
+    for row in range(k):
+        sums = splat(0.0)
+        for at in range(0, k, LANES):
+            part = load_masked(source[row], at, first_lanes(k - at))
+            part = where(lane_of(row, at), 0.0, part) if jump == 0 else part
+            store(target[row], at, part)
+            sums, least = sums + part, minimum(least, part)
+        vectors[SCALE, row] += total(sums)
+        moves[row] += abs(jump) * total(sums)
+    return smallest(least) == 0.0
+
+
+@inner
+def judge_rows(vectors: Matrix, local: Matrix, k: int, slack: float, leaks: Pointer) -> tuple[bool, bool]:
+    """Whether the row sums are valid, and time is continuous. With a negative `slack`, `leaks` is given."""
+    scale, continuous, valid = vectors[SCALE], False, True
+    for row in range(k):
+        continuous |= local[row, row] < (-slack if scale[row] > 0.5 else 0.0)
+    for row in range(k):
+        if slack < 0.0:
+            leak = leaks[row]
+        else:
+            leak = (0.0 if continuous else 1.0) - local[row, row] - scale[row]
+            allowed = slack * scale[row] if continuous else slack
+            valid &= -allowed <= leak < math.inf and scale[row] < math.inf
+            leak = leak if leak > allowed else 0.0
+        scale[row] = max(scale[row] + leak, 1e-300) if scale[row] + leak > 0.0 else 1.0
+        holding = vectors[HOLDING, row] = 1.0 / scale[row]
+        vectors[LEAK, row] = leak * holding
+        vectors[FALLS, row] *= holding
+        vectors[RISES, row] *= holding
+    return valid, continuous or slack < 0.0
+
+
+@inner
+def scale_and_classify(
+    blocks: Matrix, count: int, k: int, vectors: Matrix, moves: Matrix, visits: Matrix
+) -> tuple[int, float, int]:
+    """Scale the blocks, and sum them in `moves`. Returns the count of classes, drift and recurrence."""
+    clear(moves, k)
+    for index in range(count):
+        for row in range(k):
+            line, holding = blocks[index * k + row], vectors[HOLDING, row]
+            for at in range(0, k, LANES):
+                store(line, at, load(line, at) * holding)
+            add_row(moves[row], line, 1.0, k)
+    classes = find_classes(visits, moves, k, vectors[MARKS], vectors[EXITS], vectors[SCRATCH])
+    drift, recurrence = classify(
+        visits, vectors[MARKS], k, vectors[FALLS], vectors[RISES], vectors[HOLDING], vectors[RETURNING]
+    )
+    return classes, drift, TRANSIENT if row_sum(vectors[LEAK], k) > 0.0 else recurrence
+
+
+@kernel
+def load_series(
+    given: Array, slack: float, leaks: Array, blocks: Array, work: Array
+) -> tuple[int, int, float, int, bool]:
+    """Fill `blocks`, which has room for at least three. `work` holds the vectors, then visits and moves.
+
+    Returns the count of blocks up to the last that is not zero, the three results of `scale_and_classify`,
+    and whether time is continuous. The count of classes is zero if the blocks are bad.
+    """
+    count, k, width = blocks.shape
+    source, target, vectors = (
+        matrix(pointer(given), k),
+        matrix(pointer(blocks), width),
+        matrix(pointer(work), width),
+    )
+    set_row(vectors[0], 0.0, VECTORS * width)
+    clear(block(target, 2 * k, 0), k)
+    valid = True
+    for index in range(len(given)):
+        valid &= copy_block(block(target, index * k, 0), block(source, index * k, 0), k, index - 1, vectors)
+    balanced, continuous = judge_rows(vectors, block(source, k, 0), k, slack, pointer(leaks))
+    if not (valid and balanced):
+        return count, 0, 0.0, 0, continuous
+    while count > 3 and row_sum(target[(count - 1) * k], k * width) == 0.0:
+        count -= 1
+    visits, moves = block(vectors, VECTORS, 0), block(vectors, VECTORS + k, 0)
+    classes, drift, recurrence = scale_and_classify(target, count, k, vectors, moves, visits)
+    return count, classes, drift, recurrence, continuous
