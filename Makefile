@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadscope
+# Each of the two test processes has one core.
+ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2
+
+.PHONY: demo test test-checked test-portable lint docs
+
+$(VENV)/.base: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# The pin picks a CPU build of PyTorch where the package index offers one.
+$(VENV)/.test: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet torch==2.13.0 --editable ".[test]"
+	touch $@
+
+$(VENV)/.bench: $(VENV)/.test
+	$(BIN)/python -m pip install --quiet --editable ".[bench]"
+	touch $@
+
+demo: $(VENV)/.base
+	$(BIN)/fastgnet demo
+
+test: $(VENV)/.test
+	$(ONE_THREAD) $(PYTEST)
+
+# Every pointer and vector access is checked against its array.
+test-checked: $(VENV)/.test
+	$(ONE_THREAD) NUMBA_BOUNDSCHECK=1 $(PYTEST) -m "not slow"
+
+# The vector code as it is compiled for processors without AVX-512.
+test-portable: $(VENV)/.test
+	$(ONE_THREAD) NUMBA_CPU_NAME=generic $(PYTEST) -m "not slow"
+	if grep -qs avx2 /proc/cpuinfo; then $(ONE_THREAD) $(AVX2) $(PYTEST) -m "not slow"; fi
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/python -m mypy
+
+docs: $(VENV)/.test
+	$(BIN)/python -m mkdocs build --strict
+
+-include asv_bench/targets.mk
