@@ -61,6 +61,14 @@ def test_a_nearly_closed_network_has_an_exact_gradient(n, batch):
     np.testing.assert_allclose(gradients.arrivals_plus, 1 / leak, rtol=1e-12)
 
 
+def test_a_batch_can_share_one_cotangent():
+    rng = np.random.default_rng(0)
+    network, state = solve(random_inputs(rng, 5, [(), (), (), (19,), ()]))
+    cotangent = rng.normal(size=5)
+    shared, repeated = network.vjp(state, cotangent), network.vjp(state, np.tile(cotangent, (19, 1)))
+    np.testing.assert_array_equal(shared.arrivals_plus, repeated.arrivals_plus)
+
+
 def test_what_has_no_gradient_is_refused():
     network = fg.GNetwork(1.0, [[0, 0, 0], [0, 0, 1], [0, 1, 0]], 0)
     with pytest.raises(fg.InvalidModelError, match="no gradient: queues 1, 2 are empty"):

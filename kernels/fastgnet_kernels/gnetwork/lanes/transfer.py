@@ -24,7 +24,7 @@ def locate(offsets: Pointer, layout: Array, steps: int, first: int, stop: int) -
 
     Lanes past `stop` repeat the last member.
     """
-    if layout.shape[1] == 1 and layout[steps, 0] == 0 and offsets[0] == 0:
+    if layout.shape[1] == 1 and layout[steps, 0] == 0 and offsets[0] == offsets[LANES - 1] == 0:
         return False
     moved = False
     for lane in range(LANES):
