@@ -1,0 +1,78 @@
+"""What a command says on standard error while the user waits."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+# Shorter work shows no bar.
+_DELAY_SECONDS = 1.0
+_TICK_SECONDS = 0.25
+
+
+def say(line: str) -> None:
+    """Print to standard error, above any bar."""
+    from tqdm import tqdm
+
+    tqdm.write(line, file=sys.stderr)
+
+
+@contextlib.contextmanager
+def progress(label: str, total: int | None = None, *, quiet: bool = False) -> Iterator[Callable[[int], None]]:
+    """Show a bar on a terminal, or only the time spent if there is no `total`.
+
+    The value is a function to call with the number of items just finished.
+    """
+    if quiet or not sys.stderr.isatty():
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]" if total else "{desc}: {elapsed}"
+    bar = tqdm(
+        desc=label, total=total, bar_format=layout, delay=_DELAY_SECONDS, leave=False, miniters=0, smoothing=0
+    )
+    finished, lock = threading.Event(), threading.Lock()
+
+    def advance(count: int) -> None:
+        with lock:
+            bar.update(count)
+
+    def keep_time() -> None:
+        while not finished.wait(_TICK_SECONDS):
+            advance(0)
+
+    clock = threading.Thread(target=keep_time, daemon=True)
+    clock.start()
+    try:
+        yield advance
+    finally:
+        finished.set()
+        clock.join()
+        bar.close()
+
+
+@contextlib.contextmanager
+def compile_notice(*, quiet: bool = False) -> Iterator[None]:
+    """Say once, when the first kernel is not found in the cache, why this run is slow."""
+    from numba.core import event
+
+    class Notice(event.Listener):
+        said = quiet
+
+        def on_start(self, started: Any) -> None:
+            if not self.said:
+                self.said = True
+                say(
+                    "The first run compiles the solver for this processor, which can take a minute. "
+                    "Later runs use the cache."
+                )
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        yield
