@@ -1,0 +1,36 @@
+"""Ready-made single-server queues: from model parameters to queue length, delay and loss."""
+
+from fastgnet.queues._builders import (
+    erlang,
+    exponential,
+    fit_hyperexponential,
+    hyperexponential,
+    mmpp,
+    poisson,
+    truncated_power_tail,
+)
+from fastgnet.queues._gprs import gprs_cell
+from fastgnet.queues._processes import MAP, PhaseType
+from fastgnet.queues._solution import QueueSolution
+from fastgnet.queues._solve import map_map_1, modulated_queue
+from fastgnet.queues._sources import blow_up_points, n_burst, on_off_sources, superpose
+
+__all__ = [
+    "MAP",
+    "PhaseType",
+    "QueueSolution",
+    "blow_up_points",
+    "erlang",
+    "exponential",
+    "fit_hyperexponential",
+    "gprs_cell",
+    "hyperexponential",
+    "map_map_1",
+    "mmpp",
+    "modulated_queue",
+    "n_burst",
+    "on_off_sources",
+    "poisson",
+    "superpose",
+    "truncated_power_tail",
+]

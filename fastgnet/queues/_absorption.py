@@ -1,0 +1,250 @@
+"""The time until a Markovian server has completed a random number of services.
+
+Every delay and every phase-type distribution is such a time. Nothing here subtracts, so both tails keep
+their relative accuracy, however stiff the chain.
+"""
+
+from __future__ import annotations
+
+import abc
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgnet import _arrays, mmatrix
+from fastgnet._arrays import EPSILON, FloatArray
+from fastgnet._errors import InvalidModelError
+from fastgnet._markov.blocks import off_diagonal
+from fastgnet._options import check_count
+from fastgnet._workers import run_slices
+from fastgnet.queues import _checks
+from fastgnet.queues._steps import Step, split_times, uniformised
+from fastgnet_kernels.queues import poisson as _kernels
+
+SF, CDF, PDF = range(3)
+_GONE = 1e-305
+# Rough costs, which only choose between two exact methods.
+_SECONDS_PER_CALL, _SECONDS_PER_ENTRY, _SECONDS_PER_FLOP = 4e-6, 2e-9, 3e-11
+_MOST_SECONDS = 3600.0
+_ENTRIES_AT_ONCE = 2**24
+
+
+def _product_seconds(rows: float, phases: int) -> float:
+    return _SECONDS_PER_CALL + rows * phases * (_SECONDS_PER_ENTRY + 2 * phases * _SECONDS_PER_FLOP)
+
+
+class Absorption(abc.ABC):
+    """A time that starts in the states `start`, of shape (stages, phases), and ends with some completion.
+
+    The server changes phase at the rates `moves`, and with a completion at the rates `completions`.
+    """
+
+    def __init__(self, start: FloatArray, moves: FloatArray, completions: FloatArray) -> None:
+        self.start, self.moves, self.completions = start / start.sum(), off_diagonal(moves), completions
+        self._jumps, self._rate = uniformised(self.moves, completions)
+
+    @abc.abstractmethod
+    def _add_later_stages(self, rewards: FloatArray, onward: Step) -> None:
+        """Add what follows the next completion, after which the phases have moved by `onward`."""
+
+    @abc.abstractmethod
+    def _walk(self) -> Iterator[tuple[float, float]]:
+        """For each jump of the uniformised chain, the mass before it and the mass that it absorbs."""
+
+    @abc.abstractmethod
+    def _seconds(self, times: int, doublings: float) -> tuple[float, float]:
+        """The cost of one jump, and that of `_by_squaring`."""
+
+    @abc.abstractmethod
+    def _by_squaring(self, times: FloatArray) -> FloatArray:
+        """The columns SF, CDF and PDF, at a cost that grows with the logarithm of the times."""
+
+    def moment(self, order: int) -> float:
+        order = check_count("order", order, 0)
+        factors = mmatrix.factor(self.moves, self.completions.sum(1))
+        onward = Step(factors.solve(self.completions)[None], np.zeros(len(self.moves)))
+        # Rewards stay near 1, and their scale is held as a power of two.
+        rewards, exponent = np.ones_like(self.start), 0
+        for power in range(1, order + 1):
+            rewards = power * factors.solve(rewards.T).T
+            self._add_later_stages(rewards, onward)
+            shift = math.frexp(rewards.max())[1]
+            rewards, exponent = np.ldexp(rewards, -shift), exponent + shift
+            if exponent + math.frexp(np.vdot(self.start, rewards))[1] > 1024 or power > 1000:
+                raise InvalidModelError(f"order = {order}: that moment is too large for float64")
+        return math.ldexp(np.vdot(self.start, rewards), exponent) if order else 1.0
+
+    def _table(self, jumps: float) -> FloatArray:
+        """Rows SF, CDF and PDF after 0, 1, ... jumps, up to that many or until nothing is left."""
+        walk = itertools.takewhile(lambda masses: masses[0] > _GONE, self._walk())
+        masses: Any = np.fromiter(itertools.islice(walk, int(jumps)), np.dtype((float, 2)))
+        return _tabulate(masses[:, 0], masses[:, 1])
+
+    def _columns(self, times: FloatArray) -> FloatArray:
+        """Follow the chain jump by jump where that is the cheaper way."""
+        with np.errstate(over="ignore"):
+            means = np.minimum(self._rate * times, 1e300)
+        longest = float(means.max())
+        needed = longest + 40 * math.sqrt(longest) + 200
+        each, squaring = self._seconds(len(times), math.log2(8 + 8 * longest))
+        affordable = min(squaring, _MOST_SECONDS) / each
+        # A walk also ends when everything is absorbed, which cannot be long before the mean.
+        if needed <= affordable or (affordable > 1000 and self._rate * self.moment(1) < affordable / 4):
+            table = self._table(min(needed, affordable))
+            if needed <= affordable or len(table) < affordable - 1:
+                columns = np.empty((len(times), 3))
+                run_slices(
+                    lambda start, stop: _kernels.mix(table, means[start:stop], columns[start:stop]),
+                    len(times),
+                    seconds_each=3e-6 + 5e-7 * math.sqrt(len(table)),
+                )
+                return columns * (1.0, 1.0, self._rate)
+        if squaring > _MOST_SECONDS:
+            raise InvalidModelError(
+                f"t = {float(times.max()):.6g} is out of reach: the delay is a chain of {self.start.size:,} "
+                f"states that jumps {longest:.3g} times by then; ask for shorter times or for moments"
+            )
+        return self._by_squaring(times)
+
+    def evaluate(self, t: ArrayLike, column: int) -> Any:
+        """One of SF, CDF and PDF, with the shape of `t`."""
+        times = _checks.real("t", t)
+        columns = np.where(times[..., None] < 0, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0))
+        inside = (times >= 0) & (times < math.inf)
+        if inside.any():
+            columns[inside] = self._columns(times[inside])
+        if column == PDF:
+            return columns[..., PDF].copy()[()]
+        # Of a mass and its complement, the smaller one is the accurate one.
+        wanted, other = columns[..., column], columns[..., SF + CDF - column]
+        return np.where(wanted <= other, wanted, 1.0 - other)[()]
+
+    def ppf(self, q: ArrayLike) -> Any:
+        given = _checks.real("q", q)
+        _arrays.reject_entries("q", given, (given < 0) | (given > 1), "it must lie between 0 and 1")
+        times = np.where(given == 1, math.inf, 0.0)
+        inside = (given > 0) & (given < 1)
+        if inside.any():
+            times[inside] = self._quantiles(given[inside])
+        return times[()]
+
+    def _quantiles(self, q: FloatArray) -> FloatArray:
+        """Newton's method on the logarithms of the time and of the smaller tail, kept inside a bracket."""
+        upper = q > 0.5
+        wanted = np.where(upper, 1 - q, q)
+        times, low, high = np.full(len(q), self.moment(1)), np.zeros(len(q)), np.full(len(q), math.inf)
+        reach, active = 2.0, np.ones(len(q), dtype=bool)
+        while active.any():
+            columns = self._columns(times)
+            tail = np.where(upper, columns[:, SF], columns[:, CDF])
+            with np.errstate(all="ignore"):
+                excess = np.where(upper, -1.0, 1.0) * np.log(tail / wanted)
+                low, high = np.where(excess < 0, times, low), np.where(excess < 0, high, times)
+                change = -excess * tail / (times * columns[:, PDF])
+                newton = times * np.exp(np.clip(change, -reach, 2.0))
+                middle = np.where(low == 0, high / 8, np.minimum(np.sqrt(low) * np.sqrt(high), 8 * low))
+            close = np.abs(change) < 1e-9
+            proposed = np.where(close | ((low < newton) & (newton < high)), newton, middle)
+            moved = np.abs(proposed - times) > 4 * EPSILON * times
+            times, active = np.where(active, proposed, times), active & moved & ~close
+            reach = min(2 * reach, 64.0)
+        return times
+
+
+def _tabulate(left: FloatArray, absorbed: FloatArray) -> FloatArray:
+    """The last row, in which everything is absorbed, stands for all later jumps."""
+    rows = np.column_stack([left, np.append(0.0, absorbed[:-1].cumsum()), absorbed])
+    return np.vstack([rows, (0.0, 1.0, 0.0)])
+
+
+class Countdown(Absorption):
+    """Each completion leads to the next stage, and that in the last stage ends the time."""
+
+    def __init__(self, start: FloatArray, moves: FloatArray, completions: FloatArray) -> None:
+        super().__init__(start[np.argmax(start.any(1)) :], moves, completions)
+        self._jump = Step(self._jumps, np.zeros(len(moves)), len(self.start))
+
+    def _add_later_stages(self, rewards: FloatArray, onward: Step) -> None:
+        for bit, step in zip(range((len(rewards) - 1).bit_length()), onward.doublings(), strict=False):
+            rewards[: -(1 << bit)] += rewards[1 << bit :] @ step.blocks[0].T
+
+    def _walk(self) -> Iterator[tuple[float, float]]:
+        vectors = self.start[:, None]
+        while True:
+            for _ in range(32):
+                later, absorbed = self._jump.apply(vectors)
+                yield vectors.sum(), absorbed[0]
+                vectors = later
+            # Early stages run empty, and subnormal numbers are slow.
+            vectors[vectors < _GONE / 100] = 0.0
+            vectors = vectors[np.argmax(vectors.any((1, 2))) :]
+
+    def _table(self, jumps: float) -> FloatArray:
+        if len(self.moves) > 1:
+            return super()._table(jumps)
+        # With one phase every jump is a completion.
+        return _tabulate(self.start.cumsum()[::-1], self.start[::-1, 0])
+
+    def _seconds(self, times: int, doublings: float) -> tuple[float, float]:
+        stages, phases = self.start.shape
+        if phases == 1:
+            return 1e-300, math.inf
+        return 4 * _product_seconds(stages, phases), _squaring_seconds(stages, phases, times, doublings)
+
+    def _by_squaring(self, times: FloatArray) -> FloatArray:
+        interval, counts, rests = split_times(times, self._rate)
+        step = self._jump.repeated_poisson(interval) if counts.any() else self._jump
+        columns, batch = np.empty((len(times), 3)), max(1, _ENTRIES_AT_ONCE // self.start.size)
+        for at in range(0, len(times), batch):
+            part = slice(at, at + batch)
+            vectors, absorbed = self._jump.apply_poisson(self.start, rests[part])
+            columns[part, CDF] = absorbed + step.apply_repeatedly(vectors, counts[part])
+            columns[part, SF], columns[part, PDF] = vectors.sum((0, 2)), vectors[-1] @ self.completions.sum(1)
+        return columns
+
+
+def _squaring_seconds(stages: int, phases: int, times: int, doublings: float) -> float:
+    if 8 * _checks.MATRICES_TO_BUILD * stages * phases**2 > _checks.memory():
+        return math.inf
+    return (doublings + 20) * (stages + 1) * _product_seconds(stages * (phases + times / 2) / 2, phases)
+
+
+def phase_type(start: FloatArray, moves: FloatArray, exits: FloatArray) -> Countdown:
+    return Countdown(start[None], moves, np.diag(exits))
+
+
+class Tour(Absorption):
+    """Each completion moves the stage by the chain `stages`, until that is absorbed."""
+
+    def __init__(self, start: FloatArray, moves: FloatArray, completions: FloatArray, stages: Step) -> None:
+        super().__init__(start, moves, completions)
+        self._stages = stages
+
+    def _add_later_stages(self, rewards: FloatArray, onward: Step) -> None:
+        for stage, phase in zip(self._stages.doublings(), onward.doublings(), strict=False):
+            later = stage.blocks[0] @ rewards @ phase.blocks[0].T
+            rewards += later
+            if not (later > EPSILON * rewards).any():
+                return
+
+    def _walk(self) -> Iterator[tuple[float, float]]:
+        vectors, onward, closing = self.start, self._stages.blocks[0].T, self._stages.absorbed[0]
+        while True:
+            staying, served = vectors @ self._jumps
+            yield vectors.sum(), (closing @ served).sum()
+            vectors = staying + onward @ served
+
+    def _seconds(self, times: int, doublings: float) -> tuple[float, float]:
+        stages, phases = self.start.shape
+        each = 2 * _product_seconds(stages, phases) + _product_seconds(phases, stages)
+        return each, _squaring_seconds(1, stages * phases, times, doublings)
+
+    def _by_squaring(self, times: FloatArray) -> FloatArray:
+        moves = np.kron(self._stages.blocks[0], self.completions)
+        moves += np.kron(np.eye(len(self.start)), self.moves)
+        exits = np.kron(self._stages.absorbed[0], self.completions.sum(1))
+        return phase_type(self.start.ravel(), moves, exits)._by_squaring(times)

@@ -1,0 +1,120 @@
+"""Checks for model parameters, and for the memory that a model needs."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastgnet import _arrays
+from fastgnet._arrays import FloatArray
+from fastgnet._errors import InvalidModelError
+from fastgnet._markov import blocks as _blocks
+
+# How many matrices of the order of the model are alive at once.
+MATRICES_TO_BUILD, MATRICES_TO_SOLVE = 10, 32
+
+
+def number(name: str, value: Any, *, zero: bool = False) -> float:
+    """A finite number that is positive, or with `zero` not negative."""
+    array = _arrays.as_floats(name, value)
+    if array.ndim:
+        raise InvalidModelError(f"{name} has shape {array.shape}: it must be one number")
+    _arrays.require_nonnegative(name, array)
+    _arrays.reject_entries(name, array, (array == 0) & (not zero), "it must be positive")
+    return float(array)
+
+
+def rates(name: str, value: Any, phases: int) -> FloatArray:
+    """A rate for each phase. A scalar stands for a constant vector."""
+    array = _arrays.as_floats(name, value)
+    if array.ndim and (array.size != phases or array.squeeze().ndim > 1):
+        raise InvalidModelError(
+            f"{name} has shape {array.shape}: it needs one entry for each of {phases} phases"
+        )
+    _arrays.require_nonnegative(name, array)
+    return np.full(phases, array.ravel())
+
+
+def probabilities(name: str, value: Any, phases: int | None = None) -> FloatArray:
+    array, epsilon = _arrays.as_floats_with_epsilon(name, value)
+    vector = rates(name, array, array.size if phases is None else phases)
+    total = float(_blocks.sum_rows(vector[None])[0])
+    if not abs(total - 1) <= _blocks.row_slack(len(vector), epsilon):
+        raise InvalidModelError(f"{name} sums to {total!r}: probabilities must sum to 1")
+    # Leaving a sum within rounding alone lets a saved model load bit for bit.
+    return vector if abs(total - 1) <= _arrays.row_sum_slack(len(vector)) else vector / total
+
+
+def square(name: str, value: Any, *, negative_diagonal: bool = True) -> tuple[FloatArray, float]:
+    """A matrix of rates, and how far from exact its row sums may be. A scalar is a 1 x 1 matrix."""
+    array, epsilon = _arrays.as_floats_with_epsilon(name, value)
+    array = array if array.ndim else array.reshape(1, 1)
+    order = _arrays.require_square(name, array.shape)
+    _arrays.require_finite(name, array)
+    if negative_diagonal:
+        _arrays.reject_entries(
+            name, array, _blocks.off_diagonal(array) < 0, "only the diagonal may be negative"
+        )
+    else:
+        _arrays.require_nonnegative(name, array)
+    return array, _blocks.row_slack(2 * order, epsilon)
+
+
+def leaks(name: str, local: FloatArray, *others: FloatArray, slack: float, none: bool = True) -> FloatArray:
+    """What the rows of these blocks lack to sum to zero; with `none` that must be nothing."""
+    outflow = _blocks.sum_rows(_blocks.off_diagonal(local), *others)
+    whole = [local, *(block for block in others if block.shape == local.shape)]
+    return _blocks.row_leaks(name, local.diagonal(), outflow, True, slack, conservative=none, whole=whole)
+
+
+def generator_moves(value: Any) -> FloatArray:
+    """The off-diagonal part of a generator."""
+    generator, slack = square("generator", value)
+    leaks("generator", generator, slack=slack)
+    return _blocks.off_diagonal(generator)
+
+
+def with_diagonal(moves: FloatArray, *others: FloatArray) -> FloatArray:
+    """`moves` with the diagonal that makes its rows, and those of `others`, sum to zero."""
+    local = _blocks.off_diagonal(moves)
+    np.fill_diagonal(local, 0.0 - _blocks.sum_rows(local, *others))
+    return local
+
+
+def kron(left: FloatArray, right: FloatArray) -> FloatArray:
+    """The Kronecker product of two matrices, without the overhead of `numpy.kron`."""
+    return (left[:, None, :, None] * right[:, None]).reshape(len(left) * len(right), -1)
+
+
+def real(name: str, value: Any) -> FloatArray:
+    """Points at which to evaluate a function. Infinity is one."""
+    array = _arrays.as_floats(name, value)
+    _arrays.reject_entries(name, array, np.isnan(array), "NaN is not allowed; is a value missing?")
+    return array
+
+
+@functools.cache
+def memory() -> int:
+    """The bytes of this machine or container."""
+    size = 2**34
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with contextlib.suppress(ValueError, OSError):
+        size = min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return size
+
+
+def require_memory(phases: int, matrices: int = MATRICES_TO_BUILD) -> None:
+    most = math.isqrt(memory() // (8 * matrices))
+    if phases > most:
+        count = f"{phases:,}" if phases < 10**15 else "over 10¹⁵"
+        raise InvalidModelError(
+            f"the model has {count} phases, but {memory() / 2**30:.3g} GB of memory hold at most {most:,}: "
+            "use fewer sources or fewer phases for each"
+        )

@@ -1,0 +1,251 @@
+"""Phase-type distributions and Markovian arrival processes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgnet import _arrays, _graphs, mmatrix
+from fastgnet._arrays import FloatArray
+from fastgnet._errors import InvalidModelError
+from fastgnet._markov.blocks import off_diagonal
+from fastgnet._markov.phases import unique_stationary
+from fastgnet.queues import _absorption, _checks
+from fastgnet.queues._steps import Step, split_times, uniformised
+
+
+def _freeze(owner: object, **arrays: FloatArray) -> None:
+    for name, array in arrays.items():
+        array.flags.writeable = False
+        object.__setattr__(owner, name, array)
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class PhaseType:
+    """The time until a Markov chain is absorbed: P(X > t) = alpha exp(T t) 1 (Neuts).
+
+    Methods mean what they mean in `scipy.stats`. Both tails keep their relative accuracy.
+
+    Attributes:
+        alpha: The probability of starting in each phase. It sums to 1.
+        T: The rates between the phases, with minus the total rate out of each on the diagonal.
+        exit_rates: The rates of absorption; by default ``-T.sum(1)``. Give them where they are so much
+            smaller than the other rates of their rows that this sum would lose their digits.
+    """
+
+    alpha: FloatArray
+    T: FloatArray
+    exit_rates: FloatArray
+
+    def __init__(self, alpha: ArrayLike, T: ArrayLike, exit_rates: ArrayLike | None = None) -> None:
+        local, slack = _checks.square("T", T)
+        start = _checks.probabilities("alpha", alpha, len(local))
+        if exit_rates is None:
+            exits = _checks.leaks("T", local, slack=slack, none=False)
+        else:
+            exits = _checks.rates("exit_rates", exit_rates, len(local))
+            _checks.leaks("T and exit_rates", local, exits[:, None], slack=slack)
+        if not exits.all() and len(trapped := _graphs.trapped_states(local, exits > 0)):
+            raise InvalidModelError(
+                f"phases {_arrays.list_briefly(trapped)} of T are never absorbed: their rows sum to 0 and "
+                "they lead only to each other"
+            )
+        _freeze(self, alpha=start, T=_checks.with_diagonal(local, exits[:, None]), exit_rates=exits)
+
+    def __repr__(self) -> str:
+        return f"PhaseType(phases={self.phases}, mean={self.mean():.6g})"
+
+    @property
+    def phases(self) -> int:
+        """The number of phases."""
+        return len(self.T)
+
+    @cached_property
+    def _time(self) -> _absorption.Absorption:
+        return _absorption.phase_type(self.alpha, self.T, self.exit_rates)
+
+    def moment(self, order: int) -> float:
+        """The mean of X to the `order`: order! alpha (-T)^-order 1."""
+        return self._time.moment(order)
+
+    def mean(self) -> float:
+        """The mean."""
+        return self.moment(1)
+
+    def var(self) -> float:
+        """The variance."""
+        return self.moment(2) - self.mean() ** 2
+
+    def std(self) -> float:
+        """The standard deviation."""
+        return math.sqrt(self.var())
+
+    def scv(self) -> float:
+        """The squared coefficient of variation: the variance over the square of the mean."""
+        return self.var() / self.mean() ** 2
+
+    def pdf(self, t: ArrayLike) -> Any:
+        """The density."""
+        return self._time.evaluate(t, _absorption.PDF)
+
+    def cdf(self, t: ArrayLike) -> Any:
+        """P(X ≤ t)."""
+        return self._time.evaluate(t, _absorption.CDF)
+
+    def sf(self, t: ArrayLike) -> Any:
+        """P(X > t)."""
+        return self._time.evaluate(t, _absorption.SF)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """The time at which `cdf` reaches q."""
+        return self._time.ppf(q)
+
+    def renewal_process(self) -> MAP:
+        """The process whose intervals are independent and have this distribution."""
+        return MAP(self.T, np.outer(self.exit_rates, self.alpha))
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class MAP:
+    """A Markovian arrival process in continuous time, taken in its steady state.
+
+    D0 + D1 is the generator of its phases. Moments are those of the interval between two arrivals.
+
+    Attributes:
+        D0: The rates of the moves without an arrival, with minus the total rate on the diagonal. That
+            diagonal is only checked, so slow rates beside fast ones lose nothing to its rounding.
+        D1: The rates of the moves with an arrival.
+    """
+
+    D0: FloatArray
+    D1: FloatArray
+
+    def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
+        local, slack = _checks.square("D0", D0)
+        events, other_slack = _checks.square("D1", D1, negative_diagonal=False)
+        if events.shape != local.shape:
+            raise InvalidModelError(
+                f"D1 has shape {events.shape} and D0 has {local.shape}: they must be equal"
+            )
+        _checks.leaks("D0 + D1", local, events, slack=max(slack, other_slack))
+        _freeze(self, D0=_checks.with_diagonal(local, events), D1=events.copy())
+
+    def __repr__(self) -> str:
+        try:
+            return f"MAP(phases={self.phases}, rate={self.rate:.6g})"
+        except InvalidModelError:
+            return f"MAP(phases={self.phases}, reducible)"
+
+    @property
+    def phases(self) -> int:
+        """The number of phases."""
+        return len(self.D0)
+
+    @cached_property
+    def _stationary(self) -> FloatArray:
+        return unique_stationary(self.D0 + self.D1)
+
+    @property
+    def stationary(self) -> FloatArray:
+        """The probability of each phase at a random time."""
+        return self._stationary.copy()
+
+    @property
+    def rate(self) -> float:
+        """The mean number of arrivals in unit time."""
+        return float(self._stationary @ self.D1.sum(1))
+
+    @cached_property
+    def interval(self) -> PhaseType:
+        """The distribution of the time between two arrivals."""
+        if not self.rate:
+            raise InvalidModelError("the process has rate 0, so there are no intervals between arrivals")
+        return PhaseType(self._stationary @ self.D1 / self.rate, self.D0, self.D1.sum(1))
+
+    def moment(self, order: int) -> float:
+        """The mean of the interval to the `order`."""
+        return self.interval.moment(order)
+
+    def mean(self) -> float:
+        """The mean interval, which is 1 / `rate`."""
+        return self.interval.mean()
+
+    def var(self) -> float:
+        """The variance of the interval."""
+        return self.interval.var()
+
+    def scv(self) -> float:
+        """The squared coefficient of variation of the interval."""
+        return self.interval.scv()
+
+    def autocorrelation(self, lags: ArrayLike) -> Any:
+        """The correlation of two intervals `lags` apart: equation (5.7) of Lipsky and Schwefel."""
+        given = _arrays.as_floats("lags", lags)
+        _arrays.require_nonnegative("lags", given)
+        _arrays.reject_entries("lags", given, given % 1 > 0, "it must be an integer")
+        after = self.interval.alpha
+        # The mean interval is the unit of time.
+        factors = mmatrix.factor(off_diagonal(self.D0) / self.rate, self.D1.sum(1) / self.rate)
+        onward = Step(factors.solve(self.D1 / self.rate)[None], np.zeros(self.phases))
+        first, second = factors.solve_left(after), factors.solve(np.ones(self.phases))
+        vectors = np.tile(first - after, (1, given.size, 1))
+        onward.apply_repeatedly(vectors, given.ravel())
+        covariances = (vectors[0] @ (second - 1)).reshape(given.shape)
+        return np.where(given == 0, 1.0, covariances / (2 * first @ second - 1))[()]
+
+    def variance_time(self, t: ArrayLike) -> Any:
+        """The variance of the number of arrivals in a window of length t.
+
+        It is λt + 2 π D1 ∫ (t - u) (exp(Q u) - 1π) du D1 1 over 0 < u < t, with Q = D0 + D1.
+        """
+        times = _arrays.as_floats("t", t)
+        _arrays.require_nonnegative("t", times)
+        pi, moves = self._stationary, off_diagonal(self.D0 + self.D1)
+        jumps, clock = uniformised(moves, np.zeros_like(moves))
+        interval, counts, rests = split_times(times.ravel(), clock)
+        # Time is counted in jumps. `once` and `twice` are integrals of exp(Q u) (D1 1 - λ).
+        term, spans = (self.D1.sum(1) - self.rate) / clock, np.append(rests, interval)[:, None]
+        once = twice = np.zeros((len(spans), self.phases))
+        for power in range(1, 16):
+            once, twice = once + spans**power * term, twice + spans ** (power + 1) / (power + 1) * term
+            term = (jumps[0] @ term - term) / (power + 1)
+        windows, once, twice = twice[:-1], once[-1], twice[-1]
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step in Step(jumps[:1], np.zeros(self.phases)).repeated_poisson(interval).doublings():
+                if not counts.any():
+                    break
+                odd, onward = counts % 2 == 1, step.blocks[0].T
+                windows[odd] = twice + rests[odd, None] * once + windows[odd] @ onward
+                rests[odd] += interval
+                once, twice = once + once @ onward, twice + interval * once + twice @ onward
+                # Their means are zero, and rounding errors in those would double with every step.
+                once, twice = once - once @ pi, twice - twice @ pi
+                interval, counts = 2 * interval, counts // 2
+            excess = 2 * windows @ ((pi @ self.D1 - self.rate * pi) / clock)
+            variances = self.rate * times + excess.reshape(times.shape)
+        _arrays.reject_entries("t", times, ~np.isfinite(variances), "that variance is too large for float64")
+        return variances[()]
+
+
+def as_process(name: str, value: Any) -> MAP:
+    """A MAP from a MAP, a PhaseType, a pair (D0, D1) or a rate."""
+    if isinstance(value, MAP):
+        return value
+    if isinstance(value, PhaseType):
+        return value.renewal_process()
+    if not isinstance(value, tuple | list) and not getattr(value, "ndim", 0):
+        rate = _checks.number(name, value, zero=True)
+        return MAP(-rate, rate)
+    if getattr(value, "ndim", 3) != 3 or len(value) != 2:
+        raise InvalidModelError(f"{name} must be a MAP, a PhaseType, a pair (D0, D1) or a rate")
+    if _arrays.as_floats(f"{name}[0]", value[0]).ndim == 1:
+        raise InvalidModelError(f"{name}[0] is a vector, so it is no D0: did you mean PhaseType(alpha, T)?")
+    try:
+        return MAP(*value)
+    except InvalidModelError as error:
+        raise InvalidModelError(f"{name}: {error}") from None
