@@ -168,11 +168,16 @@ class ClosedJackson(ProductForm):
         _require_at_most("customers × queues²", self._customers * d * d, _MOST_CONVOLUTION_WORK)
         _arrays.require_nonnegative("routing", self._routing)
         try:
-            self._log_visits = np.log(mmatrix.stationary(routing))
+            visits = mmatrix.stationary(routing)
         except InvalidModelError as error:
             raise InvalidModelError(
                 str(error).replace("p_or_q", "routing").replace("the chain", "routing")
             ) from None
+        if visits.min() < 1e-300:
+            raise InvalidModelError(
+                f"routing visits queue {visits.argmin()} too seldom for the range of float64"
+            )
+        self._log_visits = np.log(visits)
         self._family = Convolution(self._log_visits, self._customers)
 
     @property

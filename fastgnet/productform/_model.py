@@ -12,7 +12,7 @@ from fastgnet import _arrays
 from fastgnet._arrays import FloatArray, as_floats
 from fastgnet._errors import InvalidModelError
 from fastgnet._options import check_choice, check_count, check_flag, check_tol, check_workers
-from fastgnet._workers import SLICE_SECONDS, run_slices
+from fastgnet._workers import run_slices
 from fastgnet.productform._families import Convolution, Table
 from fastgnet.productform._search import MAX_ITER, TOL, Search
 from fastgnet.productform._targets import Fit, Targets, as_vectors
@@ -81,15 +81,11 @@ class ProductForm:
             if not family.evaluate(rows[start:stop], out[start:stop], log_z[start:stop], *mode):
                 _arrays.require_finite("r", given, 1)
 
-        if len(rows) * family.seconds_each > SLICE_SECONDS:
-            run_slices(task, len(rows), seconds_each=family.seconds_each)
-        elif not family.evaluate(rows, out, log_z, *mode):
-            _arrays.require_finite("r", given, 1)
-        return (
-            (out[0], log_z[0])
-            if given.ndim == 1
-            else (out.reshape(*given.shape[:-1], width), log_z.reshape(given.shape[:-1]))
-        )
+        if given.ndim == 1:
+            task(0, 1)
+            return out[0], log_z[0]
+        run_slices(task, len(rows), seconds_each=family.seconds_each)
+        return out.reshape(*given.shape[:-1], width), log_z.reshape(given.shape[:-1])
 
     def distribution(self, r: ArrayLike) -> FloatArray:
         """π(r). It does not overflow for any finite r."""

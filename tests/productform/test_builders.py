@@ -111,6 +111,7 @@ def test_large_csma_classes_take_few_steps(load):
         (lambda: ClosedJackson([[0, 1], [0.5, 0]], 3), "row 1 of routing sums to 0.5"),
         (lambda: ClosedJackson([[-1, 1], [1, -1]], 3), "must not be negative"),
         (lambda: ClosedJackson(np.eye(2), 3), "routing is reducible"),
+        (lambda: ClosedJackson([[1, 1e-200, 0], [1, 0, 1e-200], [0, 1, 0]], 3), "queue 2 too seldom"),
         (lambda: ClosedJackson([[1]], 0), "customers"),
         (lambda: ClosedJackson([[1]], 10**7), "too large"),
     ],
