@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -49,17 +50,21 @@ class Network(NamedTuple):
 
 
 def _as_shares(name: str, value: Any) -> Shares:
-    if type(value) is np.ndarray and value.dtype is _FLOAT and value.flags.carray:
-        epsilon = EPSILON
-    elif _sparse.holds_sparse(value):
+    if type(value) is not np.ndarray and _sparse.holds_sparse(value):
         csr = _sparse.as_csr(name, value)
         slack = _arrays.row_sum_slack(int(np.diff(csr.starts).max(initial=1)), csr.epsilon)
         return Shares(csr.values, csr.starts, csr.columns.astype(np.int64), slack, csr.shape)
-    else:
-        value, epsilon = _arrays.as_floats_with_epsilon(name, value)
-    shape = value.shape
+    ready = type(value) is np.ndarray and value.dtype is _FLOAT and value.flags.carray
+    value, epsilon = (value, EPSILON) if ready else _arrays.as_floats_with_epsilon(name, value)
+    return Shares(value.ravel(), *_dense_layout(name, value.shape, epsilon))
+
+
+@functools.lru_cache(maxsize=64)
+def _dense_layout(
+    name: str, shape: tuple[int, ...], epsilon: float
+) -> tuple[Any, Any, float, tuple[int, ...]]:
     n = _arrays.require_square(name, shape, stacked=True)
-    return Shares(value.ravel(), _NO_INDICES, _NO_INDICES, _arrays.row_sum_slack(n, epsilon), shape)
+    return _NO_INDICES, _NO_INDICES, _arrays.row_sum_slack(n, epsilon), shape
 
 
 def _as_rates(name: str, value: Any, n: int) -> FloatArray:

@@ -12,17 +12,15 @@ from fastgnet._arrays import FloatArray
 from fastgnet._errors import ConvergenceError, InvalidModelError, UnstableError
 from fastgnet._options import check_choice, check_count, check_flag, check_tol, check_workers
 from fastgnet._workers import run_slices
-from fastgnet.overflow._large import LargeSystems
 from fastgnet.overflow._network import Network, as_network, explain_bad_input
 from fastgnet.overflow._result import Flows
-from fastgnet_kernels.overflow import driver, layout, linear, links
+from fastgnet_kernels.overflow import driver, layout
 
 _METHODS = ("auto", "pivoting")
 _TOL = 1e-10
 # Both methods end by themselves.
 _NO_LIMIT = 2**62
 _NO_TRACE = np.empty((0, 0))
-_WIDEST_BAND = 64
 
 
 def solve(
@@ -123,10 +121,7 @@ def _run(network: Network, pivoting: bool, limit: int, errors: FloatArray, worke
     n, _, arrivals, mu, p, q, places = network
     members = len(places)
     flows, marks, report = np.empty((5, members, n)), np.empty((2, members, n), bool), np.empty((members, 5))
-    any_dense = not len(p.starts) or (q.values.size and not len(q.starts))
-    compressed = links.most_compressed(n) if any_dense else 0
-    largest = min(n, linear.LARGEST_DENSE)
-    room = 4 * (compressed + n) + max(largest * (largest + 8), _WIDEST_BAND * n)
+    compressed, room = driver.plan_space(n, not len(p.starts) or (q.values.size > 0 and not len(q.starts)))
 
     def task(start: int, stop: int) -> None:
         table, space = np.empty((layout.ROWS, n + layout.LEAST_WIDTH)), np.empty(room)
@@ -138,6 +133,8 @@ def _run(network: Network, pivoting: bool, limit: int, errors: FloatArray, worke
         ):  # fmt: skip
             resume, member = True, int(table.view(np.int64)[layout.STATE, layout.MEMBER])
             if status == driver.NEEDS_SOLUTION:
+                from fastgnet.overflow._large import LargeSystems  # SciPy is slow to import
+
                 large = large or LargeSystems(network, table)
                 large.solve()
             elif status == driver.BAD_INPUT:

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import fastgnet as fg
 from fastgnet.overflow import jackson, solve
@@ -127,7 +128,7 @@ def large_network(kind, leak, n=1296):
 
 @pytest.mark.parametrize("leak", [1e-3, 1e-7])
 @pytest.mark.parametrize("kind", ["torus", "random", "dense"])
-def test_groups_too_large_for_the_kernel(kind, leak):
+def test_large_groups(kind, leak):
     network = large_network(kind, leak)
     flows = solve(*network)
     assert flows.linear_solves > 0
@@ -136,11 +137,46 @@ def test_groups_too_large_for_the_kernel(kind, leak):
     assert_allclose(flows.lost.sum() + flows.departures.sum(), network[0].sum(), rtol=1e-9)
 
 
-def test_large_closed_classes():
-    arrivals, mu, p, q = large_network("torus", 0)
+@pytest.mark.parametrize("kind", ["torus", "random"])
+def test_large_closed_classes(kind):
+    arrivals, mu, p, _ = large_network(kind, 0)
     flows = solve(arrivals, mu, p)
     assert_allclose(flows.lost.sum(), 1e-4, rtol=1e-8)
-    with pytest.raises(fg.UnstableError, match="and 1288 more"):
-        solve(arrivals + 1, mu, p, q)
+    with pytest.raises(fg.UnstableError, match=r"and 12\d\d more"):
+        solve(arrivals + 1, mu, p, p)
     with pytest.raises(fg.InvalidModelError, match="isolated"):
-        solve(0, mu, p, q)
+        solve(0, mu, p, p)
+
+
+def test_renumbering_the_nodes_costs_nothing():
+    arrivals, mu, p, q = chain = fg.examples.overflow_chain(2000, sparse=True)
+    order = np.random.default_rng(0).permutation(2000)
+    flows = solve(arrivals[order], mu[order], p[order][:, order], q[order][:, order])
+    assert flows.linear_solves == 1
+    assert_allclose(flows.rates, solve(*chain).rates[order], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("n", "links", "leaks", "seeds"),
+    [(60, 2, (1e-7, 1e-7), 300), (60, 2, (0, 1e-3), 300), (3000, 5, (1e-7, 1e-7), 1)],
+)
+def test_little_leakage_where_newton_steps_can_cycle(n, links, leaks, seeds):
+    for rng in map(np.random.default_rng, range(seeds)):
+        network = (
+            2 * max(leaks) * rng.random(n),
+            0.5 + rng.random(n),
+            *(random_shares(rng, n, links, leak) for leak in leaks),
+        )
+        flows = solve(*network, max_iter=100)
+        assert_allclose(step(flows.rates, *network), flows.rates, rtol=1e-9)
+
+
+def test_a_large_mesh_is_factored():
+    side = sparse.diags_array([0.25, 0.25], offsets=[-1, 1], shape=(60, 60))
+    # Long links from one edge leave no narrow band, and the mesh mixes too slowly for Krylov steps.
+    far = np.random.default_rng(0).integers(3600, size=60)
+    routing = sparse.kronsum(side, side) + sparse.coo_array(
+        (np.full(60, 0.125), (np.arange(60), far)), (3600, 3600)
+    )
+    expected = spsolve(sparse.csc_array(sparse.eye_array(3600) - routing.T), np.ones(3600))
+    assert_allclose(jackson(1, routing).rates, expected, rtol=1e-11)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 from fastgnet_kernels.compile import inline, inner, kernel
-from fastgnet_kernels.memory import Array, Matrix, Pointer, as_integers, block, matrix, pointer
+from fastgnet_kernels.memory import Array, Matrix, Pointer, as_integers, block, matrix, pointer, take
 from fastgnet_kernels.overflow import graph, linear, modes
 from fastgnet_kernels.overflow import layout as at
 from fastgnet_kernels.overflow.layout import integers
 from fastgnet_kernels.overflow.links import Links, add_exactly, check_compressed, check_dense, compress, send
+from fastgnet_kernels.vector import LANES
 
 # Why `advance` returned.
 FINISHED, PAUSED, NEEDS_SOLUTION, BAD_INPUT, ISOLATED = range(5)
@@ -20,6 +22,23 @@ RESIDUAL, ITERATIONS, LINEAR_SOLVES, UNIQUE, CUT_SHORT = range(5)
 # Where a member finds its arguments, in its row of `places`.
 _ARRIVALS, _MU, _ROUTING, _OVERFLOW = range(4)
 _WORK_PER_CALL = 3e7
+# Renumbering a smaller group costs more than it saves.
+_SMALL_GROUP = 24
+# Up to this size a dense network is solved as one block, whatever its pattern.
+_ALWAYS_DENSE = 16
+_WIDEST_BAND = 256
+
+
+@functools.lru_cache(maxsize=64)
+def plan_space(n: int, any_dense: bool) -> tuple[int, int]:
+    """The most entries for which a dense matrix is compressed, and the length of `space`.
+
+    Most of `space` is never touched, and so costs no memory.
+    """
+    compressed = n * n // 8 if any_dense and n > _ALWAYS_DENSE else 0
+    largest = n if any_dense else min(n, linear.LARGEST_DENSE)
+    system = max(largest * (largest + 2 * LANES), min(n, _WIDEST_BAND) * n)
+    return compressed, 4 * (compressed + n) + system + LANES
 
 
 @inner
@@ -60,13 +79,34 @@ def _open_group(p: Links, q: Links, work: Matrix, room: int, pivoting: bool) -> 
     state, mode, order = integers(work, at.STATE), integers(work, at.MODE), integers(work, at.ORDER)
     state[at.LOW] = state[at.HIGH]
     state[at.HIGH] = integers(work, at.GROUP_END)[state[at.LOW]]
-    state[at.STEPS] = state[at.SOLVES] = state[at.SOLVED] = state[at.FRESH] = 0
+    state[at.STEPS] = state[at.SOLVES] = state[at.ELIMINATED] = state[at.FRESH] = 0
     state[at.PHASE] = modes.PIVOTING if pivoting else modes.SWEEPING
     for place in range(state[at.LOW], state[at.HIGH]):
         node = order[place]
         mode[node] = at.SATURATED if pivoting else at.STABLE
         work[at.VALUE, node], work[at.PENDING, node] = 0.0, work[at.INFLOW, node]
     linear.measure_group(p, q, work, room)
+    wide = state[at.FORM] != linear.BANDED and state[at.HIGH] - state[at.LOW] > _SMALL_GROUP
+    if wide and state[at.NEW_ORDER] and not (pivoting or p.width + q.width):
+        graph.narrow_band(p, q, work, state[at.LOW], state[at.HIGH])
+        linear.measure_group(p, q, work, room)
+        if state[at.FORM] != linear.BANDED:
+            # The given order reads memory in sequence.
+            graph.swap_order(work, state[at.LOW], state[at.HIGH])
+
+
+@inline
+def _step(p: Links, q: Links, work: Matrix, has_overflow: bool, pivoting: bool) -> float:
+    """Sweep, or act on the solution of the linear system. Returns the error."""
+    state = integers(work, at.STATE)
+    state[at.STEPS] += 1
+    if state[at.PHASE] == modes.SWEEPING:
+        return modes.sweep(p, q, work)
+    state[at.ELIMINATED], state[at.SOLVES] = 0, state[at.SOLVES] + 1
+    bounded = linear.accept_solution(work)
+    if state[at.PHASE] == modes.GUESSING:
+        return modes.revise_guess(work, bounded)
+    return modes.revise_pivots(work, has_overflow, pivoting)
 
 
 @inner
@@ -150,17 +190,16 @@ def advance(
     members, n = len(places), flows.shape[2]
     work = matrix(pointer(table), table.shape[1])
     state, each = integers(work, at.STATE), 2 * (compressed + n)
-    system, room, spent = pointer(space) + 2 * each, len(space) - 2 * each, 0.0
+    room, spent = len(space) - 2 * each - LANES, 0.0
+    system, _ = take(pointer(space) + 2 * each, room)
     if not resume:
         state[at.MEMBER], state[at.PHASE] = start, modes.NEW
         state[at.ROUTING_PLACE] = state[at.OVERFLOW_PLACE] = -1
     while state[at.MEMBER] < stop:
         member = state[at.MEMBER]
         place = pointer(places) + 4 * member
-        p_known, q_known = (
-            state[at.ROUTING_PLACE] == place[_ROUTING],
-            state[at.OVERFLOW_PLACE] == place[_OVERFLOW],
-        )
+        p_known = state[at.ROUTING_PLACE] == place[_ROUTING]
+        q_known = state[at.OVERFLOW_PLACE] == place[_OVERFLOW]
         p_valid, p = _load_links(
             p_values, p_starts, p_columns, place[_ROUTING], n, p_slack, block(work, at.ROUTING, 0),
             pointer(space), compressed, p_known,
@@ -176,7 +215,8 @@ def advance(
             rates_valid = _load_rates(alpha, pointer(mu) + n * place[_MU], mu.size > 0, n, work)
             if not (p_valid and q_valid and rates_valid):
                 return BAD_INPUT
-            if not (p_known and q_known):
+            state[at.NEW_ORDER] = not (p_known and q_known)
+            if state[at.NEW_ORDER]:
                 graph.order_groups(p, q, n, work, pivoting or p.width + q.width > 0)
             state[at.PHASE], state[at.HIGH] = modes.OPENING, 0
             row[ITERATIONS] = row[LINEAR_SOLVES] = row[CUT_SHORT] = 0.0
@@ -188,23 +228,15 @@ def advance(
                 _open_group(p, q, work, room, pivoting)
             phase, size = state[at.PHASE], state[at.HIGH] - state[at.LOW]
             spent += 16.0 * size + state[at.ENTRIES]
-            if phase != modes.SWEEPING and not state[at.SOLVED]:
-                a = linear.assemble(p, q, work, system)
+            if phase != modes.SWEEPING and state[at.ELIMINATED] < size:
+                if not state[at.ELIMINATED]:
+                    linear.assemble(p, q, work, system)
                 if state[at.FORM] == linear.EXTERNAL:
-                    state[at.SOLVED] = 1
+                    state[at.ELIMINATED] = size
                     return NEEDS_SOLUTION
-                linear.solve(a, work)
-                spent += linear.solve_cost(work)
-            state[at.STEPS] += 1
-            if phase == modes.SWEEPING:
-                error = modes.sweep(p, q, work)
-            else:
-                state[at.SOLVED], state[at.SOLVES] = 0, state[at.SOLVES] + 1
-                bounded = linear.accept_solution(work)
-                if phase == modes.GUESSING:
-                    error = modes.revise_guess(work, bounded)
-                else:
-                    error = modes.revise_pivots(work, q_values.size + len(q_starts) > 0, pivoting)
+                spent += linear.eliminate(work, system)
+                continue
+            error = _step(p, q, work, q_values.size + len(q_starts) > 0, pivoting)
             if state[at.STEPS] <= trace.shape[1]:
                 trace[member, state[at.STEPS] - 1] = max(trace[member, state[at.STEPS] - 1], error)
             if state[at.PHASE] == modes.CLOSING or state[at.STEPS] >= max_iter:

@@ -73,7 +73,7 @@ def label_classes(p: Links, q: Links, n: int, work: Matrix) -> None:
 def order_groups(p: Links, q: Links, n: int, work: Matrix, whole: bool) -> None:
     """One group for each class of the joint graph, or one for the `whole` network.
 
-    Nodes keep their given order within a group, since that usually has a narrow band.
+    Nodes keep their given order within a group, since that often has a narrow band.
     """
     order, position = integers(work, at.ORDER), integers(work, at.POSITION)
     if whole:
@@ -94,24 +94,57 @@ def order_groups(p: Links, q: Links, n: int, work: Matrix, whole: bool) -> None:
 
 
 @inner
+def _spread(p: Links, q: Links, work: Matrix, high: int, count: int, all_rows: bool) -> None:
+    """Breadth-first search within a group, from the first `count` nodes in `WAITING`.
+
+    `LOWLINK` is 1 at the nodes that are reached, and `WAITING` lists them.
+    """
+    mode, position = integers(work, at.MODE), integers(work, at.POSITION)
+    reached, queue, done = integers(work, at.LOWLINK), integers(work, at.WAITING), 0
+    while done < count:
+        node, done = queue[done], done + 1
+        both = all_rows or mode[node] == at.OVERFLOWING
+        routed, spilled = _degrees(p, q, node, at.SATURATED if both else at.STABLE)
+        for offset in range(routed + spilled):
+            target = _target(p, node, offset) if offset < routed else _target(q, node, offset - routed)
+            if position[target] < high and not reached[target]:
+                reached[target], queue[count] = 1, target
+                count += 1
+
+
+@inner
+def narrow_band(p: Links, q: Links, work: Matrix, low: int, high: int) -> None:
+    """Renumber a communicating class by distance from a remote node, as Cuthill and McKee do."""
+    order, reached, queue = integers(work, at.ORDER), integers(work, at.LOWLINK), integers(work, at.WAITING)
+    root = order[low]
+    for _ in range(2):
+        for place in range(low, high):
+            reached[order[place]] = 0
+        reached[root], queue[0] = 1, root
+        _spread(p, q, work, high, 1, True)
+        root = queue[high - low - 1]
+    swap_order(work, low, high)
+
+
+@inner
+def swap_order(work: Matrix, low: int, high: int) -> None:
+    """Exchange the order of a group with the one in `WAITING`. A second call undoes it."""
+    order, other = integers(work, at.ORDER) + low, integers(work, at.WAITING)
+    for place in range(high - low):
+        order[place], other[place] = other[place], order[place]
+        integers(work, at.POSITION)[order[place]] = low + place
+
+
+@inner
 def empty_dry_nodes(p: Links, q: Links, work: Matrix, low: int, high: int) -> None:
     """Zero the nodes of a group that no flow reaches. Pivoting leaves fluid circling in them."""
-    mode, order, position = integers(work, at.MODE), integers(work, at.ORDER), integers(work, at.POSITION)
+    mode, order = integers(work, at.MODE), integers(work, at.ORDER)
     wet, queue, count = integers(work, at.LOWLINK), integers(work, at.WAITING), 0
     for place in range(low, high):
         node = order[place]
-        wet[node] = 1 if work[at.INFLOW, node] > 0.0 else 0
-        queue[count] = node
+        wet[node], queue[count] = 1 if work[at.INFLOW, node] > 0.0 else 0, node
         count += wet[node]
-    while count:
-        count -= 1
-        node = queue[count]
-        routed, spilled = _degrees(p, q, node, at.SATURATED if mode[node] == at.OVERFLOWING else at.STABLE)
-        for offset in range(routed + spilled):
-            target = _target(p, node, offset) if offset < routed else _target(q, node, offset - routed)
-            if position[target] < high and not wet[target]:
-                wet[target], queue[count] = 1, target
-                count += 1
+    _spread(p, q, work, high, count, False)
     for place in range(low, high):
         if not wet[order[place]]:
             mode[order[place]], work[at.VALUE, order[place]] = at.STABLE, 0.0

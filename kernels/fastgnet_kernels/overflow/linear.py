@@ -14,21 +14,24 @@ from fastgnet_kernels.memory import Matrix, Pointer, matrix
 from fastgnet_kernels.overflow import layout as at
 from fastgnet_kernels.overflow.layout import integers
 from fastgnet_kernels.overflow.links import Links, add_dense, send
+from fastgnet_kernels.vector import LANES, padded
 
 BANDED, DENSE, EXTERNAL = range(3)
 # Every row leaks at least this, so no system is singular. Where flow is trapped the answer is then
 # about the reciprocal, with the sign of the net inflow; where none arrives it is zero.
 LEAST_LEAK = 1e-280
 UNBOUNDED = 1e140
-# Larger groups would keep a kernel away from Python for too long.
+# A larger group with few links is better left to a sparse solver.
 LARGEST_DENSE = 1200
+# A multiple of every block size.
+_ROWS_PER_STRETCH = 128
 _MOST_BANDED_WORK = 1e8
 
 
 @inline
 def _dense_stride(size: int) -> int:
     # Rows a large power of two apart would compete for the same cache lines.
-    return size + 8 if size % 64 == 0 else size
+    return padded(size) + (LANES if padded(size) % 64 == 0 else 0)
 
 
 @inner
@@ -54,7 +57,7 @@ def measure_group(p: Links, q: Links, work: Matrix, room: int) -> None:
     if banded <= min(_dense_cost(size), _MOST_BANDED_WORK) and size * (below + above + 1) <= room:
         state[at.FORM] = BANDED
     else:
-        state[at.FORM] = DENSE if size <= LARGEST_DENSE else EXTERNAL
+        state[at.FORM] = DENSE if size <= LARGEST_DENSE or p.width + q.width else EXTERNAL
 
 
 @inline
@@ -79,19 +82,23 @@ def solve_cost(work: Matrix) -> float:
     )
 
 
+@inline
+def _system(work: Matrix, space: Pointer) -> Matrix:
+    state = integers(work, at.STATE)
+    if state[at.FORM] == BANDED:
+        # With this stride, the band of each row directly follows that of the row before.
+        return matrix(space + state[at.BELOW], state[at.BELOW] + state[at.ABOVE])
+    return matrix(space, _dense_stride(state[at.HIGH] - state[at.LOW]))
+
+
 @inner
-def assemble(p: Links, q: Links, work: Matrix, space: Pointer) -> Matrix:
+def assemble(p: Links, q: Links, work: Matrix, space: Pointer) -> None:
     """Write `SUMS`, `RIGHT_SIDE` in multiples of `UNIT`, and M unless the form is external."""
     state, mode = integers(work, at.STATE), integers(work, at.MODE)
     order, position = integers(work, at.ORDER), integers(work, at.POSITION)
-    low, size, form = state[at.LOW], state[at.HIGH] - state[at.LOW], state[at.FORM]
-    if form == BANDED:
-        # With this stride, the band of each row directly follows that of the row before.
-        a = matrix(space + state[at.BELOW], state[at.BELOW] + state[at.ABOVE])
-        fill(space, 0.0, size * (a.stride + 1))
-    else:
-        a = matrix(space, _dense_stride(size))
-        fill(space, 0.0, size * a.stride if form == DENSE else 0)
+    low, size, form, a = state[at.LOW], state[at.HIGH] - state[at.LOW], state[at.FORM], _system(work, space)
+    if form != EXTERNAL:
+        fill(space, 0.0, size * (a.stride + (form == BANDED)))
     offered = work[at.PENDING]
     for place in range(size):
         offered[order[low + place]] = work[at.INFLOW, order[low + place]]
@@ -120,7 +127,6 @@ def assemble(p: Links, q: Links, work: Matrix, space: Pointer) -> Matrix:
     work[at.STATE, at.UNIT] = unit = _power_of_two(work[at.STATE] + at.UNIT, unit)
     for place in range(size):
         b[place] *= 1.0 / unit
-    return a
 
 
 @inline
@@ -155,16 +161,20 @@ def _solve_banded(a: Matrix, size: int, below: int, above: int, sums: Pointer, b
 
 
 @inner
-def solve(a: Matrix, work: Matrix) -> None:
-    """Replace `RIGHT_SIDE` by the solution."""
-    state = integers(work, at.STATE)
-    size = state[at.HIGH] - state[at.LOW]
+def eliminate(work: Matrix, space: Pointer) -> float:
+    """Advance `ELIMINATED` and return the cost. The last stretch replaces `RIGHT_SIDE` by the solution."""
+    state, a = integers(work, at.STATE), _system(work, space)
+    size, start = state[at.HIGH] - state[at.LOW], state[at.ELIMINATED]
     if state[at.FORM] == BANDED:
         _solve_banded(a, size, state[at.BELOW], state[at.ABOVE], work[at.SUMS], work[at.RIGHT_SIDE])
-    else:
-        # No pivot is below the least leak, so this cannot fail.
-        lu.factor(a, size, work[at.SUMS], True)
+        state[at.ELIMINATED] = size
+        return solve_cost(work)
+    state[at.ELIMINATED] = stop = min(size, start + _ROWS_PER_STRETCH)
+    # No pivot is below the least leak, so this cannot fail.
+    lu.factor_rows(a, size, work[at.SUMS], True, lu.block_size(size), start, stop)
+    if stop == size:
         lu.solve_left(a, size, work[at.RIGHT_SIDE])
+    return _dense_cost(size - start) - _dense_cost(size - stop)
 
 
 @inner

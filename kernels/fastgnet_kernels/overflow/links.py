@@ -23,9 +23,6 @@ from fastgnet_kernels.vector import (
     total,
 )
 
-# Up to this size a network is solved as one dense block, whatever its pattern.
-_ALWAYS_DENSE = 16
-
 
 class Links(NamedTuple):
     """Row i is ``scale[i]`` times what is stored, and ``leak[i]`` is what it lacks of 1."""
@@ -37,11 +34,6 @@ class Links(NamedTuple):
     values: Pointer
     scale: Pointer
     leak: Pointer
-
-
-def most_compressed(n: int) -> int:
-    """The most entries for which a dense matrix is worth compressing."""
-    return n * n // 8 if n > _ALWAYS_DENSE else 0
 
 
 @inline

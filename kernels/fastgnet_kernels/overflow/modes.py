@@ -17,7 +17,8 @@ from fastgnet_kernels.overflow.links import Links, send
 # Phases. A member starts in NEW, and each of its groups in OPENING.
 NEW, OPENING, SWEEPING, GUESSING, PIVOTING, CLOSING = range(6)
 _ROUNDING = 2.0**-55
-_PATIENCE = 6
+# After this many Newton steps without progress, one node changes at a time; then pivoting takes over.
+_CAUTION, _PATIENCE = 3, 20
 _MOST_SWEEPS = 400.0
 
 
@@ -30,7 +31,7 @@ def _sweeps_per_solve(work: Matrix) -> float:
 
 @inner
 def sweep(p: Links, q: Links, work: Matrix) -> float:
-    """Pass on the pending flow, forwards and backwards in turn.
+    """Pass on the pending flow of each node in turn.
 
     Rates only rise, and never past the least solution, so a node that overflows here overflows there.
     Sweeps go on while they are likely to cost less than a linear solve.
@@ -38,8 +39,10 @@ def sweep(p: Links, q: Links, work: Matrix) -> float:
     state, mode, order = integers(work, at.STATE), integers(work, at.MODE), integers(work, at.ORDER)
     value, pending, capacity = work[at.VALUE], work[at.PENDING], work[at.CAPACITY]
     low, high, flips = state[at.LOW], state[at.HIGH], 0
+    # Overflow often runs against the routing. After that, one direction converges faster than two.
+    backwards = state[at.STEPS] == 2
     for place in range(low, high):
-        node = order[place if state[at.STEPS] & 1 else low + high - 1 - place]
+        node = order[low + high - 1 - place if backwards else place]
         amount, before = pending[node], value[node]
         if amount == 0.0:
             continue
@@ -60,10 +63,12 @@ def sweep(p: Links, q: Links, work: Matrix) -> float:
     error = mass / (mass + placed) if mass else 0.0
     if settled:
         state[at.PHASE] = CLOSING
-    elif state[at.STEPS] >= 2:
+    elif state[at.STEPS] >= 3:
         left = _sweeps_per_solve(work) - state[at.STEPS]
-        if left <= 0.0 or not (flips or error * (mass / work[at.STATE, at.MASS]) ** left < _ROUNDING):
-            state[at.PHASE], state[at.PATIENCE] = GUESSING, _PATIENCE
+        if left <= 0.0 or not (
+            flips or error * (mass / work[at.STATE, at.MASS]) ** left < _ROUNDING / (high - low)
+        ):
+            state[at.PHASE], state[at.IDLE_STEPS] = GUESSING, 0
             state[at.FEWEST_FLIPS], state[at.MOST_GUESSED] = high - low + 1, 0
     work[at.STATE, at.MASS] = mass
     return error
@@ -79,8 +84,8 @@ def _misfit(excess: float, capacity: float) -> float:
 def revise_guess(work: Matrix, bounded: bool) -> float:
     """A Newton step: believe the last solution about each node that is not known to overflow.
 
-    A bounded solution that agrees with its modes is the least one. Newton steps can cycle, so when
-    they stop making progress, pivoting takes over from the known nodes.
+    A bounded solution that agrees with its modes is the least one. Newton steps can cycle. Murty's rule,
+    to change only the first wrong node, breaks most cycles; pivoting from the known nodes ends the rest.
     """
     state, mode, order = integers(work, at.STATE), integers(work, at.MODE), integers(work, at.ORDER)
     flips, guessed, error = 0, 0, 0.0
@@ -90,17 +95,18 @@ def revise_guess(work: Matrix, bounded: bool) -> float:
         excess = work[at.VALUE, node] - (capacity if was_stable else 0.0)
         stable = not excess > TIE * capacity
         if mode[node] != at.OVERFLOWING and stable != was_stable:
-            mode[node] = at.STABLE if stable else at.GUESSED
-            work[at.VALUE, node] = excess + capacity if stable else excess
+            if not flips or state[at.IDLE_STEPS] < _CAUTION:
+                mode[node] = at.STABLE if stable else at.GUESSED
+                work[at.VALUE, node] = excess + capacity if stable else excess
             flips, error = flips + 1, max(error, _misfit(excess, capacity))
         guessed += mode[node] == at.GUESSED
-    if flips >= state[at.FEWEST_FLIPS] and guessed <= state[at.MOST_GUESSED]:
-        state[at.PATIENCE] -= 1
+    progress = flips < state[at.FEWEST_FLIPS] or guessed > state[at.MOST_GUESSED]
+    state[at.IDLE_STEPS] = 0 if progress else state[at.IDLE_STEPS] + 1
     state[at.FEWEST_FLIPS] = min(state[at.FEWEST_FLIPS], flips)
     state[at.MOST_GUESSED] = max(state[at.MOST_GUESSED], guessed)
     if flips == 0 and bounded:
         state[at.PHASE] = CLOSING
-    elif flips == 0 or state[at.PATIENCE] == 0:
+    elif flips == 0 or state[at.IDLE_STEPS] == _PATIENCE:
         _replace_mode(work, at.GUESSED, at.SATURATED)
         state[at.PHASE], state[at.FRESH] = PIVOTING, 1
     return error if bounded else 1.0
