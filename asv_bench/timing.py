@@ -18,7 +18,8 @@ class Measurement:
     error: float
 
 
-def _sample(program: Program, calls: int) -> float:
+def sample(program: Program, calls: int) -> float:
+    """The mean seconds of this many calls in a row."""
     run = program.run
     start = time.perf_counter()
     for _ in range(calls):
@@ -27,15 +28,18 @@ def _sample(program: Program, calls: int) -> float:
     return program.own_seconds(result) if program.own_seconds else elapsed
 
 
+def calls_per_sample(program: Program, seconds_each: float) -> int:
+    return 1 if program.own_seconds else max(1, round(_SAMPLE_SECONDS / seconds_each))
+
+
 def race(programs: Mapping[str, Program], seconds: float = 0.5) -> dict[str, Measurement]:
     """The best of many short, interleaved samples of each program, after one call to warm it up."""
     errors = {name: program.error(program.run()) for name, program in programs.items()}
-    best = {name: _sample(program, 1) for name, program in programs.items()}
+    best = {name: sample(program, 1) for name, program in programs.items()}
     deadline = time.perf_counter() + seconds
     rounds = 1
     while rounds < _LEAST_ROUNDS or time.perf_counter() < deadline:
         for name, program in programs.items():
-            calls = 1 if program.own_seconds else max(1, round(_SAMPLE_SECONDS / best[name]))
-            best[name] = min(best[name], _sample(program, calls))
+            best[name] = min(best[name], sample(program, calls_per_sample(program, best[name])))
         rounds += 1
     return {name: Measurement(best[name], errors[name]) for name in programs}

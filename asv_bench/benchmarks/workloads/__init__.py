@@ -7,6 +7,7 @@ and builds no input until a workload is prepared.
 from __future__ import annotations
 
 import importlib
+import os
 import pkgutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -34,6 +35,10 @@ class Workload:
     name: str
     prepare: Callable[[], Program]
     quick: bool = True
+
+    @property
+    def family(self) -> str:
+        return self.name.partition(".")[0]
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,18 @@ def _collect(attribute: str) -> list[Any]:
 
 def all_workloads() -> list[Workload]:
     return _collect("WORKLOADS")
+
+
+def full_profile() -> bool:
+    """The profile is in the environment, since that is all that asv's own processes inherit."""
+    profile = os.environ.get("FASTGNET_PROFILE") or "quick"
+    if profile not in ("quick", "full"):
+        raise ValueError(f"FASTGNET_PROFILE = {profile!r}: it must be 'quick' or 'full'")
+    return profile == "full"
+
+
+def chosen_workloads() -> list[Workload]:
+    return [workload for workload in all_workloads() if workload.quick or full_profile()]
 
 
 def all_rows() -> list[Row]:

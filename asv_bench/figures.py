@@ -1,0 +1,113 @@
+"""The measured rows of the speed table: their verdicts, and the file that keeps them."""
+
+from __future__ import annotations
+
+import json
+import statistics
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from asv_bench.machine import Machine
+
+# A program further off than this has not solved the problem, so its time does not count.
+WRONG = 1e-6
+# Above this, our error must also be no larger than the rival's.
+_ACCURATE = 1e-10
+
+
+@dataclass
+class Outcome:
+    """One contest: our workload beside its fastest accurate rival."""
+
+    workload: str
+    seconds: float
+    error: float
+    rival: str
+    rival_seconds: float
+    rival_error: float
+    # Zero where the workload states no work.
+    limit_seconds: float
+    limited_by: str
+
+    @property
+    def speedup(self) -> float:
+        return self.rival_seconds / self.seconds
+
+    @property
+    def errors(self) -> str:
+        return f"{self.workload} is off by {self.error:.0e}, and {self.rival} by {self.rival_error:.0e}"
+
+    @property
+    def accurate(self) -> bool:
+        return self.error <= _ACCURATE or (self.error < WRONG and self.error <= self.rival_error)
+
+
+@dataclass
+class Figure:
+    """One row as it was measured. With `trouble` it could not be, and has no outcomes."""
+
+    title: str
+    against: str
+    target: float
+    at_most: bool
+    worst: bool
+    outcomes: list[Outcome] = field(default_factory=list)
+    trouble: str = ""
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.title, self.against
+
+    @property
+    def counted(self) -> list[Outcome]:
+        """The contests whose geometric mean is the row's figure."""
+        return [min(self.outcomes, key=lambda outcome: outcome.speedup)] if self.worst else self.outcomes
+
+    @property
+    def ratio(self) -> float:
+        speedup = statistics.geometric_mean(outcome.speedup for outcome in self.counted)
+        return 1 / speedup if self.at_most else speedup
+
+    @property
+    def verdict(self) -> tuple[str, str]:
+        """A word for the table, and for any word but "met" its reason."""
+        if self.trouble:
+            return "NOT MEASURED", self.trouble
+        for outcome in self.outcomes:
+            if not outcome.accurate:
+                return "INACCURATE", outcome.errors
+        for outcome in self.outcomes:
+            if not outcome.rival_error < WRONG:
+                return "RIVAL INACCURATE", outcome.errors
+        if self.ratio <= self.target if self.at_most else self.ratio >= self.target:
+            return "met", ""
+        slowest = min(self.outcomes, key=lambda outcome: outcome.speedup)
+        return "MISS", (
+            f"{self.ratio:.2f}× where the target is {'at most ' * self.at_most}{self.target:g}×; "
+            f"furthest on {slowest.workload} against {slowest.rival}"
+        )
+
+
+@dataclass
+class Table:
+    machine: Machine
+    figures: list[Figure] = field(default_factory=list)
+
+    def put(self, figure: Figure) -> None:
+        """Replace the earlier figure of the same row, in its place."""
+        self.figures = list({kept.key: kept for kept in (*self.figures, figure)}.values())
+
+    def save(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(".partial")
+        partial.write_text(json.dumps(asdict(self), indent=1) + "\n")
+        partial.replace(path)
+
+    @classmethod
+    def load(cls, path: Path) -> Table:
+        saved = json.loads(path.read_text())
+        figures = [
+            Figure(**{**figure, "outcomes": [Outcome(**outcome) for outcome in figure["outcomes"]]})
+            for figure in saved["figures"]
+        ]
+        return cls(Machine(**saved["machine"]), figures)

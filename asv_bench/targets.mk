@@ -1,0 +1,29 @@
+# The benchmarks; docs/benchmarks.md explains each target. ARGS goes to the target's program.
+PROFILE ?= quick
+BENCH = $(ONE_THREAD) FASTGNET_PROFILE=$(PROFILE)
+# Versions with the same kernel sources share their machine code here.
+SHARED_CACHE := NUMBA_CACHE_DIR="$(CURDIR)/.asv/kernels"
+ASV := "$(abspath $(BIN))/python" -m asv
+
+.PHONY: compare compare-avx2 dashboard regress bench bench-once
+
+compare: $(VENV)/.bench
+	$(ONE_THREAD) $(BIN)/python -m asv_bench.compare $(ARGS)
+
+compare-avx2: $(VENV)/.bench
+	$(ONE_THREAD) $(AVX2) OPENBLAS_CORETYPE=Haswell $(BIN)/python -m asv_bench.compare $(ARGS)
+
+dashboard: $(VENV)/.bench
+	$(BENCH) $(SHARED_CACHE) $(BIN)/python -m asv_bench.dashboard $(ARGS)
+
+regress: $(VENV)/.test
+	$(BENCH) $(SHARED_CACHE) $(BIN)/python -m asv_bench.regress $(ARGS)
+
+bench: $(VENV)/.test
+	$(BENCH) $(BIN)/python -m pytest asv_bench --benchmark-only --benchmark-max-time=0.3 \
+		--benchmark-columns=min,median,iqr,rounds --benchmark-sort=name $(ARGS)
+
+bench-once: $(VENV)/.bench
+	$(ONE_THREAD) FASTGNET_PROFILE=full $(BIN)/python -m pytest -n 2 asv_bench --benchmark-disable
+	cd asv_bench && $(ASV) machine --yes > /dev/null
+	cd asv_bench && $(ONE_THREAD) FASTGNET_PROFILE=quick $(ASV) run --python=same --quick --dry-run --show-stderr
