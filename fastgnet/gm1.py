@@ -14,15 +14,13 @@ from numpy.typing import ArrayLike
 from fastgnet._markov import methods as _methods
 from fastgnet._markov import phases as _phases
 from fastgnet._markov import series as _series
-from fastgnet._markov.boundary import gm1_boundary as _gm1_boundary
-from fastgnet._markov.chain import Rates as _Rates
-from fastgnet._markov.chain import as_blocks as _as_blocks
+from fastgnet._markov.boundary import gm1_boundary
+from fastgnet._markov.chain import Rates, as_blocks
 from fastgnet._markov.distribution import LevelDistribution
-from fastgnet._markov.dual import solve_dual as _solve_dual
-from fastgnet._markov.renewal import Renewal as _Renewal
-from fastgnet._markov.solutions import GM1Solution
-from fastgnet._markov.solutions import require_converged as _require_converged
-from fastgnet._markov.unbounded import MatrixGeometric as _MatrixGeometric
+from fastgnet._markov.dual import solve_dual
+from fastgnet._markov.renewal import Renewal
+from fastgnet._markov.solutions import GM1Solution, require_converged
+from fastgnet._markov.unbounded import MatrixGeometric
 
 __all__ = ["GM1Solution", "LevelDistribution", "solve", "stationary"]
 
@@ -44,7 +42,8 @@ def solve(
     """The minimal nonnegative solution of R = Σ Rⁱ blocks[i]; in continuous time the left side is zero.
 
     The time reversal of the chain is of M/G/1 type, and its G gives R (Ramaswami's duality). The arguments
-    are those of `fastgnet.mg1.solve`, except that a matrix given as `start` is a guess at R.
+    are those of `fastgnet.mg1.solve`, except that a matrix given as `start` is a guess at R. If the
+    phases are reducible or some are very rare, every named method hands over to "cyclic_reduction".
 
     Raises:
         InvalidModelError: The blocks are neither (sub)stochastic nor those of a generator.
@@ -60,7 +59,7 @@ def solve(
         shift=shift,
         max_points=max_points,
     )
-    solve_one = functools.partial(_solve_dual, method=method)
+    solve_one = functools.partial(solve_dual, method=method)
     return _methods.solve_series(solve_one, GM1Solution, blocks, method, settings, trace, throw, workers)
 
 
@@ -93,12 +92,12 @@ def stationary(
         ConvergenceError: `tol` was not reached.
     """
     settings = _methods.checked_settings(method, _methods.METHODS, tol, max_iter)
-    given, epsilon = _as_blocks("blocks", blocks)
-    rates = _Rates.checked(given, epsilon, conservative=True)
-    local0, falling0, up0 = _gm1_boundary(given, rates, boundary, up0, epsilon)
+    given, epsilon = as_blocks("blocks", blocks)
+    rates = Rates.checked(given, epsilon, conservative=True)
+    local0, falling0, up0 = gm1_boundary(given, rates, boundary, up0, epsilon)
     moves, rises, falls = rates.flows()
     phases = _phases.stable_phases(moves, falls, rises)
-    rate = _require_converged(_solve_dual(given, epsilon, settings, False, method), settings.tol).R
+    rate = require_converged(solve_dual(given, epsilon, settings, False, method), settings.tol).R
     at_rate = functools.partial(_series.left_polynomial, rate)
     # From level j these moves reach level 0 or would pass it; `depths` counts by how much.
     reaching = _series.sums_from(rates.blocks[1:])
@@ -106,5 +105,5 @@ def stationary(
     returning = at_rate(falling0)
     entering = up0 @ _phases.sojourn_times(at_rate(rates.blocks[1:]), returning.sum(1))
     bottom = _phases.unique_stationary(local0 + entering @ returning)
-    renewal = _Renewal(rate, moves, phases, falls - rises, at_rate(reaching), at_rate(depths)[:, 0])
-    return _MatrixGeometric(bottom, bottom @ entering, renewal)
+    renewal = Renewal(rate, moves, phases, falls, rises, at_rate(reaching), at_rate(depths)[:, 0])
+    return MatrixGeometric(bottom, bottom @ entering, renewal)

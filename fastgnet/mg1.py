@@ -11,28 +11,25 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fastgnet._arrays import FloatArray as _FloatArray
+from fastgnet._arrays import FloatArray
 from fastgnet._markov import methods as _methods
 from fastgnet._markov import phases as _phases
 from fastgnet._markov import solutions as _solutions
-from fastgnet._markov.boundary import mg1_boundary as _mg1_boundary
-from fastgnet._markov.chain import Chain as _Chain
-from fastgnet._markov.chain import Rates as _Rates
-from fastgnet._markov.chain import Settings as _Settings
-from fastgnet._markov.chain import as_blocks as _as_blocks
+from fastgnet._markov.boundary import mg1_boundary
+from fastgnet._markov.chain import Chain, Rates, Settings, as_blocks
 from fastgnet._markov.distribution import LevelDistribution
-from fastgnet._markov.renewal import Renewal as _Renewal
-from fastgnet._markov.series import tails as _tails
+from fastgnet._markov.renewal import Renewal
+from fastgnet._markov.series import tails
 from fastgnet._markov.solutions import MG1Solution
-from fastgnet._markov.unbounded import Ramaswami as _Ramaswami
+from fastgnet._markov.unbounded import MatrixGeometric, Ramaswami
 
 __all__ = ["LevelDistribution", "MG1Solution", "solve", "stationary"]
 
 
 def _solve_one(
-    given: _FloatArray, epsilon: float, settings: _Settings, trace: bool, method: str
+    given: FloatArray, epsilon: float, settings: Settings, trace: bool, method: str
 ) -> MG1Solution:
-    chain = _Chain(given, epsilon)
+    chain = Chain(given, epsilon)
     attempt = _methods.find_g(chain, method, settings)
     return MG1Solution(*_solutions.facts_of(attempt, chain.drift, chain.recurrence, trace), attempt.G)
 
@@ -118,15 +115,17 @@ def stationary(
         ConvergenceError: `tol` was not reached.
     """
     settings = _methods.checked_settings(method, _methods.METHODS, tol, max_iter)
-    given, epsilon = _as_blocks("blocks", blocks)
-    rates = _Rates.checked(given, epsilon, conservative=True)
-    local0, rising0, down1 = _mg1_boundary(given, rates, boundary, down1, epsilon)
+    given, epsilon = as_blocks("blocks", blocks)
+    rates = Rates.checked(given, epsilon, conservative=True)
+    local0, rising0, down1 = mg1_boundary(given, rates, boundary, down1, epsilon)
     moves, falls, rises = rates.flows()
     phases = _phases.stable_phases(moves, falls, rises)
     g = _solutions.require_converged(_solve_one(given, epsilon, settings, False, method), settings.tol).G
-    sums = _tails(rates.blocks[1:], g)
+    sums = tails(rates.blocks[1:], g)
     times = _phases.sojourn_times(sums[0], falls)
-    weights, entering = sums[1:] @ times, _tails(rising0, g) @ times
+    weights, entering = sums[1:] @ times, tails(rising0, g) @ times
     bottom = _phases.unique_stationary(local0 + entering[0] @ down1)
-    renewal = _Renewal(weights.sum(0), moves, phases, falls - rises, sums[0] + rates.blocks[0], falls)
-    return _Ramaswami(bottom, bottom @ entering, weights, renewal)
+    renewal = Renewal(weights.sum(0), moves, phases, falls, rises, sums[0] + rates.blocks[0], falls)
+    if len(weights) == len(entering) == 1:
+        return MatrixGeometric(bottom, bottom @ entering[0], renewal)
+    return Ramaswami(bottom, bottom @ entering, weights, renewal)

@@ -18,17 +18,14 @@ from fastgnet._markov import blocks as _blocks
 from fastgnet._markov import comparison as _comparison
 from fastgnet._markov import methods as _methods
 from fastgnet._markov import reduction as _reduction
-from fastgnet._markov.boundary import qbd_boundary as _qbd_boundary
-from fastgnet._markov.chain import Settings as _Settings
+from fastgnet._markov.boundary import qbd_boundary
+from fastgnet._markov.chain import Settings
 from fastgnet._markov.distribution import LevelDistribution
-from fastgnet._markov.finite import finite_qbd as _finite_qbd
-from fastgnet._markov.phases import stable_phases as _stable_phases
-from fastgnet._markov.phases import unique_stationary as _unique_stationary
-from fastgnet._markov.renewal import Renewal as _Renewal
-from fastgnet._markov.solutions import Conditioning, QBDSolution
-from fastgnet._markov.solutions import require_converged as _require_converged
-from fastgnet._markov.solutions import stacked as _stacked
-from fastgnet._markov.unbounded import MatrixGeometric as _MatrixGeometric
+from fastgnet._markov.finite import finite_qbd
+from fastgnet._markov.phases import stable_phases, unique_stationary
+from fastgnet._markov.renewal import Renewal
+from fastgnet._markov.solutions import Conditioning, QBDSolution, require_converged, stacked
+from fastgnet._markov.unbounded import MatrixGeometric
 
 __all__ = ["Conditioning", "LevelDistribution", "QBDSolution", "solve", "stationary"]
 
@@ -55,7 +52,7 @@ def _convert(down: Any, local: Any, up: Any, stacked: bool) -> tuple[_Blocks, fl
     return (arrays[0], arrays[1], arrays[2]), epsilon
 
 
-def _solve_one(blocks: _Blocks, method: str, settings: _Settings, epsilon: float, trace: bool) -> QBDSolution:
+def _solve_one(blocks: _Blocks, method: str, settings: Settings, epsilon: float, trace: bool) -> QBDSolution:
     slack = _blocks.row_slack(3 * len(blocks[0]), epsilon)
     if method in _CODES:
         steps = settings.max_iter or _reduction.MOST_STEPS
@@ -124,7 +121,7 @@ def solve(
         solution = _reduction.reduce_one(
             down, local, up, code, tol, _reduction.MOST_STEPS, _reduction.plan(shape[0])[1]
         )
-        return solution if solution.converged else _require_converged(solution, tol)
+        return solution if solution.converged else require_converged(solution, tol)
 
     settings = _methods.checked_settings(method, _METHODS, tol, max_iter)
     trace, throw = _options.check_flag("trace", trace), _options.check_flag("throw", throw)
@@ -142,11 +139,11 @@ def solve(
     if not shape:
         solution = _solve_one(blocks, method, settings, epsilon, trace)
     elif trace or k > _MOST_STACKED_PHASES or method not in _CODES:
-        solution = _stacked(QBDSolution, solve_member, shape, (4, k, k), method, trace, workers)
+        solution = stacked(QBDSolution, solve_member, shape, (4, k, k), method, trace, workers)
     else:
         steps, slack = settings.max_iter or _reduction.MOST_STEPS, _blocks.row_slack(3 * k, epsilon)
         solution = _reduction.reduce_stack(blocks, shape, _CODES[method], settings.tol, steps, slack, workers)
-    return _require_converged(solution, settings.tol) if throw else solution
+    return require_converged(solution, settings.tol) if throw else solution
 
 
 def stationary(
@@ -191,17 +188,17 @@ def stationary(
     continuous = _reduction.check_blocks(
         *blocks, _blocks.row_slack(3 * len(down), epsilon), conservative=True
     )
-    local0, up0, down1 = _qbd_boundary(blocks, local0, up0, down1, continuous, epsilon)
+    local0, up0, down1 = qbd_boundary(blocks, local0, up0, down1, continuous, epsilon)
     if capacity is not None:
-        return _finite_qbd(
+        return finite_qbd(
             (down, local, up, local0, up0, down1), _options.check_count("capacity", capacity, 0)
         )
 
     falls, rises, moves = down.sum(1), up.sum(1), down + local + up
-    phases = _stable_phases(moves, falls, rises)
+    phases = stable_phases(moves, falls, rises)
     solution = _solve_one(blocks, method, settings, epsilon, False)
-    _, rate, within, times = _require_converged(solution, settings.tol)._matrices
+    _, rate, within, times = require_converged(solution, settings.tol)._matrices
     entering = up0 @ times
-    bottom = _unique_stationary(local0 + entering @ down1)
-    renewal = _Renewal(rate, moves, phases, falls - rises, within + down, falls)
-    return _MatrixGeometric(bottom, bottom @ entering, renewal)
+    bottom = unique_stationary(local0 + entering @ down1)
+    renewal = Renewal(rate, moves, phases, falls, rises, within + down, falls)
+    return MatrixGeometric(bottom, bottom @ entering, renewal)

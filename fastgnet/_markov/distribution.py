@@ -76,7 +76,7 @@ class LevelDistribution(abc.ABC):
         if given.ndim == 0 and given == 0:
             return self._bottom.copy()
         vectors = np.zeros((*given.shape, len(self._above)))
-        inside = (given > 0) & (given <= self._top)
+        inside = self._inside(given)
         vectors[inside] = self._vectors(given[inside].astype(np.int64))
         if not given.all():
             if len(self._bottom) != len(self._above):
@@ -95,9 +95,19 @@ class LevelDistribution(abc.ABC):
             raise InvalidModelError(f"order = {order}: that moment is too large for float64")
         return vector
 
-    @property
-    def _top(self) -> int:
-        return _HIGHEST if self.capacity is None else self.capacity
+    def _inside(self, levels: FloatArray) -> NDArray[np.bool_]:
+        """Where the levels are from 1 up, and may have mass."""
+        top = _HIGHEST if self.capacity is None else self.capacity
+        far = self.capacity is None and ((levels > top) & (levels < math.inf)).any()
+        if far and self._outlasts_integers():
+            raise InvalidModelError(
+                f"levels above {top} cannot be evaluated, and this distribution reaches them"
+            )
+        return (levels > 0) & (levels <= top)
+
+    def _outlasts_integers(self) -> bool:
+        # A tail that reaches so far has a huge high moment, which is cheaper to find than the tail.
+        return self.moment(8) ** 0.125 > 1e9 and bool(self._masses(np.array([_HIGHEST]))[0, _BEYOND] > 0)
 
     def _table(self, levels: FloatArray) -> FloatArray:
         """The columns of `_masses` for any whole levels, with level 0 counted."""
@@ -105,7 +115,7 @@ class LevelDistribution(abc.ABC):
         table[levels < 0, _BEYOND] = 1.0
         table[levels == 0, _BEYOND] = self._above.sum()
         table[levels == 0, _AT] = self._bottom.sum()
-        inside = (levels > 0) & (levels <= self._top)
+        inside = self._inside(levels)
         table[inside] = self._masses(levels[inside].astype(np.int64))
         # Of a mass and its complement, the smaller one is the accurate one.
         beyond, up_to = table[..., _BEYOND], table[..., _UP_TO] + (levels >= 0) * self._bottom.sum()

@@ -7,7 +7,7 @@ import numpy as np
 from fastgnet._arrays import FloatArray
 from fastgnet._markov.blocks import off_diagonal
 from fastgnet._markov.chain import Chain, Rates, Settings
-from fastgnet._markov.methods import find_g
+from fastgnet._markov.methods import SERIES_METHODS, find_g
 from fastgnet._markov.phases import analyse, sojourn_times
 from fastgnet._markov.series import left_polynomial
 from fastgnet._markov.solutions import GM1Solution, facts_of
@@ -15,6 +15,8 @@ from fastgnet._markov.solutions import GM1Solution, facts_of
 # Killing this faint, beside the rarest phase change, moves no digit of R even at zero drift.
 _KILLING = 1e-40
 _RAREST = 1e-200
+# With rarer phases R needs the small entries of G, which only the subtraction-free methods get right.
+_LEAST_EVEN = 1e-6
 
 
 def solve_dual(
@@ -36,6 +38,8 @@ def solve_dual(
         visits = sojourn_times(changes, rates.leaks / scale + killing).sum(0)
         x, leaks = visits * (scale.min() / scale), scale / visits
     ratios = x / x[:, None]
+    if method in SERIES_METHODS and x.min() < _LEAST_EVEN * x.max():
+        method = "cyclic_reduction"
     if isinstance(settings.start, np.ndarray):
         settings = settings._replace(start=settings.start.T * ratios)
     blocks = np.ascontiguousarray(rates.blocks.transpose(0, 2, 1)) * ratios

@@ -50,7 +50,8 @@ def accelerated(chain: Chain, settings: Settings) -> Attempt | None:
             # If the phases mix quickly, long jumps differ only in length, and cutting them short keeps G.
             short = chain.wide[:_START_BLOCKS].copy()
             short[-1] += chain.wide[_START_BLOCKS:].sum(0)
-            _accelerate(chain, short, work, tol, _START_STEPS)
+            if not np.isfinite(_accelerate(chain, short, work, tol, _START_STEPS)[-1]):
+                return None
             state[:] = work[anderson.IMAGE]
     errors = _accelerate(
         chain, chain.wide, work, tol, min(settings.max_iter or _MOST_STEPS, _MOST_ACCELERATED_STEPS)

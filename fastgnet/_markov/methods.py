@@ -10,7 +10,8 @@ import numpy as np
 from fastgnet import _arrays, _options
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
-from fastgnet._markov import comparison, iteration
+from fastgnet._markov import comparison, iteration, reduction
+from fastgnet._markov.blocks import row_slack
 from fastgnet._markov.censoring import censored, grouped
 from fastgnet._markov.chain import Attempt, Chain, Settings, as_blocks
 from fastgnet._markov.phases import killed_sojourn_times
@@ -91,14 +92,17 @@ def qbd_from_g(
     g = np.clip(np.nan_to_num(attempt.G), 0.0, 1.0)
     lost = np.zeros(chain.k) if chain.recurrent else np.maximum(1 - g.sum(1), 0.0)
     _, stays, rises = chain.blocks
-    times, kills = killed_sojourn_times(stays + rises @ g, chain.falls + chain.leaks + rises @ lost)
-    # These methods know G only to within their residual, and that may be all that lets a level be left.
-    if attempt.reached and (kills.any() or times.sum(1).max() * max(attempt.residual or 0.0, 1e-15) > 1e-8):
-        attempt = attempt._replace(
-            reached=False, advice="R is too ill-conditioned for it; use the default method"
-        )
-    times = times / chain.scale
+    times = killed_sojourn_times(stays + rises @ g, chain.falls + chain.leaks + rises @ lost)[0] / chain.scale
     matrices = np.array([attempt.G, up @ times, local + up @ g, times])
+    # A small residual can hide a large error. The default method costs less than these, so it is the judge.
+    exact = reduction.reduce_one(
+        down, local, up, 0, TOL, reduction.MOST_STEPS, row_slack(3 * chain.k, epsilon)
+    )
+    allowed = max(1e-9, 1e3 * settings.tol)
+    if attempt.reached and not np.allclose(matrices[:2], exact._matrices[:2], allowed, allowed):
+        attempt = attempt._replace(
+            reached=False, advice="the method is unstable on this chain; use the default one"
+        )
     return QBDSolution(*facts_of(attempt, chain.drift, chain.recurrence, trace), matrices, chain.continuous)
 
 

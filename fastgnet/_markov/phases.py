@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgnet import _arrays, _graphs, mmatrix
+from fastgnet import _arrays, _graphs
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError, UnstableError
-from fastgnet._markov.blocks import OUT_OF_RANGE, off_diagonal, padded
+from fastgnet._markov.blocks import OUT_OF_RANGE, padded
+from fastgnet_kernels.markov import loading
 from fastgnet_kernels.markov import phases as _kernels
+from fastgnet_kernels.vector import LANES
 
 RECURRENCES = ("positive", "null", "transient")
 
@@ -28,21 +30,16 @@ class Phases:
         return "transient" if leaking or self.drift > 0 else "positive" if self.drift < 0 else "null"
 
 
-def analyse(rates: FloatArray, falls: FloatArray | float = 0.0, rises: FloatArray | float = 0.0) -> Phases:
-    """The classes of these off-diagonal `rates`, if the level `falls` and `rises` at the rates given."""
+def analyse(rates: FloatArray, *flows: FloatArray) -> Phases:
+    """The classes of these off-diagonal `rates`; `flows` are the rates at which the level falls and rises."""
     k = len(rates)
-    moves = padded(off_diagonal(rates))
-    outflow = moves.sum(1) + falls + rises
-    holding = 1.0 / np.where(outflow > 0, np.maximum(outflow, 1e-300), 1.0)
-    moves *= holding[:, None]
-    visits, vectors = np.empty_like(moves), np.zeros((_kernels.VECTORS, moves.shape[1]))
-    vectors[: _kernels.MARKS, :k] = falls * holding, rises * holding, holding
-    count, drift = _kernels.analyse(moves, visits, vectors)
+    work = np.zeros((loading.VECTORS + 3 * k, k + -k % LANES))
+    count, drift = loading.analyse(
+        np.ascontiguousarray(rates), np.array(flows) if flows else np.zeros((2, k)), work
+    )
     if count == 0:
         raise InvalidModelError(f"the phase process cannot be analysed: {OUT_OF_RANGE}")
-    classes = visits[vectors[_kernels.MARKS, :k] > 0, :k]
-    classes *= holding / holding.max() / classes.max(1, keepdims=True)
-    return Phases(classes / classes.sum(1, keepdims=True), drift)
+    return Phases(work[loading.VECTORS : loading.VECTORS + count, :k].copy(), drift)
 
 
 def unique_stationary(rates: FloatArray) -> FloatArray:
@@ -75,18 +72,18 @@ def stable_phases(rates: FloatArray, falls: FloatArray, rises: FloatArray) -> Ph
 def killed_sojourn_times(rates: FloatArray, exits: FloatArray) -> tuple[FloatArray, FloatArray]:
     """`sojourn_times`, with killing in each class that has no exit, and the rates of that killing."""
     moves, k = padded(rates), len(rates)
-    times, kills = np.empty_like(moves), np.zeros(k)
-    if not _kernels.sojourn(moves, times, exits, kills, np.empty(k)):
+    work = np.zeros((k + 2, moves.shape[1]))
+    if not _kernels.sojourn(moves, np.ascontiguousarray(exits), work):
         raise InvalidModelError(f"the chain cannot be solved: {OUT_OF_RANGE}")
-    return times[:, :k], kills
+    return work[:k, :k], work[k, :k]
 
 
 def sojourn_times(rates: FloatArray, exits: FloatArray) -> FloatArray:
-    """The mean time in each state before an exit, by GTH."""
-    try:
-        return mmatrix.factor(off_diagonal(rates), exits).inverse()
-    except InvalidModelError:
-        trapped = _graphs.trapped_states(rates, exits > 0)
+    """The mean time in each state before an exit, for these off-diagonal `rates`, by GTH."""
+    times, kills = killed_sojourn_times(rates, exits)
+    if not np.count_nonzero(kills):
+        return times
+    trapped = _graphs.trapped_states(rates, exits > 0)
     if not len(trapped):
         raise InvalidModelError(f"the chain cannot be solved: {OUT_OF_RANGE}")
     raise InvalidModelError(

@@ -21,7 +21,8 @@ class Renewal:
         rate: R.
         moves: The off-diagonal part of A.
         phases: Its classes.
-        net_falls: The rate at which the level falls in each phase, less that at which it rises.
+        falls: The rate at which the level falls in each phase.
+        rises: That at which it rises.
         floor: The off-diagonal part of B.
         blocked: The rate at which level 0 turns moves away, weighted by their depth.
     """
@@ -31,7 +32,8 @@ class Renewal:
         rate: FloatArray,
         moves: FloatArray,
         phases: Phases,
-        net_falls: FloatArray,
+        falls: FloatArray,
+        rises: FloatArray,
         floor: FloatArray,
         blocked: FloatArray,
     ) -> None:
@@ -40,7 +42,12 @@ class Renewal:
         for pi in phases.classes:
             inside = np.flatnonzero(pi)
             idle = analyse(floor[inside][:, inside]).classes[0]
-            b[inside] = idle * ((pi @ net_falls) / (idle @ blocked[inside]))
+            # The multiple follows from the drift or from one entry of b; take whichever cancels less.
+            best = np.argmax(idle / np.maximum(pi[inside], TINY))
+            phase, net = inside[best], pi @ (falls - rises)
+            kept = 1 - (pi @ rate[:, phase]) / pi[phase]
+            by_entry = kept * (pi @ (falls + rises)) > net
+            b[inside] = idle * (kept * pi[phase] / idle[best] if by_entry else net / (idle @ blocked[inside]))
         passing = x == 0
         self._within = passing[:, None] == passing
         if ((x < TINY) & ~passing).any() or rate[~passing][:, passing].any():

@@ -8,10 +8,10 @@ import numpy as np
 
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
-from fastgnet._markov.blocks import OUT_OF_RANGE, padded
+from fastgnet._markov.blocks import OUT_OF_RANGE, aligned_empty, padded
 from fastgnet._markov.distribution import MOST_NUMBERS, LevelDistribution, Levels, running_sums
 from fastgnet._markov.renewal import Renewal
-from fastgnet._markov.series import add_convolution, sums_from
+from fastgnet._markov.series import SECONDS_PER_FLOP, add_convolution, sums_from
 from fastgnet._workers import run_slices
 from fastgnet_kernels.markov import levels as _kernels
 
@@ -105,44 +105,50 @@ class Ramaswami(_Unbounded):
     ) -> None:
         super().__init__(bottom, sources, weights, renewal)
         # The vectors of the levels from 1, and the columns of `_masses`. Threads replace the pair as one.
-        self._known = np.empty((1, 0, len(self._above))), np.empty((0, 3))
+        self._known = np.empty((0, len(self._above))), np.empty((0, 3))
 
     def _has_died_out(self, vectors: FloatArray) -> bool:
-        recent = vectors[0, -len(self._weights) :]
-        return vectors.shape[1] > len(self._sources) and bool(recent.max() < _EXTINCT)
+        return len(vectors) > len(self._sources) and bool(vectors[-len(self._weights) :].max() < _EXTINCT)
 
     def _extended(self, known: FloatArray, length: int) -> FloatArray:
-        k = known.shape[2]
+        done, k = known.shape
+        length, count = length + -length % _kernels.GROUP, max(len(self._weights), _kernels.GROUP)
         if length * (k + 8) > MOST_NUMBERS:
             raise InvalidModelError(
                 f"the levels up to {length} need over {MOST_NUMBERS >> 27} GB, and the distribution has "
                 "not died out before them; moments need no levels"
             )
-        vectors = np.zeros((1, length, k))
-        vectors[0, : len(self._sources)] = self._sources[:length]
-        vectors[:, : known.shape[1]] = known
-        add_convolution(vectors, vectors, self._weights[::-1].copy(), 1, known.shape[1])
+        weights, rows = aligned_empty(count, k, k), np.zeros((count + length, k))
+        weights[: -len(self._weights)], weights[-len(self._weights) :] = 0.0, self._weights[::-1]
+        vectors = rows[count:]
+        vectors[: len(self._sources)] = self._sources[:length]
+        vectors[:done] = known
+        run_slices(
+            lambda start, stop: _kernels.ramaswami(rows, weights, count + done + start, count + done + stop),
+            length - done,
+            seconds_each=2 * count * k * max(k, 8) * SECONDS_PER_FLOP,
+            multiple=_kernels.GROUP,
+        )
         return vectors
 
     def _columns(self, vectors: FloatArray) -> FloatArray:
         # All that lies beyond a level descends from the jumps that pass it.
-        offspring, length = self._renewal.inverse.sum(1), vectors.shape[1]
+        offspring, length = self._renewal.inverse.sum(1), len(vectors)
         passing = np.ascontiguousarray((self._weights @ offspring)[::-1].cumsum(0))
         beyond = np.zeros((1, length, 1))
         beyond[0, : len(self._sources) - 1, 0] = sums_from(self._sources[1:] @ offspring)[:length]
-        add_convolution(beyond, vectors, passing[:, :, None], 0)
-        masses = vectors[0].sum(1)
+        add_convolution(beyond, vectors[None], passing[:, :, None], 0)
+        masses = vectors.sum(1)
         return np.stack([masses, running_sums(masses), beyond[0, :, 0]], axis=1)
 
     def _look_up(self, levels: Levels, masses: bool) -> FloatArray:
-        known, highest = self._known, int(levels.max(initial=1))
-        vectors = known[0]
-        while vectors.shape[1] < highest and not self._has_died_out(vectors):
-            done = vectors.shape[1]
+        (vectors, columns), highest = self._known, int(levels.max(initial=1))
+        while (done := len(vectors)) < highest and not self._has_died_out(vectors):
             vectors = self._extended(vectors, max(min(highest, 2 * done + 4096), done + done // 4 + 16))
-        if vectors is not known[0]:
-            known = self._known = vectors, self._columns(vectors)
-        table = known[1] if masses else vectors[0]
+        if masses and len(columns) < len(vectors):
+            columns = self._columns(vectors)
+        self._known = vectors, columns
+        table = columns if masses else vectors
         return table[np.minimum(levels, len(table)) - 1] * (levels <= len(table))[:, None]
 
     def _vectors(self, levels: Levels) -> FloatArray:

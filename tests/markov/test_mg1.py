@@ -26,9 +26,9 @@ def by_series(monkeypatch):
 @pytest.mark.parametrize("mixing", [1.0, 0.01])
 @pytest.mark.parametrize("k", [1, 3])
 def test_methods_against_many_digits(k, mixing, load):
-    blocks = (
-        examples.random_mg1(k, 9, load, mixing=mixing) if load < 1.01 else examples.random_mg1(k, 12, load)
-    )
+    shapes = examples.random_mg1(k, 5, mixing=mixing)
+    rises = np.array([0.3, 0.15, 0.08, 0.04]) * load
+    blocks = shapes * (np.append(1 - rises.sum(), rises) / shapes[:, 0].sum(1))[:, None, None]
     g, r = mg1_solution(blocks), gm1_solution(blocks)
     for method in METHODS:
         solution, dual = mg1.solve(blocks, method=method), gm1.solve(blocks, method=method)

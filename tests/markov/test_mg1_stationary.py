@@ -73,7 +73,7 @@ def test_md1_is_never_truncated(load):
 
 
 def test_far_levels():
-    distribution = mg1.stationary([2, -3, 1])
+    distribution = mg1.stationary([2, -3, 1], [-1, 1, 0])
     assert_entries_close(distribution.sf([3, 990]), [2.0**-4, 2.0**-991], 1e-12, 0)
     assert (distribution.pmf(10**15), distribution.sf(10**15), distribution.cdf(10**15)) == (0, 0, 1)
     assert pickle.loads(pickle.dumps(distribution)).pmf(5) == distribution.pmf(5)

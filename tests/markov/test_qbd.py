@@ -113,6 +113,18 @@ def test_periodic_null_recurrent_chain(method, period):
     assert_entries_close(solution.G, turn, atol=1e-13)
 
 
+@pytest.mark.parametrize("method", ["shifted_cyclic_reduction", "matrix_sign", "chebyshev"])
+def test_less_stable_methods_are_right_or_say_so(method):
+    solved = 0
+    for seed in range(120):
+        blocks = awkward(seed, 1 + seed % 9, 3)[0]
+        exact, found = qbd.solve(*blocks), qbd.solve(*blocks, method=method, throw=False)
+        solved += found.converged
+        if found.converged:
+            assert_entries_close([found.G, found.R], [exact.G, exact.R], 1e-8, 1e-8)
+    assert solved >= (120 if method.startswith("shifted") else 50)
+
+
 def test_phases_that_never_go_down():
     swing = qbd.solve([[0, 0], [1, 0]], np.zeros((2, 2)), [[0, 1], [0, 0]])
     assert swing.G.tolist() == [[0, 0], [1, 0]]

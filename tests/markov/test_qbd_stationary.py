@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import fastgnet as fg
-from fastgnet import examples, qbd
+from fastgnet import examples, gm1, mg1, qbd
 from tests.markov.chains import (
     as_generator,
     assert_entries_close,
@@ -107,6 +107,23 @@ def test_phase_that_only_the_boundary_enters(setup):
     )
 
 
+@pytest.mark.parametrize("module", [qbd, mg1, gm1])
+def test_drift_hidden_by_fast_swings(module):
+    """Phases 0 and 1 swing between two levels at rate 1e12, which all but cancels in the drift."""
+    blocks = as_generator(
+        [
+            [[0, 0, 0], [1e12, 0, 0], [0, 0, 3.3]],
+            [[0, 0, 0.7], [0, 0, 0], [1.1, 0, 0]],
+            [[0, 1e12, 0], [0, 0, 0], [0, 0, 0.3]],
+        ]
+    )
+    distribution = (
+        qbd.stationary(*blocks) if module is qbd else module.stationary(blocks[:: 1 if module is mg1 else -1])
+    )
+    down, local, up = blocks
+    assert_levels(distribution, qbd_levels(*blocks, local + down, up, down, 60), 20)
+
+
 def test_discrete_time_and_pickling():
     blocks = one_burst(3)
     discrete = pickle.loads(pickle.dumps(qbd.stationary(*uniformised(blocks))))
@@ -140,6 +157,7 @@ def test_unstable_chain(arrivals):
         (lambda: qbd.stationary(2, -3, 1, capacity=10**12), "GB"),
         (lambda: qbd.stationary(2 * np.eye(2), -3 * np.eye(2), np.eye(2)), "not unique"),
         (lambda: qbd.stationary(2 * np.eye(2), -3 * np.eye(2), np.eye(2), capacity=9), "not unique"),
+        (lambda: qbd.stationary(*one_burst(110)).sf(1e19), "cannot be evaluated"),
         (lambda: qbd.stationary(2, -3, 1).pmf(np.nan), "NaN"),
         (lambda: qbd.stationary(2, -3, 1).ppf(1.5), "between 0 and 1"),
         (lambda: qbd.stationary(2, -3, 1).vector(-1), "at least 0"),

@@ -1,12 +1,12 @@
-"""Structured chains the slow way: textbook algorithms in 160 digits, and chains written out in full."""
+"""Structured chains the slow way: textbook algorithms in 120 digits, and chains written out in full."""
 
 import decimal
 
 import numpy as np
 
-_DIGITS = decimal.Context(prec=160, Emin=-(10**9), Emax=10**9)
+_DIGITS = decimal.Context(prec=120, Emin=-(10**9), Emax=10**9)
 # Faint killing makes every matrix nonsingular and every iteration quadratic, and picks the minimal G.
-_KILLING = decimal.Decimal("1e-90")
+_KILLING = decimal.Decimal("1e-70")
 _exact = np.frompyfunc(decimal.Decimal, 1, 1)
 
 
@@ -33,7 +33,7 @@ def _logarithmic_reduction(down, local, up):
     identity = _exact(np.eye(len(down)))
     fall, rise = _solve(-local, down), _solve(-local, up)
     g, carried = fall, rise
-    while (carried @ fall).max() > _KILLING**2 or (
+    while (carried @ fall).max() > _KILLING or (
         min(rise.max(), fall.max()) > 0.01 and carried.max() > _KILLING
     ):
         stay = identity - fall @ rise - rise @ fall

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from fastgnet_kernels.compile import kernel
 from fastgnet_kernels.linalg.dense import copy
-from fastgnet_kernels.linalg.product import row_product
+from fastgnet_kernels.linalg.product import product, row_product
 from fastgnet_kernels.markov.squares import copy_row, dot, row_sum
 from fastgnet_kernels.memory import Array, block, matrix, pointer
+
+GROUP = 4
 
 
 @kernel
@@ -43,3 +45,21 @@ def geometric(
         )
         if len(vectors):
             copy(pointer(vectors) + at * k, known[0], k)
+
+
+@kernel
+def ramaswami(vectors: Array, weights: Array, start: int, stop: int) -> None:
+    """Add to the rows from `start` on the rows before them, times `weights`, of which the last is nearest.
+
+    Rows go in groups, so that each weight that is loaded serves several. There are at least GROUP weights,
+    and as many rows before `start`.
+    """
+    count, k, _ = weights.shape
+    levels, factors = matrix(pointer(vectors), k), matrix(pointer(weights), k)
+    far = count - GROUP + 1
+    for first in range(start, stop, GROUP):
+        product(block(levels, first, 0), block(levels, first - count, 0), factors, GROUP, far * k, k, True)
+        for level in range(first, first + GROUP):
+            row_product(
+                levels[level], levels[level - GROUP + 1], block(factors, far * k, 0), (GROUP - 1) * k, k, True
+            )

@@ -123,3 +123,36 @@ def load_series(
     visits, moves = block(vectors, VECTORS, 0), block(vectors, VECTORS + k, 0)
     classes, drift, recurrence = scale_and_classify(target, count, k, vectors, moves, visits)
     return count, classes, drift, recurrence, continuous
+
+
+@kernel
+def analyse(rates: Array, flows: Array, work: Array) -> tuple[int, float]:
+    """The count of closed classes of the off-diagonal `rates`, and the drift of the two rows of `flows`.
+
+    `work` is zero, with room for the vectors and three matrices. The stationary vectors of the classes are
+    left in the rows after the vectors.
+    """
+    k, vectors = len(rates), matrix(pointer(work), work.shape[1])
+    found, moves, visits = (
+        block(vectors, VECTORS, 0),
+        block(vectors, VECTORS + k, 0),
+        block(vectors, VECTORS + 2 * k, 0),
+    )
+    source, pace = matrix(pointer(rates), k), vectors[SCRATCH]
+    copy_block(found, source, k, 0, vectors)
+    for row in range(k):
+        vectors[FALLS, row], vectors[RISES, row] = flows[0, row], flows[1, row]
+        pace[row] = flows[0, row] + flows[1, row]
+    judge_rows(vectors, source, k, -1.0, pace)
+    classes, drift, _ = scale_and_classify(found, 1, k, vectors, moves, visits)
+    count = 0
+    for state in range(k if classes else 0):
+        if vectors[MARKS, state] > 0.0:
+            pi, most = found[count], row_sum(visits[state], k)
+            for phase in range(k):
+                pi[phase] = visits[state, phase] / most * vectors[HOLDING, phase]
+            mass = row_sum(pi, k)
+            for phase in range(k):
+                pi[phase] /= mass
+            count += 1
+    return count, drift

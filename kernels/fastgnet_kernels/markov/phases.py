@@ -99,23 +99,11 @@ def classify(
     return drift, POSITIVE if drift < 0.0 else TRANSIENT if drift > 0.0 else NULL
 
 
-# The rows of the array that `analyse` takes; the last two are scratch.
-FALLS, RISES, HOLDING, MARKS, RETURNING = range(5)
-VECTORS = 7
-
-
 @kernel
-def analyse(rates: Array, visits: Array, vectors: Array) -> tuple[int, float]:
-    """`find_classes` and `classify` for padded arrays: the count of classes, and the drift."""
-    k, width = rates.shape
-    found, rows = matrix(pointer(visits), width), matrix(pointer(vectors), width)
-    count = find_classes(found, matrix(pointer(rates), width), k, rows[MARKS], rows[5], rows[6])
-    return count, classify(found, rows[MARKS], k, rows[FALLS], rows[RISES], rows[HOLDING], rows[RETURNING])[0]
-
-
-@kernel
-def sojourn(rates: Array, inverse: Array, exits: Array, kills: Array, scratch: Array) -> bool:
-    """`invert_killing` for padded arrays."""
-    k, width = rates.shape
-    target, source = matrix(pointer(inverse), width), matrix(pointer(rates), width)
-    return invert_killing(target, source, k, pointer(exits), pointer(kills), pointer(scratch))
+def sojourn(rates: Array, exits: Array, work: Array) -> bool:
+    """`invert_killing`. `work` has k + 2 rows: the inverse, the kill rates (zero at first) and scratch."""
+    k, times = len(exits), matrix(pointer(work), work.shape[1])
+    source = matrix(pointer(rates), rates.shape[1])
+    return (
+        invert_killing(times, source, k, pointer(exits), times[k], times[k + 1]) and norm(times, k) < math.inf
+    )

@@ -118,16 +118,14 @@ def _choose(space: Matrix, k: int, method: int, report: Pointer) -> bool:
 
 
 @inner
-def _unshift(space: Matrix, k: int, recurrent: bool) -> float:
-    """Put the U of the shifted method in the form of the others; returns its least row sum that cancels."""
-    hat, least = square(space, k, r.HAT), 1.0
+def _unshift(space: Matrix, k: int, recurrent: bool) -> None:
+    """Put the U of the shifted method in the form of the others."""
+    hat = square(space, k, r.HAT)
     for row in range(k):
         if not recurrent:
             space[r.HAT_EXITS, row] = max(-row_sum(hat[row], k), space[FALLS, row])
-            least = min(least, space[r.HAT_EXITS, row])
         for at in range(0, k, LANES):
             store(hat[row], at, maximum(0.0, load(hat[row], at)))
-    return least
 
 
 @inner
@@ -202,13 +200,16 @@ def _advance(
     if usable and not finished:
         return RUNNING
     if usable:
-        least_exit = _unshift(space, k, recurrent) if method == SHIFTED else 1.0
+        if method == SHIFTED:
+            _unshift(space, k, recurrent)
         residual, change = _form_solution(space, k)
         report[RESIDUAL], floor = residual, max(tol, _ROUNDING)
         usable = residual < math.inf
         solved = error <= tol and residual <= 100.0 * floor
         if method == SHIFTED and error <= tol:
-            usable = solved and (not trial or (change <= floor and least_exit >= 0.05))
+            # The shift knows U only to within rounding, and its inverse magnifies that.
+            growth = norm(square(space, k, r.STEP_DOWN), k)
+            usable = solved and (change <= floor and growth <= 50.0 if trial else growth <= 1e4)
         if usable:
             return CONVERGED if solved else UNCONVERGED
     if method != SHIFTED:

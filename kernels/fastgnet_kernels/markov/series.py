@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from fastgnet_kernels.compile import kernel
 from fastgnet_kernels.linalg.dense import matrix_vector_add
-from fastgnet_kernels.linalg.product import product, row_product
+from fastgnet_kernels.linalg.product import product
 from fastgnet_kernels.memory import Array, block, matrix, pointer
 
 
@@ -34,9 +34,7 @@ def convolve(target: Array, source: Array, weights: Array, lag: int, start: int,
         if first < end:
             factors = block(matrix(pointer(weights), columns), (first - oldest) * k, 0)
             into, recent, depth = block(out, 0, n * columns), block(terms, 0, first * k), (end - first) * k
-            if rows > 1:
+            if rows > 1 or columns > 1:
                 product(into, recent, factors, rows, depth, columns, True)
-            elif columns > 1:
-                row_product(into[0], recent[0], factors, depth, columns, True)
             else:
                 matrix_vector_add(into[0], recent, factors[0], 1, depth)
