@@ -1,0 +1,134 @@
+"""Split CSV text into cells and read their numbers, in whichever dialect it was saved."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from fastgnet._errors import InvalidModelError
+
+# In order of preference, since a comma may also be a decimal mark.
+_DELIMITERS = "\t;|, "
+_SAMPLE_ROWS = 200
+_LOOKS_NUMERIC = re.compile(r"[-+−]?[.,]?\d(?:[\d.,]|[ '’]\d{3})*(?:[eE][-+−]?\d+)? ?%?", re.ASCII)
+_NUMBER = {
+    mark: re.compile(
+        rf"([-+]?(?:\d*|[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+)(?:[{mark}]\d*)?)"
+        r"(?:[eE]([-+]?\d{1,5}))? ?(%?)"
+    )
+    for mark, other in (".,", ",.")
+}
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def is_number(cell: str) -> bool:
+    return _LOOKS_NUMERIC.fullmatch(cell) is not None
+
+
+def _clean(cell: str) -> str:
+    cell = " ".join(cell.replace("\u200b", "").replace("\ufeff", "").split())
+    # The two ways of keeping a cell text in a spreadsheet.
+    if cell.startswith("'"):
+        cell = cell[1:-1] if len(cell) > 1 and cell.endswith("'") else cell[1:]
+    elif cell.startswith('="') and cell.endswith('"'):
+        cell = cell[2:-1]
+    return unicodedata.normalize("NFC", cell)
+
+
+def _split(text: str, delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for record in reader:
+            cells = [_clean(cell) for cell in record]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InvalidModelError(f"line {line}: {error}; is a quotation mark not closed?") from None
+
+
+def _guess_delimiter(text: str, decimal: str | None) -> str:
+    def rows_split_by(delimiter: str) -> int:
+        with contextlib.suppress(InvalidModelError):
+            sample = itertools.islice(_split(text, delimiter), _SAMPLE_ROWS)
+            return sum(len(row.cells) > 1 and any(map(is_number, row.cells)) for row in sample)
+        return 0
+
+    counts = {delimiter: rows_split_by(delimiter) for delimiter in _DELIMITERS}
+    if decimal == "," and not re.search(r'\d,\d+"', text):
+        del counts[","]
+    # A title or a note may split at something else.
+    most = max(counts.values())
+    return next((delimiter for delimiter, count in counts.items() if 2 * count > most), ",")
+
+
+class Grid:
+    """The rows of a file that are neither empty nor comments."""
+
+    def __init__(self, text: str, decimal: str | None) -> None:
+        declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
+        text = re.sub(r"(?m)^(?:#(?:[ #].*)?|% .*)$", "", text[declared.end() - 1 :] if declared else text)
+        self.delimiter = declared[1] if declared else _guess_delimiter(text, decimal)
+        if self.delimiter == "," and not any(len(row.cells) > 1 for row in _split(text, ",")):
+            self.delimiter = "\t"
+        if decimal == "," and not declared and not re.search(r'[\t;|]|\d,\d+"|\d \d', text):
+            self.delimiter = "\t"
+        self.rows = list(_split(text, self.delimiter))
+        self.decimal = decimal
+
+    def numbers(self, cells: list[tuple[int, str]]) -> list[float]:
+        """The values of these cells, each given with its line. All share one decimal mark."""
+        for line, cell in cells:
+            if not is_number(cell):
+                found = f"{cell!r:.40} is not a number" if cell else "a cell is empty; write 0 for none"
+                raise InvalidModelError(f"line {line}: {found}")
+        mark = self.decimal or self._decimal_mark(cells)
+        values = []
+        for line, cell in cells:
+            if (value := _parse(cell, mark)) is None:
+                raise InvalidModelError(
+                    f"line {line}: {cell!r:.40} is not a number with a decimal {_MARK_NAMES[mark]}, "
+                    "which the file uses elsewhere"
+                )
+            values.append(value)
+        return values
+
+    def _decimal_mark(self, cells: list[tuple[int, str]]) -> str:
+        doubtful = None
+        for line, cell in cells:
+            point, comma = _parse(cell, "."), _parse(cell, ",")
+            if (point is None) != (comma is None):
+                return "," if point is None else "."
+            # Beside commas and blanks a point is a decimal point; beside semicolons it may group thousands.
+            if point != comma and ("," in cell or self.delimiter == ";"):
+                doubtful = doubtful or (line, cell, sorted((point or 0, comma or 0)))
+        if doubtful:
+            line, cell, (small, large) = doubtful
+            raise InvalidModelError(
+                f"line {line}: {cell!r} may be {small:g} or {large:g}. Name the decimal mark, with "
+                "decimal=. or decimal=,"
+            )
+        return "."
+
+
+def _parse(cell: str, mark: str) -> float | None:
+    if not (match := _NUMBER[mark].fullmatch(cell.replace("−", "-"))):
+        return None
+    digits, exponent, percent = match.groups()
+    digits = re.sub(rf"[^-\d{mark}]", "", digits).replace(mark, ".")
+    # Moving the exponent rounds once, where dividing by 100 would round twice.
+    return float(f"{digits}e{int(exponent or 0) - 2 * len(percent)}")

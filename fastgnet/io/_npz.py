@@ -1,0 +1,107 @@
+"""The tree as an NPZ archive, whose entries are named by their paths. Nothing is ever unpickled."""
+
+from __future__ import annotations
+
+import math
+import zipfile
+from collections.abc import Iterator
+from typing import IO, Any, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from fastgnet._errors import InvalidModelError
+from fastgnet.io import _document, _limits
+from fastgnet.io._contents import Contents, Unreadable
+
+
+def _flatten(path: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict) or (isinstance(value, list) and value):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _flatten(f"{path}/{key}" if path else str(key), item)
+    else:
+        yield path, np.asarray(value)
+
+
+def _require_small(sizes: list[int]) -> None:
+    _limits.require_at_most("the number of arrays", len(sizes), _limits.ARRAYS)
+    _limits.require_array_size(sum(sizes))
+
+
+def write(file: BinaryIO, tree: dict[str, Any]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        for path, array in _flatten("", tree):
+            # ZipInfo has a fixed date, so equal models give equal files.
+            with archive.open(zipfile.ZipInfo(f"{path}.npy"), "w", force_zip64=True) as entry:
+                npy.write_array(entry, array, allow_pickle=False)
+        _require_small([entry.file_size for entry in archive.infolist()])
+
+
+def read_array(file: IO[bytes], size: int) -> Any:
+    """One NPY array of `size` bytes. Its header is checked first, because NumPy allocates what that says."""
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if dtype.hasobject:
+        return Unreadable("holds pickled Python objects, which are never loaded: save an array of numbers")
+    if math.prod(shape) * max(dtype.itemsize, 1) > size:
+        raise InvalidModelError(f"the file is damaged: an array of shape {shape} has only {size} bytes")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _read_entries(archive: zipfile.ZipFile) -> dict[str, Any]:
+    entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
+    if not entries:
+        raise InvalidModelError("it is a ZIP archive without arrays; if it is a spreadsheet, save it as CSV")
+    _require_small([entry.file_size for entry in entries])
+    arrays = {}
+    for entry in entries:
+        with archive.open(entry) as file:
+            array = read_array(file, entry.file_size)
+        arrays[entry.filename.removesuffix(".npy")] = _as_text(array)
+    return arrays
+
+
+def _as_text(array: Any) -> Any:
+    is_text = isinstance(array, np.ndarray) and array.dtype.kind in "SU"
+    return array.astype(str).tolist() if is_text else array
+
+
+def _nest(arrays: dict[str, Any], depth: int = 0) -> Any:
+    groups: dict[str, dict[str, Any]] = {}
+    for path, array in arrays.items():
+        key, _, rest = path.partition("/")
+        groups.setdefault(key, {})[rest] = array
+    if depth > 2 or any("" in group and len(group) > 1 for group in groups.values()):
+        raise InvalidModelError(f"the entries around {next(iter(arrays))!r:.60} do not fit the format")
+    tree = {key: group[""] if "" in group else _nest(group, depth + 1) for key, group in groups.items()}
+    places = [str(place) for place in range(len(tree))]
+    return [tree[place] for place in places] if depth and set(places) == set(tree) else tree
+
+
+def read(file: BinaryIO) -> Contents:
+    with zipfile.ZipFile(file) as archive:
+        arrays = _read_entries(archive)
+    written = arrays.get("format")
+    if not isinstance(written, str):
+        return Contents(arrays, lenient=True)
+    if written in ("csr", "csc", "coo", "bsr", "dia"):
+        return Contents({"matrix": _read_scipy(file)}, lenient=True)
+    if written != _document.FORMAT:
+        return Contents(arrays, lenient=True)
+    version = arrays.pop("version", None)
+    _document.require_known_version(version[()] if isinstance(version, np.ndarray) else version)
+    for path, array in arrays.items():
+        if isinstance(array, Unreadable):
+            raise InvalidModelError(f"{path} {array.reason}")
+    return _document.from_tree(_nest(arrays))
+
+
+def _read_scipy(file: BinaryIO) -> Any:
+    from scipy import sparse
+
+    file.seek(0)
+    matrix = sparse.load_npz(file)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix

@@ -1,0 +1,74 @@
+"""Write a model in fastgnet's own format."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import fastgnet
+from fastgnet._errors import InvalidModelError
+from fastgnet.io import _document, _json, _npz
+from fastgnet.io._atomic import atomic_write
+from fastgnet.io._families import guess_family
+from fastgnet.io._model import Model
+
+
+def _product_form(model: Any) -> tuple[str, dict[str, Any]]:
+    forms = fastgnet.productform
+    if isinstance(model, forms.BirthDeath):
+        return "birth_death", {"death_rates": model._deaths}
+    if isinstance(model, forms.ClosedJackson):
+        return "closed_jackson", {"routing": model._routing, "customers": model._customers}
+    if isinstance(model, forms.PartiteCSMA):
+        scheme = "per_class" if model.n_parameters == len(model._sizes) else "common"
+        return "partite_csma", {"sizes": model._sizes, "scheme": scheme}
+    return "productform", {"A": model.A, "b": model.b}
+
+
+def _take_apart(model: Any) -> tuple[str, dict[str, Any]]:
+    if isinstance(model, str):
+        return model, {}
+    if isinstance(model, Model):
+        return model.family, {"names": model.names, "description": model.description, **model}
+    values = model._asdict() if isinstance(model, tuple) and hasattr(model, "_asdict") else model
+    if isinstance(values, dict) and all(isinstance(key, str) for key in values):
+        values = dict(values)
+        return values.pop("family", None) or guess_family(values), values
+    if isinstance(model, fastgnet.GNetwork):
+        return "gnetwork", {"mu": model.mu, "p_plus": model.p_plus, "p_minus": model.p_minus}
+    if isinstance(model, fastgnet.productform.ProductForm):
+        return _product_form(model)
+    raise InvalidModelError(
+        f"a {type(model).__name__} cannot be saved: pass a GNetwork, a ProductForm, a Model, or a "
+        "family's name and its arrays, as in save(path, 'qbd', down=..., local=..., up=...)"
+    )
+
+
+def save(path: str | os.PathLike[str], model: Any, /, **values: Any) -> None:
+    """Write a model so that `load` returns the same bits, in this release and every later one.
+
+    The file is replaced whole or not at all.
+
+    Args:
+        path: Ends in ``.json``, or for large arrays in ``.npz``.
+        model: A `Model`, a `GNetwork`, a `ProductForm`, a dictionary or named tuple of a solver's arguments,
+            or the name of a family.
+        **values: Add or replace a value, `names` or `description`, such as the `arrivals_plus` that a
+            `GNetwork` does not hold.
+
+    Raises:
+        InvalidModelError: The values make no `Model`, or are more than `load` accepts.
+        OSError: The file cannot be written.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InvalidModelError(f"{path!r:.60} is not the path of a file: the order is save(path, model)")
+    suffix = os.path.splitext(path)[1].lower()
+    if suffix not in (".json", ".npz"):
+        raise InvalidModelError(f"{os.fspath(path)}: the name of a model file must end in .json or .npz")
+    family, own = _take_apart(model)
+    tree = _document.to_tree(Model(family, **(own | values)))
+    with atomic_write(path) as file:
+        if suffix == ".json":
+            file.write(_json.dump(tree))
+        else:
+            _npz.write(file, tree)

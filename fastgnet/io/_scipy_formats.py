@@ -1,0 +1,69 @@
+"""MATLAB and Matrix Market files, which SciPy reads once their size is known to be harmless."""
+
+from __future__ import annotations
+
+import io
+import math
+import re
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from fastgnet import _arrays
+from fastgnet._errors import InvalidModelError
+from fastgnet.io import _limits
+from fastgnet.io._contents import BARE, Contents, Sheet, Unreadable, unwrapped
+
+# SciPy stops at the first character that is no part of a number, so it would read 0,5 as 0.
+_FOREIGN = re.compile(r"^(?!%)[^\n]*?([^\s\deE.+-])", re.MULTILINE)
+
+
+def _from_matlab(value: Any) -> Any:
+    if _arrays.is_sparse(value):
+        if hasattr(value, "check_format"):
+            value.check_format(full_check=True)
+        return Sheet(value)
+    if value.dtype.kind == "U":
+        rows = [row.rstrip() for row in value.ravel().tolist()]
+        return rows[0] if len(rows) == 1 else rows
+    if value.dtype.kind == "O":
+        cells = [_from_matlab(cell) for cell in value.ravel()]
+        if all(isinstance(cell, str | Sheet) for cell in cells):
+            return [unwrapped(cell) for cell in cells]
+    if value.dtype.kind in "biufc":
+        return Sheet(value) if value.size else None
+    return Unreadable("is a struct, an object or a nested cell array; save(file, '-struct', 's') unpacks one")
+
+
+def read_matlab(file: BinaryIO) -> Contents:
+    from scipy.io import matlab
+
+    if matlab.matfile_version(file)[0] == 2:
+        raise InvalidModelError(
+            "it is a MATLAB 7.3 file, which is HDF5: save it again with save(file, '-v7')"
+        )
+    variables = matlab.whosmat(file)
+    _limits.require_array_size(sum(8 * math.prod(shape) for _, shape, kind in variables if kind != "sparse"))
+    file.seek(0)
+    found = {name: value for name, value in matlab.loadmat(file).items() if not name.startswith("__")}
+    return Contents({name: _from_matlab(value) for name, value in found.items()}, lenient=True)
+
+
+def read_market(text: str) -> Contents:
+    from scipy.io import mminfo, mmread
+
+    text = text.strip() + "\n"
+    if foreign := _FOREIGN.search(text):
+        line = text.count("\n", 0, foreign.start()) + 1
+        raise InvalidModelError(f"line {line}: {foreign[1]!r} is no part of a Matrix Market number")
+    data = text.encode()
+    rows, columns, entries, form, field, symmetry = mminfo(io.BytesIO(data))
+    _limits.require_at_most("the longest axis", max(rows, columns), _limits.SPARSE_ROWS)
+    stored = entries if form == "coordinate" or symmetry == "general" else (entries - rows) // 2
+    if 2 * stored > len(data):
+        raise InvalidModelError(
+            f"its header promises {entries:,} entries, but the file is too short for them"
+        )
+    if field == "integer" and re.search(r"^(?!%).*[.eE]", text, re.MULTILINE):
+        raise InvalidModelError("its header says integer, but the entries are not: write real there")
+    return Contents({BARE: Sheet(mmread(io.BytesIO(data)) if rows * columns else np.empty((rows, columns)))})
