@@ -1,1 +1,5 @@
-"""The ``fastgnet`` command."""
+"""The ``fastgnet`` command. Nothing heavy is imported until a subcommand runs."""
+
+from fastgnet.cli._main import main
+
+__all__ = ["main"]

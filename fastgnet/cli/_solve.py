@@ -1,0 +1,107 @@
+"""``fastgnet solve``."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import re
+from typing import TYPE_CHECKING, Any
+
+import fastgnet
+from fastgnet.cli import _exits
+from fastgnet.cli._progress import compile_notice
+
+if TYPE_CHECKING:
+    from fastgnet.io import Model
+
+_EXAMPLES = """\
+examples:
+  fastgnet solve network.json --plot load.png
+  fastgnet solve edges.csv queues.csv --output results.csv
+  fastgnet solve p_plus=routing.mtx mu=rates.csv arrivals_plus=0.1 --json
+  fastgnet solve blocks.mat --family mg1
+  fastgnet solve qbd.json capacity=50
+"""
+
+
+def _positive(text: str) -> int:
+    if not re.fullmatch(r"[1-9][0-9]{0,17}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive integer")
+    return int(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = f"{_EXAMPLES}\n{_exits.HELP}"
+    parser.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="FILE",
+        help="JSON, NPZ, MATLAB, Matrix Market or CSV; KEY=FILE or KEY=NUMBERS gives or replaces one value",
+    )
+    reading = parser.add_argument_group("reading, where a file does not tell")
+    reading.add_argument("--family", help="such as gnetwork, overflow, chain, qbd, mg1 or gm1")
+    reading.add_argument("--encoding", help="of text that is not Unicode, such as cp1252")
+    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="of CSV numbers: . or ,")
+    add_solving_arguments(parser)
+
+
+def add_solving_arguments(parser: argparse.ArgumentParser) -> None:
+    solving = parser.add_argument_group("solving")
+    solving.add_argument("--method", help="one of the family's methods (default: auto)")
+    solving.add_argument("--tol", type=float, help="the relative error to reach")
+    solving.add_argument("--max-iter", type=_positive, metavar="N", help="the most iterations")
+    solving.add_argument("--workers", type=int, metavar="N", help="threads for a batch; -1 for all cores")
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="print all results as JSON instead of the table")
+    output.add_argument(
+        "-o", "--output", metavar="FILE", help="write all results to a .json, .npz or .csv file"
+    )
+    output.add_argument("--plot", metavar="FILE", help="draw the result in a .png, .svg or .pdf file")
+    output.add_argument("--top", type=_positive, default=10, metavar="N", help="rows to show (default: 10)")
+    output.add_argument("-q", "--quiet", action="store_true", help="no progress, notes or table")
+
+
+def _value(text: str) -> Any:
+    """Numbers, as JSON or with commas between them; anything else is a word or a path."""
+    from fastgnet.io import _json
+
+    if text.startswith("["):
+        return _json.parse(text)
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        return None if text.lower() in ("none", "null") else text
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from fastgnet.cli import _output
+
+    paths, values = [], {}
+    for word in arguments.inputs:
+        assignment = re.fullmatch(r"(\w[\w-]*)=(.+)", word, re.DOTALL)
+        if assignment and not os.path.exists(word):
+            key, text = assignment.groups()
+            values[key] = text.split(",") if key == "names" else _value(text)
+        else:
+            paths.append(word)
+    # Messages of `load` advise family=..., so that spelling works here too.
+    for option in ("family", "encoding", "decimal"):
+        values.setdefault(option, getattr(arguments, option))
+    _output.check_destinations(
+        arguments, [*paths, *(value for value in values.values() if isinstance(value, str))]
+    )
+    return solve_and_report(fastgnet.load(*paths, **values), arguments)
+
+
+def solve_and_report(model: Model, arguments: argparse.Namespace) -> int:
+    from fastgnet.cli import _families, _output
+
+    given = {name: getattr(arguments, name) for name in ("method", "tol", "max_iter", "workers")}
+    options = {name: value for name, value in given.items() if value is not None}
+    with compile_notice(quiet=arguments.quiet):
+        report = _families.report(model, options, arguments.quiet)
+        _output.deliver(model, report, arguments)
+    if report.failure:
+        raise report.failure
+    return _exits.OK
