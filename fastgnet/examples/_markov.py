@@ -5,6 +5,8 @@ A QBD is returned as ``(down, local, up)``, and a chain of M/G/1 type as an arra
 
 from __future__ import annotations
 
+import numbers
+
 import numpy as np
 
 from fastgnet import _options
@@ -25,7 +27,7 @@ _Blocks = tuple[FloatArray, FloatArray, FloatArray]
 
 
 def _require_between(name: str, value: float, low: float, high: float) -> None:
-    if not low <= value <= high:
+    if not (isinstance(value, numbers.Real) and low <= float(value) <= high):
         raise InvalidModelError(f"{name} = {value!r}: it must lie between {low:g} and {high:g}")
 
 
@@ -47,6 +49,8 @@ def qbd_teletraffic(
     The arguments are the paper's M, ρ_d, r and a. The phases mix very slowly.
     """
     _options.check_count("sources", sources, 23)
+    for name, value in (("load", load), ("rate", rate), ("offered", offered)):
+        _require_between(name, value, 0, 1e100)
     calls = np.arange(24.0)
     local = np.diag(offered * rate * (sources - calls[:-1]) / sources, 1) + np.diag(rate * calls[1:], -1)
     down, local, up = _with_diagonal(np.diag(192 * (1 - calls / 24)), local, 192 * load * np.eye(24))
@@ -71,6 +75,7 @@ def qbd_ring() -> _Blocks:
 
 def qbd_random_environment(scale: float = 0.99) -> _Blocks:
     """Problem 2 of the same paper: an M/M/1 queue in a cycle of eight environments, one overloaded."""
+    _require_between("scale", scale, 0, 1e100)
     arrivals = scale * np.array([0.2, 0.2, 0.2, 0.2, 13, 1, 1, 0.2])
     return _with_diagonal(2 * np.eye(8), np.roll(np.eye(8), 1, axis=1), np.diag(arrivals))
 

@@ -1,4 +1,5 @@
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -70,6 +71,23 @@ def test_md1_is_never_truncated(load):
         1, rel=1e-12
     )
     assert distribution.sf(level) <= 1e-9 < distribution.sf(level - 1)
+
+
+@pytest.mark.parametrize(("k", "count"), [(16, 256), (65, 70)])
+def test_large_chains_are_in_balance(k, count):
+    blocks = examples.random_mg1(k, count, 0.95)
+    vectors = mg1.stationary(blocks).vector(np.arange(2 * count))
+    for level in (count, 2 * count - 2):
+        sources = vectors[level + 2 - count : level + 2][::-1]
+        assert_entries_close(np.einsum("ia,iab->b", sources, blocks), vectors[level])
+    assert vectors[0] @ blocks[0].sum(1) == pytest.approx(0.05, rel=1e-12)
+
+
+def test_threads_share_a_distribution():
+    blocks = examples.random_mg1(3, 40, 0.99)
+    shared, levels = mg1.stationary(blocks), np.random.default_rng(0).integers(3000, size=64)
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_array_equal(list(pool.map(shared.sf, levels)), mg1.stationary(blocks).sf(levels))
 
 
 def test_far_levels():

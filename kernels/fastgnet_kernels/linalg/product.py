@@ -10,6 +10,8 @@ from fastgnet_kernels.vector import LANES, Vector, first_lanes, load, load_maske
 _TILE_ROWS = 4
 # The operands of a larger product no longer stay in cache without the packing that BLAS does.
 _BLAS_VOLUME = 96**3 if WIDE_REGISTERS else 48**3
+# Tiles also win while every side is this short; past it BLAS comes level, and can use threads.
+_LONGEST_TILED_SIDE = 192 if WIDE_REGISTERS else 0
 
 
 @inline
@@ -75,11 +77,8 @@ def row_product(c: Pointer, a: Pointer, b: Matrix, depth: int, columns: int, add
 
 
 @inner
-def product(c: Matrix, a: Matrix, b: Matrix, rows: int, depth: int, columns: int, add: bool) -> None:
-    """``c = a @ b``, or with `add` ``c += a @ b``. `a` is rows x depth; `c` overlaps neither factor."""
-    if rows * depth * columns > _BLAS_VOLUME:
-        blas_product(c, a, b, rows, depth, columns, add)
-        return
+def tiled_product(c: Matrix, a: Matrix, b: Matrix, rows: int, depth: int, columns: int, add: bool) -> None:
+    """`product` without BLAS, so that the rows of `a` may overlap each other."""
     at = 0
     if WIDE_REGISTERS:
         while columns - at > LANES:
@@ -88,3 +87,12 @@ def product(c: Matrix, a: Matrix, b: Matrix, rows: int, depth: int, columns: int
     while at < columns:
         _strip(block(c, 0, at), a, block(b, 0, at), rows, depth, columns - at, add, False)
         at += LANES
+
+
+@inner
+def product(c: Matrix, a: Matrix, b: Matrix, rows: int, depth: int, columns: int, add: bool) -> None:
+    """``c = a @ b``, or with `add` ``c += a @ b``. `a` is rows x depth; `c` overlaps neither factor."""
+    if rows * depth * columns > _BLAS_VOLUME and max(rows, depth, columns) > _LONGEST_TILED_SIDE:
+        blas_product(c, a, b, rows, depth, columns, add)
+    else:
+        tiled_product(c, a, b, rows, depth, columns, add)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from fastgnet_kernels.compile import kernel
 from fastgnet_kernels.linalg.dense import copy
-from fastgnet_kernels.linalg.product import product, row_product
+from fastgnet_kernels.linalg.product import row_product, tiled_product
 from fastgnet_kernels.markov.squares import copy_row, dot, row_sum
 from fastgnet_kernels.memory import Array, block, matrix, pointer
 
@@ -58,7 +58,9 @@ def ramaswami(vectors: Array, weights: Array, start: int, stop: int) -> None:
     levels, factors = matrix(pointer(vectors), k), matrix(pointer(weights), k)
     far = count - GROUP + 1
     for first in range(start, stop, GROUP):
-        product(block(levels, first, 0), block(levels, first - count, 0), factors, GROUP, far * k, k, True)
+        tiled_product(
+            block(levels, first, 0), block(levels, first - count, 0), factors, GROUP, far * k, k, True
+        )
         for level in range(first, first + GROUP):
             row_product(
                 levels[level], levels[level - GROUP + 1], block(factors, far * k, 0), (GROUP - 1) * k, k, True

@@ -82,7 +82,7 @@ def scale_and_classify(
 ) -> tuple[int, float, int]:
     """Scale the blocks, and sum them in `moves`. Returns the count of classes, drift and recurrence."""
     clear(moves, k)
-    for index in range(count):
+    for index in range(count - 1, -1, -1):
         for row in range(k):
             line, holding = blocks[index * k + row], vectors[HOLDING, row]
             for at in range(0, k, LANES):
@@ -113,7 +113,8 @@ def load_series(
     set_row(vectors[0], 0.0, VECTORS * width)
     clear(block(target, 2 * k, 0), k)
     valid = True
-    for index in range(len(given)):
+    # From the last block, since small terms are best added first.
+    for index in range(len(given) - 1, -1, -1):
         valid &= copy_block(block(target, index * k, 0), block(source, index * k, 0), k, index - 1, vectors)
     balanced, continuous = judge_rows(vectors, block(source, k, 0), k, slack, pointer(leaks))
     if not (valid and balanced):
