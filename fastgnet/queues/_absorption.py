@@ -10,6 +10,7 @@ import abc
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,15 @@ from fastgnet._options import check_count
 from fastgnet._workers import run_slices
 from fastgnet.queues import _checks
 from fastgnet.queues._steps import Step, split_times, uniformised
-from fastgnet_kernels.queues import poisson as _kernels
+from fastgnet_kernels.queues import poisson, walk
 
 SF, CDF, PDF = range(3)
 _GONE = 1e-305
 # Rough costs, which only choose between two exact methods.
 _SECONDS_PER_CALL, _SECONDS_PER_ENTRY, _SECONDS_PER_FLOP = 4e-6, 2e-9, 3e-11
 _MOST_SECONDS = 3600.0
+# Each jump adds a rounding, and a row to a table.
+_MOST_JUMPS = 2.0**24
 _ENTRIES_AT_ONCE = 2**24
 
 
@@ -63,20 +66,37 @@ class Absorption(abc.ABC):
     def _by_squaring(self, times: FloatArray) -> FloatArray:
         """The columns SF, CDF and PDF, at a cost that grows with the logarithm of the times."""
 
+    @cached_property
+    def _service(self) -> tuple[mmatrix.Factorization, Step]:
+        """The factors for the time until a completion, and the change of phase from one to the next."""
+        factors = mmatrix.factor(self.moves, self.completions.sum(1))
+        return factors, Step(factors.solve(self.completions)[None], np.zeros(len(self.moves)))
+
+    def _earned(self, rates: FloatArray) -> FloatArray:
+        """From each state, the mean reward until the end if it accrues at these rates."""
+        factors, onward = self._service
+        rewards = factors.solve(rates.T).T
+        self._add_later_stages(rewards, onward)
+        return rewards
+
     def moment(self, order: int) -> float:
         order = check_count("order", order, 0)
-        factors = mmatrix.factor(self.moves, self.completions.sum(1))
-        onward = Step(factors.solve(self.completions)[None], np.zeros(len(self.moves)))
+        if order > 1000:
+            raise InvalidModelError(f"order = {order}: that is too large; the most is 1000")
         # Rewards stay near 1, and their scale is held as a power of two.
         rewards, exponent = np.ones_like(self.start), 0
         for power in range(1, order + 1):
-            rewards = power * factors.solve(rewards.T).T
-            self._add_later_stages(rewards, onward)
+            rewards = power * self._earned(rewards)
             shift = math.frexp(rewards.max())[1]
             rewards, exponent = np.ldexp(rewards, -shift), exponent + shift
-            if exponent + math.frexp(np.vdot(self.start, rewards))[1] > 1024 or power > 1000:
-                raise InvalidModelError(f"order = {order}: that moment is too large for float64")
-        return math.ldexp(np.vdot(self.start, rewards), exponent) if order else 1.0
+        try:
+            return math.ldexp(np.vdot(self.start, rewards), exponent) if order else 1.0
+        except OverflowError:
+            raise InvalidModelError(f"order = {order}: that moment is too large for float64") from None
+
+    @cached_property
+    def _longest_mean(self) -> float:
+        return float(self._earned(np.ones_like(self.start)).max())
 
     def _table(self, jumps: float) -> FloatArray:
         """Rows SF, CDF and PDF after 0, 1, ... jumps, up to that many or until nothing is left."""
@@ -91,14 +111,14 @@ class Absorption(abc.ABC):
         longest = float(means.max())
         needed = longest + 40 * math.sqrt(longest) + 200
         each, squaring = self._seconds(len(times), math.log2(8 + 8 * longest))
-        affordable = min(squaring, _MOST_SECONDS) / each
-        # A walk also ends when everything is absorbed, which cannot be long before the mean.
-        if needed <= affordable or (affordable > 1000 and self._rate * self.moment(1) < affordable / 4):
+        affordable = min(squaring / each, _MOST_SECONDS / each, _MOST_JUMPS) if each else math.inf
+        # A walk also ends when everything is absorbed, which is well after the mean from any state.
+        if needed <= affordable or (affordable > 1000 and self._rate * self._longest_mean < affordable / 10):
             table = self._table(min(needed, affordable))
             if needed <= affordable or len(table) < affordable - 1:
                 columns = np.empty((len(times), 3))
                 run_slices(
-                    lambda start, stop: _kernels.mix(table, means[start:stop], columns[start:stop]),
+                    lambda start, stop: poisson.mix(table, means[start:stop], columns[start:stop]),
                     len(times),
                     seconds_each=3e-6 + 5e-7 * math.sqrt(len(table)),
                 )
@@ -166,22 +186,23 @@ class Countdown(Absorption):
 
     def __init__(self, start: FloatArray, moves: FloatArray, completions: FloatArray) -> None:
         super().__init__(start[np.argmax(start.any(1)) :], moves, completions)
-        self._jump = Step(self._jumps, np.zeros(len(moves)), len(self.start))
 
     def _add_later_stages(self, rewards: FloatArray, onward: Step) -> None:
         for bit, step in zip(range((len(rewards) - 1).bit_length()), onward.doublings(), strict=False):
             rewards[: -(1 << bit)] += rewards[1 << bit :] @ step.blocks[0].T
 
     def _walk(self) -> Iterator[tuple[float, float]]:
-        vectors = self.start[:, None]
+        stages, phases = self.start.shape
+        width = stages + -stages % walk.STRIP + walk.STRIP
+        states = np.zeros((2, phases, width))
+        states[0, :, -stages:] = walk.MASS * self.start.T
+        targets, origins, advances = np.nonzero(self._jumps.T)
+        ends, offsets = np.searchsorted(targets, np.arange(phases + 1)), origins * width - advances
+        weights, exits = self._jumps[advances, origins, targets], self._jumps[1].sum(1)
+        masses, first = np.empty((2 + 2 * min(127, int(0.01 / self._jump_seconds())), 2)), walk.STRIP
         while True:
-            for _ in range(32):
-                later, absorbed = self._jump.apply(vectors)
-                yield vectors.sum(), absorbed[0]
-                vectors = later
-            # Early stages run empty, and subnormal numbers are slow.
-            vectors[vectors < _GONE / 100] = 0.0
-            vectors = vectors[np.argmax(vectors.any((1, 2))) :]
+            first = walk.walk(states, ends, offsets, weights, exits, masses, first)
+            yield from map(tuple, masses.tolist())
 
     def _table(self, jumps: float) -> FloatArray:
         if len(self.moves) > 1:
@@ -189,19 +210,24 @@ class Countdown(Absorption):
         # With one phase every jump is a completion.
         return _tabulate(self.start.cumsum()[::-1], self.start[::-1, 0])
 
+    def _jump_seconds(self) -> float:
+        operations = (np.count_nonzero(self._jumps) + 2 * len(self.moves)) * (len(self.start) + walk.STRIP)
+        return _SECONDS_PER_CALL / 8 + 4 * _SECONDS_PER_FLOP * float(operations)
+
     def _seconds(self, times: int, doublings: float) -> tuple[float, float]:
         stages, phases = self.start.shape
         if phases == 1:
-            return 1e-300, math.inf
-        return 4 * _product_seconds(stages, phases), _squaring_seconds(stages, phases, times, doublings)
+            return 0.0, math.inf
+        return self._jump_seconds(), _squaring_seconds(stages, phases, times, doublings)
 
     def _by_squaring(self, times: FloatArray) -> FloatArray:
         interval, counts, rests = split_times(times, self._rate)
-        step = self._jump.repeated_poisson(interval) if counts.any() else self._jump
+        jump = Step(self._jumps, np.zeros(len(self.moves)), len(self.start))
+        step = jump.repeated_poisson(interval) if counts.any() else jump
         columns, batch = np.empty((len(times), 3)), max(1, _ENTRIES_AT_ONCE // self.start.size)
         for at in range(0, len(times), batch):
             part = slice(at, at + batch)
-            vectors, absorbed = self._jump.apply_poisson(self.start, rests[part])
+            vectors, absorbed = jump.apply_poisson(self.start, rests[part])
             columns[part, CDF] = absorbed + step.apply_repeatedly(vectors, counts[part])
             columns[part, SF], columns[part, PDF] = vectors.sum((0, 2)), vectors[-1] @ self.completions.sum(1)
         return columns
@@ -240,7 +266,7 @@ class Tour(Absorption):
 
     def _seconds(self, times: int, doublings: float) -> tuple[float, float]:
         stages, phases = self.start.shape
-        each = 2 * _product_seconds(stages, phases) + _product_seconds(phases, stages)
+        each = 3 * _product_seconds(stages, phases) + _product_seconds(phases, stages)
         return each, _squaring_seconds(1, stages * phases, times, doublings)
 
     def _by_squaring(self, times: FloatArray) -> FloatArray:

@@ -11,6 +11,7 @@ from fastgnet import _arrays
 from fastgnet._errors import InvalidModelError
 from fastgnet._options import check_count
 from fastgnet.queues import _checks
+from fastgnet.queues._matrices import with_diagonal
 from fastgnet.queues._processes import MAP, PhaseType
 
 
@@ -24,7 +25,7 @@ def mmpp(generator: ArrayLike, rates: ArrayLike) -> MAP:
     """The Markov-modulated Poisson process, whose rate is ``rates[i]`` while `generator` is in state i."""
     moves = _checks.generator_moves(generator)
     events = np.diag(_checks.rates("rates", rates, len(moves)))
-    return MAP(_checks.with_diagonal(moves, events), events)
+    return MAP(with_diagonal(moves, events), events)
 
 
 def exponential(rate: float) -> PhaseType:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,14 @@ from fastgnet._errors import InvalidModelError
 from fastgnet._markov.blocks import off_diagonal
 from fastgnet._markov.distribution import LevelDistribution, Levels
 from fastgnet._markov.finite import Finite
-from fastgnet.queues import _checks
+from fastgnet._markov.phases import unique_stationary
 from fastgnet.queues._absorption import Absorption, Countdown, Tour, phase_type
+from fastgnet.queues._matrices import kron, with_diagonal
 from fastgnet.queues._processes import MAP
 from fastgnet.queues._steps import Step
-from fastgnet_kernels.markov.squares import TINY
+
+# Phases are lifted to the first probability. Those below the second are left out of delays.
+_FLOOR, _RAREST = 1e-280, 1e-260
 
 
 @dataclass(frozen=True)
@@ -31,10 +36,31 @@ class Chain:
     idle_moves: FloatArray
     options: dict[str, Any]
 
+    @cached_property
+    def busy_phases(self) -> FloatArray:
+        """The stationary vector of the phases, if the queue were never empty."""
+        return unique_stationary(self.down + self.moves + self.up)
+
     def solve(self, capacity: int | None, idle_moves: FloatArray | None = None) -> LevelDistribution:
-        local = _checks.with_diagonal(self.moves, self.down, self.up)
-        local0 = _checks.with_diagonal(self.idle_moves if idle_moves is None else idle_moves, self.up)
-        return qbd.stationary(self.down, local, self.up, local0, capacity=capacity, **self.options)
+        blocks = self.down, self.moves, self.up, self.idle_moves if idle_moves is None else idle_moves
+        down, moves, up, idle_moves = blocks if capacity is not None else self._lift_rare_phases(*blocks)
+        local, local0 = with_diagonal(moves, down, up), with_diagonal(idle_moves, up)
+        return qbd.stationary(down, local, up, local0, capacity=capacity, **self.options)
+
+    def _lift_rare_phases(self, *blocks: FloatArray) -> tuple[FloatArray, ...]:
+        """Feed a trickle into the phases whose probability would underflow, as with hundreds of sources.
+
+        The QBD solver can only avoid subtraction if every phase has a probability that float64 holds.
+        """
+        rare, changes = self.busy_phases < _FLOOR, off_diagonal(self.down + self.moves + self.up)
+        if not changes[:, rare][~rare].any():
+            return blocks
+        # A power of two changes the unit of time, and nothing else.
+        unit = 2.0 ** math.frexp(changes.max())[1]
+        down, moves, up, idle_moves = (block / unit for block in blocks)
+        for block in moves, idle_moves:
+            block[np.argmax(self.busy_phases), rare] += _FLOOR * (changes[rare].sum(1) / unit)
+        return down, moves, up, idle_moves
 
     def delay(self, lengths: LevelDistribution) -> Absorption:
         """The delay of an accepted customer: the time for the services of all whom it finds, and its own."""
@@ -82,15 +108,16 @@ class IndependentChain(Chain):
             return super().delay(lengths)
         beside = np.eye(self.arrivals.phases), np.eye(self.service.phases)
         try:
-            frozen = lengths if self.frozen else self.solve(None, _checks.kron(self.arrivals.D0, beside[1]))
+            frozen = lengths if self.frozen else self.solve(None, kron(self.arrivals.D0, beside[1]))
         except InvalidModelError:
             # Periodic arrivals and services can stay in step for ever, unless the idle server runs on.
             return super().delay(lengths)
         falls = self.down.sum(1)
         stays = mmatrix.factor(self.moves + _rate_matrix(lengths) @ self.down, falls)
-        ageing = off_diagonal(_checks.kron(beside[0], self.service.D0) + stays.solve(self.up) @ self.down)
+        ageing = off_diagonal(kron(beside[0], self.service.D0) + stays.solve(self.up) @ self.down)
         # A frozen server never notices the arrivals, so the integral of the density is a product.
-        busy = np.kron(self.arrivals.interval.alpha, self.service.stationary) * frozen.sf(0)
+        after = self.arrivals.stationary @ self.arrivals.D1 / self.arrivals.rate
+        busy = np.outer(after, self.service.stationary).ravel() * frozen.moment_vector(0).sum()
         kept, moves, exits = _reverse(busy, ageing, frozen.vector(0), self.up)
         if not self.frozen:
             starts = (lengths.vector(0) @ self.up)[kept] / busy[kept]
@@ -111,7 +138,7 @@ def _reverse(
     What was the source becomes the exit, so the exit rates need no subtraction. Returns the phases that
     occur, the rates between them and those exits.
     """
-    kept = np.flatnonzero(weights > TINY * weights.max())
+    kept = np.flatnonzero(weights > _RAREST * weights.max())
     unit = max(rates.max(), entering.max())
     flows = weights[kept] * (rates[np.ix_(kept, kept)].T / unit)
     exits = np.maximum((empty @ (entering / unit))[kept], 5e-324)

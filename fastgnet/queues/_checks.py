@@ -18,6 +18,8 @@ from fastgnet._markov import blocks as _blocks
 
 # How many matrices of the order of the model are alive at once.
 MATRICES_TO_BUILD, MATRICES_TO_SOLVE = 10, 32
+# Reciprocals of smaller parameters overflow.
+_SMALLEST = 1e-300
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> float:
@@ -25,8 +27,10 @@ def number(name: str, value: Any, *, zero: bool = False) -> float:
     array = _arrays.as_floats(name, value)
     if array.ndim:
         raise InvalidModelError(f"{name} has shape {array.shape}: it must be one number")
-    _arrays.require_nonnegative(name, array)
-    _arrays.reject_entries(name, array, (array == 0) & (not zero), "it must be positive")
+    if not _SMALLEST <= float(array) < math.inf:
+        _arrays.require_nonnegative(name, array)
+        _arrays.reject_entries(name, array, array > 0, f"it is out of range: the least is {_SMALLEST:g}")
+        _arrays.reject_entries(name, array, np.array(not zero), "it must be positive")
     return float(array)
 
 
@@ -78,18 +82,6 @@ def generator_moves(value: Any) -> FloatArray:
     generator, slack = square("generator", value)
     leaks("generator", generator, slack=slack)
     return _blocks.off_diagonal(generator)
-
-
-def with_diagonal(moves: FloatArray, *others: FloatArray) -> FloatArray:
-    """`moves` with the diagonal that makes its rows, and those of `others`, sum to zero."""
-    local = _blocks.off_diagonal(moves)
-    np.fill_diagonal(local, 0.0 - _blocks.sum_rows(local, *others))
-    return local
-
-
-def kron(left: FloatArray, right: FloatArray) -> FloatArray:
-    """The Kronecker product of two matrices, without the overhead of `numpy.kron`."""
-    return (left[:, None, :, None] * right[:, None]).reshape(len(left) * len(right), -1)
 
 
 def real(name: str, value: Any) -> FloatArray:

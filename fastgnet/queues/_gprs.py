@@ -10,6 +10,7 @@ from fastgnet._errors import InvalidModelError
 from fastgnet._options import check_count
 from fastgnet.queues import _checks
 from fastgnet.queues._builders import mmpp
+from fastgnet.queues._matrices import with_diagonal
 from fastgnet.queues._solution import QueueSolution
 from fastgnet.queues._solve import map_map_1
 
@@ -62,9 +63,7 @@ def gprs_cell(
     voice = (offered * np.eye(shared + 1, k=1) + np.diag(calls[1:], -1)) / _checks.number(
         "call_time", call_time
     )
-    service = mmpp(
-        _checks.with_diagonal(voice), (channels - calls) / _checks.number("packet_time", packet_time)
-    )
+    service = mmpp(with_diagonal(voice), (channels - calls) / _checks.number("packet_time", packet_time))
 
     switches = _checks.rates("switch_rates", switch_rates, 2)
     _arrays.reject_entries("switch_rates", switches, switches == 0, "it must be positive")

@@ -16,6 +16,7 @@ from fastgnet._errors import InvalidModelError
 from fastgnet._markov.blocks import off_diagonal
 from fastgnet._markov.phases import unique_stationary
 from fastgnet.queues import _absorption, _checks
+from fastgnet.queues._matrices import with_diagonal
 from fastgnet.queues._steps import Step, split_times, uniformised
 
 
@@ -55,7 +56,7 @@ class PhaseType:
                 f"phases {_arrays.list_briefly(trapped)} of T are never absorbed: their rows sum to 0 and "
                 "they lead only to each other"
             )
-        _freeze(self, alpha=start, T=_checks.with_diagonal(local, exits[:, None]), exit_rates=exits)
+        _freeze(self, alpha=start, T=with_diagonal(local, exits[:, None]), exit_rates=exits)
 
     def __repr__(self) -> str:
         return f"PhaseType(phases={self.phases}, mean={self.mean():.6g})"
@@ -133,7 +134,7 @@ class MAP:
                 f"D1 has shape {events.shape} and D0 has {local.shape}: they must be equal"
             )
         _checks.leaks("D0 + D1", local, events, slack=max(slack, other_slack))
-        _freeze(self, D0=_checks.with_diagonal(local, events), D1=events.copy())
+        _freeze(self, D0=with_diagonal(local, events), D1=events.copy())
 
     def __repr__(self) -> str:
         try:

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from fastgnet._errors import InvalidModelError
 from fastgnet._markov.distribution import LevelDistribution
-from fastgnet._markov.phases import unique_stationary
 from fastgnet.queues import _absorption, _chain, _checks
 
 
@@ -47,11 +46,10 @@ class QueueSolution:
             )
         return rate
 
-    @cached_property
+    @property
     def load(self) -> float:
         """The arrival rate over the mean rate of a server that is never idle."""
-        chain = self._chain
-        service = float(unique_stationary(chain.down + chain.moves + chain.up) @ chain.down.sum(1))
+        service = float(self._chain.busy_phases @ self._chain.down.sum(1))
         return self.arrival_rate / service if service else np.inf
 
     @cached_property

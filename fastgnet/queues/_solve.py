@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet._errors import UnstableError
+from fastgnet._errors import InvalidModelError, UnstableError
 from fastgnet._markov.blocks import off_diagonal
 from fastgnet._options import check_choice, check_count
 from fastgnet.queues import _checks
 from fastgnet.queues._chain import Chain, IndependentChain
+from fastgnet.queues._matrices import kron
 from fastgnet.queues._processes import as_process
 from fastgnet.queues._solution import QueueSolution
 
 
 def _solve(chain: Chain, capacity: int | None) -> QueueSolution:
+    if not (chain.up.any() or chain.down.any()):
+        raise InvalidModelError("the queue has neither arrivals nor services, so its length never changes")
     try:
         lengths = chain.solve(None if capacity is None else check_count("capacity", capacity))
-    except UnstableError as error:
+    except UnstableError:
+        rises, falls = (float(chain.busy_phases @ block.sum(1)) for block in (chain.up, chain.down))
+        load = rises / falls if falls else math.inf
         raise UnstableError(
-            f"the queue is overloaded: its load is {error.load:.6g}, and an infinite buffer needs a load "
-            "below 1; lower it or give a capacity",
-            load=error.load,
-            drift=error.drift,
+            f"the queue is overloaded: its load is {load:.6g}, and an infinite buffer needs a load below 1; "
+            "lower it or give a capacity",
+            load=load,
+            drift=rises - falls,
         ) from None
     return QueueSolution(chain, lengths)
 
@@ -67,9 +73,9 @@ def map_map_1(
     frozen = check_choice("idle", idle, ("frozen", "running")) == "frozen"
     _checks.require_memory(source.phases * server.phases, _checks.MATRICES_TO_SOLVE)
     left, right = np.eye(source.phases), np.eye(server.phases)
-    down, up = _checks.kron(left, server.D1), _checks.kron(source.D1, right)
-    waiting = _checks.kron(off_diagonal(source.D0), right)
-    moves = waiting + _checks.kron(left, off_diagonal(server.D0))
+    down, up = kron(left, server.D1), kron(source.D1, right)
+    waiting = kron(off_diagonal(source.D0), right)
+    moves = waiting + kron(left, off_diagonal(server.D0))
     options = {"method": method, "tol": tol, "max_iter": max_iter}
     chain = IndependentChain(
         down, moves, up, waiting if frozen else moves + down, options, source, server, frozen

@@ -17,6 +17,7 @@ from fastgnet._markov.phases import unique_stationary
 from fastgnet._options import check_choice, check_count
 from fastgnet.queues import _checks
 from fastgnet.queues._builders import exponential
+from fastgnet.queues._matrices import kron, with_diagonal
 from fastgnet.queues._processes import MAP, PhaseType, as_process
 
 _Integers = NDArray[np.int64]
@@ -74,8 +75,8 @@ def superpose(*processes: Any) -> MAP:
         for at, rates in enumerate((off_diagonal(group[0].D0), group[0].D1)):
             together = np.zeros((size, size))
             _add_moves(together, states, states, others + 1, rates)
-            merged[at] = np.kron(merged[at], np.eye(size)) + np.kron(np.eye(len(merged[at])), together)
-    return MAP(_checks.with_diagonal(*merged), merged[1])
+            merged[at] = kron(merged[at], np.eye(size)) + kron(np.eye(len(merged[at])), together)
+    return MAP(with_diagonal(*merged), merged[1])
 
 
 class _Bursts(NamedTuple):
@@ -180,7 +181,7 @@ def n_burst(
     peak_rate = _checks.number("peak_rate", peak_rate, zero=True)
     moves, speeds, _ = _bursts(on_time, off_time, sources, lines, starts, backoff).chain()
     events = np.diag(peak_rate * speeds)
-    return MAP(_checks.with_diagonal(moves, events), events)
+    return MAP(with_diagonal(moves, events), events)
 
 
 def on_off_sources(sources: int, peak_rate: float, on_time: PhaseType | float, off_time: float) -> MAP:

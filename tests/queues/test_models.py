@@ -29,17 +29,16 @@ def test_the_on_off_buffer():
         )
 
 
-def test_so_many_sources_that_some_phases_underflow():
-    result = queues.map_map_1(queues.on_off_sources(130, 1.0, 1.0, 999.0), 0.5)
-    assert_allclose(result.utilization, 0.26, 1e-13)
-    assert_allclose(
-        [result.delay_moment(1), 2 * (result.seen_by_arrivals.mean() + 1)], result.mean_delay, 1e-12
-    )
-    # The delay is a Poisson mixture over what an arrival finds.
-    counts = np.arange(400)
-    assert_allclose(
-        result.delay_sf(100.0), stats.poisson(50).pmf(counts) @ result.overflow_probability(counts), 1e-11
-    )
+@pytest.mark.parametrize("unit", [1.0, 1e-100])
+@pytest.mark.parametrize("service", [queues.exponential(4.0), queues.erlang(2, mean=0.25)], ids=str)
+def test_so_many_sources_that_some_phases_underflow(service, unit):
+    sources = queues.on_off_sources(170, unit, 1 / unit, 99 / unit)
+    service = queues.PhaseType(service.alpha, unit * service.T)
+    result, finite = (queues.map_map_1(sources, service, capacity) for capacity in (None, 1500))
+    levels, times = [1, 10, 300], np.array([0.1, 30.0]) / unit
+    assert_allclose([result.mean_delay, result.delay_moment(1)], finite.mean_delay, 1e-13)
+    assert_allclose(result.overflow_probability(levels), finite.overflow_probability(levels), 1e-12)
+    assert_allclose(result.delay_sf(times), finite.delay_sf(times), 1e-12)
 
 
 def labelled_bursts(sources, lines, starts, backoff):
@@ -118,8 +117,8 @@ def test_the_gprs_cell_against_a_simulation():
     # Calls and arrival states change faster than in Table 2, so that a short run sees many of each.
     model = {"switch_rates": (1e-2, 1e-3), "packet_time": 90.519, "channels": 22, "reserved": 1}
     model |= {"call_time": 600.0, "voice_load": 0.5}
-    cell = queues.gprs_cell(base_rate=0.015, **model)
-    delays = simulate_gprs(2_000_000, 1, rates=(0.015, 0.075), **model)
+    cell = queues.gprs_cell(base_rate=0.008, **model)
+    delays = simulate_gprs(1_500_000, 1, rates=(0.008, 0.04), **model)
     batches = delays[len(delays) % 40 :].reshape(40, -1)
     for samples, exact in [
         (batches, cell.mean_delay),
@@ -127,7 +126,7 @@ def test_the_gprs_cell_against_a_simulation():
         (batches <= cell.delay_ppf(0.9), 0.9),
     ]:
         error = stats.sem(samples.mean(1))
-        assert abs(samples.mean() - exact) < 4 * error < 0.12 * exact
+        assert abs(samples.mean() - exact) < 4 * error < 0.06 * exact
 
 
 @pytest.mark.slow

@@ -1,0 +1,20 @@
+"""Assemble the blocks of a model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastgnet._arrays import FloatArray
+from fastgnet._markov.blocks import off_diagonal, sum_rows
+
+
+def with_diagonal(moves: FloatArray, *others: FloatArray) -> FloatArray:
+    """`moves` with the diagonal that makes its rows, and those of `others`, sum to zero."""
+    local = off_diagonal(moves)
+    np.fill_diagonal(local, 0.0 - sum_rows(local, *others))
+    return local
+
+
+def kron(left: FloatArray, right: FloatArray) -> FloatArray:
+    """The Kronecker product of two matrices, without the overhead of `numpy.kron`."""
+    return (left[:, None, :, None] * right[:, None]).reshape(len(left) * len(right), -1)
