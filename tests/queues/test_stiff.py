@@ -3,6 +3,8 @@
 import mpmath
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from fastgnet import queues
@@ -129,3 +131,27 @@ def test_autocorrelation_and_variance_time(process):
         for t in windows
     ]
     assert_allclose(process.variance_time(windows), list(map(float, exact)), 1e-12)
+
+
+def stiff_map(rate, rng):
+    phases = rng.integers(1, 5)
+    moves, events = 10 ** rng.uniform(-14, 0, (2, phases, phases)) * (
+        1 - np.eye(phases),
+        np.ones((phases, phases)),
+    )
+    unit = rate / queues.MAP(moves - np.diag((moves + events).sum(1)), events).rate
+    return queues.MAP(unit * (moves - np.diag((moves + events).sum(1))), unit * events)
+
+
+@given(
+    st.sampled_from([1e-6, 0.5, 0.99]),
+    st.sampled_from([None, 7]),
+    st.sampled_from(["frozen", "running"]),
+    st.integers(0, 2**20),
+)
+def test_the_tail_of_the_delay_integrates_to_littles_law(load, capacity, idle, seed):
+    rng = np.random.default_rng(seed)
+    result = queues.map_map_1(stiff_map(load, rng), stiff_map(1.0, rng), capacity, idle=idle)
+    # On a logarithmic scale the trapezoidal rule is exact to rounding.
+    times = result.mean_delay * np.exp(np.arange(-200, 300) / 5)
+    assert_allclose(result.delay_sf(times) @ times / 5, result.mean_delay, 1e-11)
