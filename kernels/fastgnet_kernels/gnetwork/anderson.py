@@ -43,6 +43,7 @@ from fastgnet_kernels.vector import (
     where,
 )
 
+Weights = tuple[float, float, float, float]
 WINDOW = 4
 _STEPS, _IMAGES = OWN, OWN + WINDOW
 _TARGET, _BEST, _BEST_AT_REVIEW, _PLAIN_UNTIL, _SETBACKS, _MIXING = range(OWN_SLOTS, OWN_SLOTS + 6)
@@ -59,12 +60,12 @@ def _reciprocal(pivot: float, diagonal: float) -> float:
 
 
 @inline
-def _mixing_weights(rows: Matrix, step: int) -> tuple[float, float, float, float]:
+def normal_equations(rows: Matrix, step: int, start: int, stop: int) -> tuple[float, ...]:
     """Least squares on relative residuals, so that small queues count as much as large ones."""
     newest, second = rows[_STEPS + (step - 1 & 3)], rows[_STEPS + (step - 2 & 3)]
     third, oldest = rows[_STEPS + (step - 3 & 3)], rows[_STEPS + (step & 3)]
     aa = ab = ac = ad = bb = bc = bd = cc = cd = dd = af = bf = cf = df = splat(0.0)
-    for at in range(0, rows.stride, LANES):
+    for at in range(start, stop, LANES):
         image, q = load(rows[IMAGE], at), load(rows[Q], at)
         f = image - q
         scale = where(image >= NEGLIGIBLE, 1.0 / (image + q), 0.0)
@@ -74,36 +75,41 @@ def _mixing_weights(rows: Matrix, step: int) -> tuple[float, float, float, float
         aa, ab, ac, ad, af = aa + a * a, ab + a * b, ac + a * c, ad + a * d, af + a * f
         bb, bc, bd, bf = bb + b * b, bc + b * c, bd + b * d, bf + b * f
         cc, cd, cf, dd, df = cc + c * c, cd + c * d, cf + c * f, dd + d * d, df + d * f
-    # The normal equations, by L D Lᵀ.
-    g00, g01, g02, g03, r0 = total(aa), total(ab), total(ac), total(ad), total(af)
-    g11, g22, g33 = total(bb), total(cc), total(dd)
+    first = total(aa), total(ab), total(ac), total(ad), total(af)
+    later = total(bb), total(bc), total(bd), total(bf), total(cc), total(cd), total(cf), total(dd), total(df)
+    return first + later
+
+
+@inline
+def mixing_weights(sums: tuple[float, ...]) -> Weights:
+    """Solve the normal equations, by L D Lᵀ."""
+    g00, g01, g02, g03, r0, g11, bc, bd, bf, g22, cd, cf, g33, df = sums
     i0 = _reciprocal(g00, g00)
     l1, l2, l3 = g01 * i0, g02 * i0, g03 * i0
-    g12, g13, r1 = total(bc) - l1 * g02, total(bd) - l1 * g03, total(bf) - l1 * r0
+    g12, g13, r1 = bc - l1 * g02, bd - l1 * g03, bf - l1 * r0
     i1 = _reciprocal(g11 - l1 * g01, g11)
     m2, m3 = g12 * i1, g13 * i1
-    g23, r2 = total(cd) - l2 * g03 - m2 * g13, total(cf) - l2 * r0 - m2 * r1
+    g23, r2 = cd - l2 * g03 - m2 * g13, cf - l2 * r0 - m2 * r1
     i2 = _reciprocal(g22 - l2 * g02 - m2 * g12, g22)
     n3 = g23 * i2
-    w3 = (total(df) - l3 * r0 - m3 * r1 - n3 * r2) * _reciprocal(g33 - l3 * g03 - m3 * g13 - n3 * g23, g33)
+    w3 = (df - l3 * r0 - m3 * r1 - n3 * r2) * _reciprocal(g33 - l3 * g03 - m3 * g13 - n3 * g23, g33)
     w2 = r2 * i2 - n3 * w3
     w1 = r1 * i1 - m3 * w3 - m2 * w2
     return r0 * i0 - l3 * w3 - l2 * w2 - l1 * w1, w1, w2, w3
 
 
-@inner
-def next_q(rows: Matrix, step: int, mix: bool) -> None:
-    """Move q to IMAGE, or with `mix` to the best mixture of recent images. `step` counts from 0."""
+@inline
+def move_q(rows: Matrix, step: int, mix: bool, weights: Weights, start: int, stop: int) -> None:
+    """`next_q` on a range of queues."""
     if step == 0:
         for slot in range(WINDOW):
-            for at in range(0, rows.stride, LANES):
+            for at in range(start, stop, LANES):
                 store(rows[_STEPS + slot], at, load(rows[IMAGE], at) - load(rows[Q], at))
                 store(rows[_IMAGES + slot], at, load(rows[IMAGE], at))
-    mix &= step > 0
-    w0, w1, w2, w3 = _mixing_weights(rows, step) if mix else (0.0, 0.0, 0.0, 0.0)
+    w0, w1, w2, w3 = weights
     newest, second = rows[_IMAGES + (step - 1 & 3)], rows[_IMAGES + (step - 2 & 3)]
     third, oldest = rows[_IMAGES + (step - 3 & 3)], rows[_IMAGES + (step & 3)]
-    for at in range(0, rows.stride, LANES):
+    for at in range(start, stop, LANES):
         q = image = load(rows[IMAGE], at)
         if mix:
             q -= w3 * (image - load(oldest, at)) + w2 * (image - load(third, at))
@@ -113,6 +119,14 @@ def next_q(rows: Matrix, step: int, mix: bool) -> None:
         store(rows[_STEPS + (step & 3)], at, image - load(rows[Q], at))
         store(oldest, at, image)
         set_q(rows, at, q)
+
+
+@inner
+def next_q(rows: Matrix, step: int, mix: bool) -> None:
+    """Move q to IMAGE, or with `mix` to the best mixture of recent images. `step` counts from 0."""
+    mix &= step > 0
+    weights = mixing_weights(normal_equations(rows, step, 0, rows.stride)) if mix else (0.0, 0.0, 0.0, 0.0)
+    move_q(rows, step, mix, weights, 0, rows.stride)
 
 
 @inner
