@@ -11,7 +11,8 @@ from fastgnet import _arrays, _graphs
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
 from fastgnet._options import check_workers
-from fastgnet.gnetwork import _dense, _gradient, _model
+from fastgnet._sparse import holds_sparse
+from fastgnet.gnetwork import _dense, _gradient, _model, _sparse
 from fastgnet.gnetwork._settings import check_settings
 from fastgnet.gnetwork._solve import AUTO, ONE, try_small
 from fastgnet.gnetwork._state import SteadyState
@@ -32,22 +33,41 @@ class GNetwork:
         InvalidModelError: The input is no G-network.
     """
 
-    __slots__ = ("_batch", "_fingerprint", "_model", "_weight_axes")
+    __slots__ = ("_batch", "_fingerprint", "_model", "_mu", "_sparse", "_weight_axes")
 
     def __init__(self, mu: ArrayLike, p_plus: ArrayLike, p_minus: ArrayLike) -> None:
-        self._adopt(_model.from_probabilities(mu, p_plus, p_minus, copy=True), None)
+        if holds_sparse(p_plus) or holds_sparse(p_minus):
+            self._adopt_sparse(_sparse.from_matrices(mu, p_plus, p_minus, weights=False, copy=True), False)
+        else:
+            self._adopt(_model.from_probabilities(mu, p_plus, p_minus, copy=True), None)
 
     @classmethod
     def from_weights(cls, w_plus: ArrayLike, w_minus: ArrayLike, mu: ArrayLike) -> GNetwork:
         """The network with rates ``w[i, j] = mu[i] * p[i, j]``, as random neural networks state them."""
         network = cls.__new__(cls)
-        network._adopt(*_model.from_weights(w_plus, w_minus, mu))
+        if holds_sparse(w_plus) or holds_sparse(w_minus):
+            network._adopt_sparse(_sparse.from_matrices(mu, w_plus, w_minus, weights=True, copy=True), True)
+        else:
+            network._adopt(*_model.from_weights(w_plus, w_minus, mu))
         return network
 
     def _adopt(self, model: _model.Model, weight_axes: _model.WeightAxes | None) -> None:
         self._batch, _ = _model.broadcast_layout(model._fields, tuple([array.shape for array in model]))
         self._fingerprint = _model.require_valid(model, weights=weight_axes is not None)
-        self._model, self._weight_axes = model, weight_axes
+        self._mu, self._weight_axes = model.mu, weight_axes
+        # A small sparse network has both models, and a large one only the sparse.
+        self._model: Any = model
+        self._sparse: Any = None
+
+    def _adopt_sparse(self, model: _sparse.SparseModel, weights: bool) -> None:
+        self._batch, self._fingerprint = model.batch, model.fingerprint()
+        self._mu, self._weight_axes = model.mu, model.axes if weights else None
+        self._model, self._sparse = model.small, model
+
+    def _routing(self, side: int) -> Any:
+        if self._sparse is None:
+            return _read_only(self._model[1 + side])
+        return self._sparse.matrices(side, self._sparse.routings.shape, lambda links, _: links.matrix())[()]
 
     def __repr__(self) -> str:
         return f"GNetwork({f'batch={self._batch}, ' if self._batch else ''}queues={self.n_queues})"
@@ -55,22 +75,22 @@ class GNetwork:
     @property
     def n_queues(self) -> int:
         """The number of queues."""
-        return self._model.mu.shape[-1]
+        return self._mu.shape[-1]
 
     @property
     def mu(self) -> FloatArray:
         """The service rates, read-only."""
-        return _read_only(self._model.mu)
+        return _read_only(self._mu)
 
     @property
     def p_plus(self) -> Any:
-        """The routing of positive customers, read-only."""
-        return _read_only(self._model.p_plus)
+        """The routing of positive customers: read-only, or for a sparse network a CSR copy."""
+        return self._routing(0)
 
     @property
     def p_minus(self) -> Any:
-        """The routing of negative customers, read-only."""
-        return _read_only(self._model.p_minus)
+        """The routing of negative customers, likewise."""
+        return self._routing(1)
 
     def solve(
         self,
@@ -86,19 +106,23 @@ class GNetwork:
         workers: int = 1,
     ) -> SteadyState:
         """The steady state under these arrival rates. The arguments are those of `fastgnet.solve`."""
+        model = self._model
+        if model is None:
+            settings = check_settings(method, tol, max_iter, trace, throw, workers)
+            return _sparse.solve(self._sparse, arrivals_plus, arrivals_minus, q0, settings, self._fingerprint)
         if method is AUTO and max_iter is None and trace is False and throw is True and workers is ONE:
-            mu, p_plus, p_minus = self._model
+            mu, p_plus, p_minus = model
             state = try_small(mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q0, tol, self._fingerprint)
             if state is not None:
                 return state
         settings = check_settings(method, tol, max_iter, trace, throw, workers)
-        return _dense.solve(self._model, arrivals_plus, arrivals_minus, q0, settings, self._fingerprint)
+        return _dense.solve(model, arrivals_plus, arrivals_minus, q0, settings, self._fingerprint)
 
     def _require_own(self, state: SteadyState) -> None:
         if not isinstance(state, SteadyState):
             raise InvalidModelError(f"state is a {type(state).__name__}: pass the result of solve")
         if state._origin is None:
-            own = np.array_equal(state._mu, self._model.mu)
+            own = np.array_equal(state._mu, self._mu)
         else:
             own = abs(state._origin - self._fingerprint) <= 1e-14 * abs(self._fingerprint)
         if not own or state._n != self.n_queues:
@@ -109,6 +133,7 @@ class GNetwork:
 
         One linear solve J a = ∂L/∂q gives them all, where J = diag(μ + λ⁻) + W⁻ diag(q) - W⁺. The weights
         and μ count as independent. A saturated queue passes nothing back, since its q stays 1.
+        The gradient for a sparse matrix is a CSR array on its stored pattern.
 
         Args:
             state: What `solve` returned for this network.
@@ -119,12 +144,12 @@ class GNetwork:
             InvalidModelError: The state is another network's, or no gradient exists.
         """
         self._require_own(state)
-        mu, p_plus, p_minus = (array.shape for array in self._model)
+        sparse, mu = self._sparse, self._mu.shape[:-1]
+        plus, minus = (p.shape[:-2] for p in self._model[1:]) if sparse is None else sparse.axes
         # A weight is μ times a probability, so it is shared only where both are.
-        axes = self._weight_axes or (
-            np.broadcast_shapes(mu[:-1], p_plus[:-2]),
-            np.broadcast_shapes(mu[:-1], p_minus[:-2]),
-        )
+        axes = self._weight_axes or (np.broadcast_shapes(mu, plus), np.broadcast_shapes(mu, minus))
+        if sparse is not None:
+            return _sparse.vjp(sparse, axes, state, cotangent, check_workers(workers))
         return _gradient.vjp(self._model, axes, state, cotangent, check_workers(workers))
 
     def _for_each(self, shape: tuple[int, ...], figure: Any, dtype: type) -> Any:
@@ -135,14 +160,23 @@ class GNetwork:
             values[member] = figure(p_plus[member], p_minus[member], member)
         return values if shape else values.item()
 
+    def _for_each_sparse(self, shape: tuple[int, ...], figure: Any, dtype: type) -> Any:
+        """Apply ``figure(routing, member)`` across a batch."""
+        values: Any = np.empty(shape, dtype)
+        for member, routing in np.ndenumerate(np.broadcast_to(self._sparse.routings, shape)):
+            values[member] = figure(routing, member)
+        return values if shape else values.item()
+
     @property
     def is_feedforward(self) -> Any:
         """Whether no customer can return to a queue that it has left; an array for a stack."""
+        if self._model is None:
+            return self._for_each_sparse(self._batch, lambda routing, _: routing.order is not None, bool)
         return self._for_each(self._batch, lambda plus, minus, _: _graphs.is_acyclic(plus + minus), bool)
 
     def is_damped(self, arrivals_plus: ArrayLike, arrivals_minus: ArrayLike = 0.0) -> Any:
         """Whether μ + Λ⁻ > Λ⁺ + μ P⁺ at every queue, which is enough for stability."""
-        mu, p_plus, _ = self._model
+        mu = self._mu
         plus = _model.as_vectors("arrivals_plus", arrivals_plus, self.n_queues)
         minus = _model.as_vectors("arrivals_minus", arrivals_minus, self.n_queues)
         _model.require_valid_rates("arrivals_plus", plus)
@@ -150,7 +184,12 @@ class GNetwork:
         shape = _arrays.batch_shape(
             network=self._batch, arrivals_plus=plus.shape[:-1], arrivals_minus=minus.shape[:-1]
         )
-        damped = (mu + minus > plus + (mu[..., None, :] @ p_plus)[..., 0, :]).all(-1)
+        sent = (
+            self._sparse.full_inflow()
+            if self._model is None
+            else (mu[..., None, :] @ self._model.p_plus)[..., 0, :]
+        )
+        damped = (mu + minus > plus + sent).all(-1)
         return np.broadcast_to(damped, shape).copy() if shape else bool(damped)
 
     def spectral_radius(self, state: SteadyState) -> Any:
@@ -161,7 +200,14 @@ class GNetwork:
         from fastgnet import mmatrix
 
         self._require_own(state)
-        q, killed = state.q, state.lambda_minus / self._model.mu
+        q, killed = state.q, state.lambda_minus / self._mu
+        if self._model is None:
+            mu = np.broadcast_to(self._mu, q.shape)
+            return self._for_each_sparse(
+                q.shape[:-1],
+                lambda routing, at: _sparse.spectral_radius(routing, mu[at], q[at], killed[at]),
+                float,
+            )
 
         def radius(p_plus: FloatArray, p_minus: FloatArray, member: tuple[int, ...]) -> float:
             busy = (q[member] > 0) & (q[member] < 1)

@@ -8,7 +8,8 @@ import numpy as np
 from numpy import empty, ndarray
 from numpy.typing import ArrayLike
 
-from fastgnet.gnetwork import _dense, _model
+from fastgnet._sparse import holds_sparse
+from fastgnet.gnetwork import _dense, _model, _sparse
 from fastgnet.gnetwork._settings import check_settings
 from fastgnet.gnetwork._state import Details, SteadyState
 from fastgnet_kernels.gnetwork.single import LARGEST_ORDER, solve_small
@@ -81,7 +82,7 @@ def solve(
 
     Solves q = min(1, λ⁺ / (μ + λ⁻)), where λ⁺ = Λ⁺ + (q μ) P⁺ and λ⁻ = Λ⁻ + (q μ) P⁻. Leading axes of all
     arrays broadcast, and a scalar stands for a constant vector. An overloaded network is no error:
-    q is 1 at its saturated queues.
+    q is 1 at its saturated queues. The routing may be in any `scipy.sparse` format.
 
     Args:
         mu: Service rates μ, one a queue.
@@ -109,5 +110,8 @@ def solve(
         if state is not None:
             return state
     settings = check_settings(method, tol, max_iter, trace, throw, workers)
+    if holds_sparse(p_plus) or holds_sparse(p_minus):
+        sparse = _sparse.from_matrices(mu, p_plus, p_minus, weights=False, copy=False)
+        return _sparse.solve(sparse, arrivals_plus, arrivals_minus, q0, settings, None)
     model = _model.from_probabilities(mu, p_plus, p_minus, copy=False)
     return _dense.solve(model, arrivals_plus, arrivals_minus, q0, settings, None)

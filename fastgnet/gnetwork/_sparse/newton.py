@@ -1,0 +1,96 @@
+"""Newton's method on q, and the two iterations on z, which are made of the same steps.
+
+A coupled step is Newton's. Any other holds the negative flows constant, and so gives T(z) once the set of
+saturated queues is right. Newton's method on z alternates between the two.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from fastgnet._arrays import EPSILON
+from fastgnet.gnetwork._sparse.iterate import Iterate
+from fastgnet.gnetwork._sparse.job import Job, Steps
+from fastgnet.gnetwork._sparse.linear import ENOUGH
+from fastgnet_kernels.gnetwork import workspace as at
+
+_NEAR = 1e-2
+_ROUNDING_LEVEL = 1e-11
+# Newton's method is only locally convergent, so after this many setbacks the fixed point takes over.
+_MOST_SETBACKS = 30
+# Steps in a row that set no record, before a better preconditioner is tried.
+_MOST_IDLE = 4
+
+
+class _Step(NamedTuple):
+    size: float
+    # Whether the saturated set was right, and whether the linear solve succeeded.
+    settled: bool = False
+    solved: bool = False
+    # Whether rounding is too small to have changed the size.
+    precise: bool = False
+
+
+def _take_step(current: Iterate, coupled: bool, last: _Step) -> _Step:
+    job, system, previous = current.job, current.system, current.q.copy()
+    near = last.settled and last.size <= _NEAR
+    current.linearise(coupled, same=near and not system.exact)
+    hopeless = near and current.is_hopeless()
+    # Sampled factors do subtract, so they solve afresh only while the very sizes of the flows are unknown.
+    afresh = hopeless or (not near and system.level > 0 and (system.exact or last.size > 0.99))
+    left = current.solve_afresh(coupled) if afresh else current.solve_for_change(coupled)
+    size = current.distance(previous)
+    doubt = 100 * left * size + (1e-14 if afresh else 1e-3 * size)
+    precise = not afresh or (hopeless and job.n * EPSILON <= 4 * job.settings.tol)
+    return _Step(size, current.revise(min(doubt, 1e-3)), left <= ENOUGH, precise)
+
+
+def iterate(job: Job, method: int, warm: bool) -> Steps:
+    """`method` is NEWTON, FIXED_POINT or NEWTON_Z."""
+    job.method, job.has_shape, tol = method, False, job.settings.tol
+    current, coupled, status = Iterate(job), method == at.NEWTON, at.RUNNING
+    if not coupled:
+        current.held = current.sums[:, 2:] * warm
+    step, best, idle, setbacks, solves, condition = _Step(math.inf), math.inf, 0, 0, 0, math.inf
+    while status == at.RUNNING:
+        last, step = step, _take_step(current, coupled, step)
+        solves += step.settled
+        if not step.settled:
+            best, idle, condition = math.inf, 0, math.inf
+        elif step.size < (0.7 * best if coupled else max(best, 0.5 * last.size)):
+            # The first step is measured from the start, which is no iterate.
+            best, idle = step.size if solves > 1 else math.inf, 0
+        else:
+            idle += 1
+        setbacks += idle > 0 or (not step.settled and len(job.errors) > 100)
+        if job.count_step(step.size):
+            status = at.OUT_OF_STEPS
+
+        # Steps on z bracket the solution. Newton's leave their own square, or what the linear solve left.
+        error = step.size if solves > 1 else math.inf
+        if coupled:
+            error = step.size * min(max(1e-3, 16 * step.size, step.size / (last.size or 1.0)), 1.0)
+        if step.settled and step.solved and step.precise and error <= tol:
+            condition = current.condition() if condition == math.inf else condition
+            # Without factors a slow part of the error can hide from the steps, so it takes a proof.
+            if current.system.level or current.is_proven(condition):
+                status = at.CONVERGED if tol >= 0.5 * EPSILON else at.STALLED
+            elif condition == math.inf or idle:
+                current.system.strengthen()
+        elif idle >= _MOST_IDLE:
+            stuck = step.size < _ROUNDING_LEVEL or not step.solved
+            if (stuck or coupled) and current.system.strengthen():
+                idle = 0
+            elif stuck:
+                status = at.STALLED
+
+        promising = step.settled and solves > 2 and not idle and step.size > _ROUNDING_LEVEL
+        if method == at.NEWTON_Z and status == at.RUNNING and promising and len(job.errors) < 60:
+            _take_step(current, True, step)
+        coupled &= setbacks <= _MOST_SETBACKS
+        if not coupled and (step.settled or current.held is None):
+            current.hold()
+        yield
+    current.bound_error()
+    return status

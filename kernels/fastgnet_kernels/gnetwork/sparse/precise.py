@@ -1,0 +1,100 @@
+"""Flows and residuals in twice the usual precision.
+
+`q` holds a pair for each queue, and `sums` two: the positive and the negative flow from other queues.
+`stretch` is what a row that counts as summing to 1 must grow by, relative to itself, to do so exactly.
+"""
+
+from __future__ import annotations
+
+from fastgnet_kernels.compile import inline, kernel
+from fastgnet_kernels.gnetwork.sparse import pairs
+from fastgnet_kernels.gnetwork.sparse.links import Links, opened
+from fastgnet_kernels.gnetwork.sparse.pairs import Pair
+from fastgnet_kernels.gnetwork.workspace import (
+    ARRIVALS_MINUS,
+    ARRIVALS_PLUS,
+    MU,
+    SHAPE,
+    SHAPE_MINUS,
+    SHAPE_PLUS,
+    Q,
+)
+from fastgnet_kernels.memory import Array, Pointer, pointer
+
+
+@inline
+def _send(links: Links, row: int, flow: Pair, sums: Pointer) -> None:
+    starts, columns, values = opened(links)
+    for entry in range(starts[row], starts[row + 1]):
+        at = 4 * columns[entry]
+        pairs.write(sums, at, pairs.add(pairs.read(sums, at), pairs.multiply(flow, (values[entry], 0.0))))
+
+
+@inline
+def _serve(plus: Links, minus: Links, row: int, q: Pair, mu: float, stretch: float, sums: Array) -> None:
+    high, low = pairs.multiply(q, (mu, 0.0))
+    flow = high, low + high * stretch
+    _send(plus, row, flow, pointer(sums))
+    _send(minus, row, flow, pointer(sums) + 2)
+
+
+@inline
+def _rates(rows: Array, sums: Array, queue: int) -> tuple[Pair, Pair]:
+    """λ⁺ and μ + λ⁻."""
+    arriving = pairs.add((rows[ARRIVALS_PLUS, queue], 0.0), pairs.read(pointer(sums), 4 * queue))
+    killing = pairs.add((rows[ARRIVALS_MINUS, queue], 0.0), pairs.read(pointer(sums), 4 * queue + 2))
+    return arriving, pairs.add((rows[MU, queue], 0.0), killing)
+
+
+@kernel
+def route(
+    plus: Links, minus: Links, stretch: Array, rows: Array, q: Array, sums: Array, first: int, stop: int
+) -> None:
+    for row in range(first, stop):
+        _serve(plus, minus, row, pairs.read(pointer(q), 2 * row), rows[MU, row], stretch[row], sums)
+
+
+@kernel
+def imbalance(rows: Array, q: Array, sums: Array, excess: Array) -> None:
+    """λ⁺ - q (μ + λ⁻)."""
+    for queue in range(len(excess)):
+        arriving, drain = _rates(rows, sums, queue)
+        high, low = pairs.subtract(arriving, pairs.multiply(pairs.read(pointer(q), 2 * queue), drain))
+        excess[queue] = high + low
+
+
+@kernel
+def correct(q: Array, change: Array) -> None:
+    for queue in range(len(change)):
+        moved = pairs.add(pairs.read(pointer(q), 2 * queue), (change[queue], 0.0))
+        pairs.write(pointer(q), 2 * queue, pairs.rounded(moved))
+
+
+@inline
+def _send_shape(links: Links, row: int, flow: float, routed: Pointer) -> None:
+    starts, columns, values = opened(links)
+    for entry in range(starts[row], starts[row + 1]):
+        routed[columns[entry]] += flow * values[entry]
+
+
+@kernel
+def solve_in_order(
+    plus: Links, minus: Links, stretch: Array, rows: Array, order: Array, sums: Array, overload: float
+) -> None:
+    """The direct pass, with the shape of its error bound. In plain floats a long tandem would drift."""
+    for queue in order:
+        arriving, drain = _rates(rows, sums, queue)
+        q = (
+            pairs.divide(pairs.rounded(arriving), pairs.rounded(drain))
+            if arriving[0] < 2 * drain[0]
+            else (2.0, 0.0)
+        )
+        pinned = q[0] > overload
+        if q[0] > 1.0 or (q[0] == 1.0 and q[1] > 0.0):
+            q = 1.0, 0.0
+        _serve(plus, minus, queue, q, rows[MU, queue], stretch[queue], sums)
+        shape = q[0] + (rows[SHAPE_PLUS, queue] + q[0] * rows[SHAPE_MINUS, queue]) / drain[0]
+        rows[Q, queue], rows[SHAPE, queue] = q[0], 0.0 if pinned else shape
+        flow = rows[SHAPE, queue] * rows[MU, queue]
+        _send_shape(plus, queue, flow, pointer(rows) + SHAPE_PLUS * rows.shape[1])
+        _send_shape(minus, queue, flow, pointer(rows) + SHAPE_MINUS * rows.shape[1])

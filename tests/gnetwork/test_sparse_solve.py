@@ -1,0 +1,196 @@
+"""The sparse solvers keep the promise of `tol` and of `error_bound`."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+import fastgnet as fg
+from fastgnet.examples import sparse_case, sparse_grid, sparse_ring, sparse_tandem
+from fastgnet.gnetwork._sparse import linear, model
+from tests.reference.gnetwork import awkward_network, exact_q
+from tests.reference.sparse import relative_errors
+
+METHODS = ["auto", "anderson", "fourneau", "newton", "fixed_point", "newton_z"]
+
+
+def assert_accurate(network, state, tol=1e-13):
+    errors = relative_errors(*network, state.q)
+    assert state.converged
+    assert errors.max() <= tol
+    assert (errors * state.q).max() <= state.error_bound
+
+
+def fed_at(network, queue, rate):
+    return network._replace(arrivals_plus=rate * (np.arange(len(network.mu)) == queue))
+
+
+def busier(network, factor):
+    return network._replace(arrivals_plus=factor * network.arrivals_plus)
+
+
+def random_graph(n, links, leak, negative=0.0):
+    routing = 2 * (1 - leak) * sparse_case("B", n, links).p_plus
+    arrivals = 0.2 * (leak + negative) * np.random.default_rng(1).random(n)
+    return fg.examples.GNetworkExample(
+        1.0 + np.zeros(n), (1 - negative) * routing, negative * routing, arrivals, 0.0
+    )
+
+
+def weakly_joined_clusters():
+    """The diagonal alone cannot see the slow exchange between them."""
+    inside = sparse.block_diag([random_graph(300, 6, 0).p_plus] * 5)
+    routing = (1 - 1e-10) * ((1 - 1e-9) * inside + 1e-9 * random_graph(1500, 1, 0).p_plus)
+    return 1.0, routing, 0, 1e-11 * (np.arange(1500) < 400), 0.0
+
+
+def star(n):
+    """The hub sums many equal flows, whose roundings do not average out."""
+    leaves, hub = np.arange(1, n), np.zeros(n - 1, int)
+    shares = np.append(np.full(n - 1, 0.9), np.full(n - 1, 0.9 / (n - 1)))
+    routing = sparse.coo_array((shares, (np.append(leaves, hub), np.append(hub, leaves))))
+    return np.append(n, np.ones(n - 1)), routing, 0, 0.03, 0.0
+
+
+HARD = {
+    "grid": lambda: sparse_grid(60),
+    "grid, leak 1e-12": lambda: sparse_grid(50, 1e-12, 1e-12),
+    "grid, one source": lambda: fed_at(sparse_grid(60, 0.1, 0.1), 0, 0.1),
+    "grid, overloaded": lambda: busier(sparse_grid(50), 4),
+    "grid, closed": lambda: fed_at(sparse_grid(40, 0, 0), 0, 1e-9),
+    "ring": lambda: sparse_ring(3001),
+    "ring, leak 1e-13": lambda: sparse_ring(2000, 1e-13, 0),
+    "ring, underflow": lambda: fed_at(sparse_ring(2000, 0.5, 0), 0, 0.5),
+    "ring, long saturated stretches": lambda: sparse_ring(6000, 1e-3, 0)._replace(
+        mu=np.ones(6000), arrivals_plus=1.2e-3 * (np.arange(6000) % 3000 > 300)
+    ),
+    "tandem": lambda: sparse_tandem(3001),
+    "tandem, equal roundings": lambda: (
+        1.0,
+        sparse_tandem(20_000, 1e-6, 0).p_plus,
+        0,
+        np.eye(1, 20_000)[0] / 2,
+        1e-6,
+    ),
+    "random, leak 1e-4": lambda: random_graph(1500, 6, 1e-4),
+    "random, leak 1e-12": lambda: random_graph(1500, 6, 1e-12, 1e-12),
+    "random, closed": lambda: fed_at(random_graph(1500, 6, 0), 0, 1e-9),
+    "clusters": weakly_joined_clusters,
+    "star": lambda: star(10_000),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_networks_reach_tol(name):
+    network = HARD[name]()
+    assert_accurate(network, fg.solve(*network))
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("case", "ABC")
+def test_every_method_matches_its_dense_twin(case, method):
+    network = sparse_case(case, 203, 5)
+    state = fg.solve(*network, method=method, trace=True)
+    dense = fg.solve(
+        network.mu, network.p_plus.toarray(), network.p_minus.toarray(), *network[3:], method=method
+    )
+    assert_accurate(network, state)
+    assert state.method == dense.method
+    assert len(state.trace) == state.iterations <= 1.3 * dense.iterations + 2
+    for name in ("q", "lambda_plus", "lambda_minus"):
+        np.testing.assert_allclose(getattr(state, name), getattr(dense, name), rtol=2e-13)
+    if method == "fourneau":
+        best = fg.solve(*network, method="newton").q
+        assert ((state.q_lower <= best) & (best <= state.q_upper)).all()
+
+
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32), st.integers(1, 12), st.sampled_from(METHODS), st.booleans())
+def test_awkward_networks_against_mpmath(seed, n, method, sampled):
+    mu, p_plus, p_minus, *arrivals = network = awkward_network(seed, n)
+    exact = exact_q(*network, fg.solve(*network).q)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(model, "SMALL_ORDER", 0)
+        if sampled:
+            patch.setattr(linear, "_FACTORED_ORDER", 0)
+            patch.setattr(linear, "_BUDGETS", (-1e9, 1e9))
+        routing = sparse.csr_array(p_plus), sparse.csr_array(p_minus)
+        state = fg.solve(mu, *routing, *arrivals, method=method, max_iter=400, throw=False)
+    assert state.converged or method in ("anderson", "fourneau")
+    assert np.abs(state.q - exact).max() <= state.error_bound
+    if state.converged:
+        np.testing.assert_allclose(state.q, exact, rtol=1e-13, atol=1e-280)
+
+
+def test_a_condition_beyond_any_residual():
+    """Customers drift away from the only exit, so each is served about 3⁷⁰ times."""
+    n = 71
+    routing = sparse.diags_array([0.25, 0.75], offsets=[-1, 1], shape=(n, n)).tolil()
+    routing[-1, -1] = 0.75
+    flows = 4e-40 * (3.0 ** np.arange(n))
+    state = fg.solve(1.0, routing, 0, 1e-40 * np.eye(1, n)[0])
+    np.testing.assert_allclose(state.q, flows, rtol=1e-13)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_early_stop_is_reported_with_a_true_bound(method):
+    network = sparse_case("C", 150, 4)
+    with pytest.raises(fg.ConvergenceError, match="raise max_iter") as caught:
+        fg.solve(*network, method=method, max_iter=2)
+    state = caught.value.result
+    assert state.iterations == 2
+    assert not state.converged
+    assert np.abs(state.q - fg.solve(*network).q).max() <= state.error_bound
+
+
+@pytest.mark.parametrize("method", ["anderson", "fourneau"])
+def test_sweeps_do_not_claim_what_rounding_denies(method):
+    network = 1.0, sparse_tandem(3000, 1e-6, 0).p_plus, 0, np.eye(1, 3000)[0] / 2, 1e-6
+    with pytest.raises(fg.ConvergenceError, match="rounding stops sweeps"):
+        fg.solve(*network, method=method, tol=1e-14)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_warm_start_leaves_unfed_queues_empty(method):
+    fed, closed = sparse_case("B", 90, 3), sparse_ring(30, 0, 0)
+    routing = [sparse.block_diag([a, b]) for a, b in zip(fed[1:3], closed[1:3], strict=True)]
+    network = 1.0, *routing, 0.3 * (np.arange(120) < 90), 0.0
+    state = fg.solve(*network, q0=0.5, method=method)
+    assert_accurate(network, state)
+    assert not state.q[90:].any()
+
+
+def test_a_good_start_saves_steps():
+    network = sparse_case("C", 500)
+    cold = fg.solve(*network)
+    assert fg.solve(*network, q0=cold.q).iterations < cold.iterations / 4
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_the_time_unit_does_not_matter(unit):
+    mu, p_plus, p_minus, plus, _ = network = sparse_grid(40, 1e-6)
+    np.testing.assert_allclose(
+        fg.solve(unit * mu, p_plus, p_minus, unit * plus).q, fg.solve(*network).q, rtol=1e-13
+    )
+
+
+def test_feedforward_names_a_cycle():
+    assert fg.solve(*sparse_tandem(100), method="feedforward").iterations == 1
+    with pytest.raises(fg.InvalidModelError, match="customers return to queues 0, 1, 2"):
+        fg.solve(*sparse_ring(100), method="feedforward")
+
+
+@pytest.mark.parametrize("build", [lambda: sparse_case("C", 70_001, 3), lambda: sparse_ring(40_000)])
+def test_workers_give_the_same_bits(build):
+    network = build()
+    alone, shared = fg.solve(*network), fg.solve(*network, workers=3)
+    np.testing.assert_array_equal(shared.q, alone.q)
+    assert (shared.iterations, shared.error_bound) == (alone.iterations, alone.error_bound)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [lambda: sparse_grid(200), lambda: sparse_ring(100_000)])
+def test_large_slowly_mixing_networks(build):
+    network = build()
+    assert_accurate(network, fg.solve(*network))
