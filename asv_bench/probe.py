@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +64,21 @@ class Probe:
         return Program(lambda: self._ask(""), lambda _: error, own_seconds=float)
 
 
+def _processor_seconds() -> float:
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+def _undisturbed_sample(program: Program, calls: int) -> float:
+    """A long call never has a busy machine to itself, but its processor time leaves out the waiting.
+
+    The clock is the smaller of the two only for a call on several threads.
+    """
+    start = _processor_seconds()
+    seconds = sample(program, calls)
+    return min(seconds, (_processor_seconds() - start) / calls or seconds)
+
+
 def _serve(tree: Path) -> None:
     """Answer a workload's name with its error, and an empty line with a sample."""
     import fastgnet
@@ -81,7 +97,7 @@ def _serve(tree: Path) -> None:
                 program = workloads[line.strip()].prepare()
                 answer, calls = float(program.error(program.run())), 1
             else:
-                answer = sample(program, calls)
+                answer = _undisturbed_sample(program, calls)
                 calls = calls_per_sample(program, answer)
         except Exception as error:
             answer = f"{type(error).__name__}: {error}"
