@@ -1,0 +1,277 @@
+"""Solve on a Dask cluster: batches of G-networks chunk by chunk, and any solver over a parameter grid.
+
+The work goes to Dask's current scheduler, which is that of the latest `distributed.Client`, or else threads.
+"""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import fastgnet
+from fastgnet import _arrays, _options
+from fastgnet._errors import FastgnetError, InvalidModelError
+
+try:
+    import dask
+    import dask.array as da
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        'fastgnet.dask needs Dask: pip install ".[dask]" in a clone of fastgnet', name=error.name
+    ) from None
+
+__all__ = ["SteadyStates", "map_grid", "solve"]
+
+# The trailing axes of each input that belong to one network.
+_CORE_AXES = {"mu": 1, "p_plus": 2, "p_minus": 2, "arrivals_plus": 1, "arrivals_minus": 1, "q0": 1}
+_VECTORS = ("q", "lambda_plus", "lambda_minus")
+_FIGURES = {"error_bound": float, "residual": float, "iterations": np.int64, "converged": bool}
+# Enough tasks to balance a cluster and move a progress bar, and few enough to cost the scheduler little.
+_GRID_TASKS = 256
+
+
+class SteadyStates(NamedTuple):
+    """The steady states of a batch, as Dask arrays that mean what they do in `fastgnet.SteadyState`.
+
+    Fields that are computed in one call share their solves.
+    """
+
+    q: Any
+    lambda_plus: Any
+    lambda_minus: Any
+    error_bound: Any
+    residual: Any
+    iterations: Any
+    converged: Any
+
+    def __repr__(self) -> str:
+        lazy = dask.is_dask_collection(self.q)
+        return f"SteadyStates(batch={self.q.shape[:-1]}, queues={self.q.shape[-1]}, lazy={lazy})"
+
+    @property
+    def saturated(self) -> Any:
+        """The queues that grow without limit."""
+        return self.q >= 1
+
+    @property
+    def stable(self) -> Any:
+        """Whether no queue of a network is saturated."""
+        return ~self.saturated.any(axis=-1)
+
+    def compute(self, *, progress: bool = False) -> SteadyStates:
+        """All the fields as NumPy arrays. `progress` shows a bar on standard error."""
+        return SteadyStates(*_compute(list(self), _options.check_flag("progress", progress)))
+
+
+def _compute(collections: list[Any], progress: bool) -> tuple[Any, ...]:
+    if progress:
+        from distributed import as_completed, futures_of
+        from tqdm import tqdm
+        from tqdm.dask import TqdmCallback
+
+        # A local scheduler works here, and tells the callback. A cluster returns futures at once.
+        with TqdmCallback(desc="fastgnet", tqdm_class=tqdm):
+            collections = list(dask.persist(*collections))
+        futures = futures_of(collections)
+        if futures:
+            with tqdm(as_completed(futures), "fastgnet", len(futures)) as finished:
+                for future in finished:
+                    if future.status == "error":
+                        future.result()
+    return dask.compute(*collections)
+
+
+def _as_input(name: str, value: Any) -> Any:
+    """A Dask array with whole networks in its chunks, or a copy of a sparse matrix."""
+    if _arrays.is_sparse(value) and _CORE_AXES[name] == 2:
+        return copy.deepcopy(value)
+    if hasattr(value, "to_dask_array"):
+        raise InvalidModelError(f"{name} is a Dask table: pass its to_dask_array(lengths=True)")
+    if not isinstance(value, da.Array):
+        floats, epsilon = _arrays.as_floats_with_epsilon(name, value, copy=True)
+        if isinstance(value, np.matrix) and _CORE_AXES[name] == 1 and len(floats) == 1:
+            floats = floats[0]
+        # A coarse dtype is kept, because row sums are judged by it.
+        return da.from_array(floats if epsilon == _arrays.EPSILON else np.array(value), chunks=-1)
+    if np.isnan(value.shape).any():
+        raise InvalidModelError(f"{name} has chunks of unknown size: call its compute_chunk_sizes() first")
+    leading = max(0, value.ndim - _CORE_AXES[name])
+    if all(count == 1 for count in value.numblocks[leading:]):
+        return value
+    return value.rechunk(("auto",) * leading + (-1,) * (value.ndim - leading))
+
+
+def _count_queues(inputs: dict[str, Any]) -> int:
+    """Refuses now the shapes that every chunk would refuse later."""
+    matrices = [name for name in ("p_plus", "p_minus") if inputs[name].ndim] or ["p_plus"]
+    n = _arrays.require_square(matrices[0], inputs[matrices[0]].shape, stacked=True)
+    for name, value in inputs.items():
+        core = value.shape[-_CORE_AXES[name] :]
+        if core not in ((), (n,) * _CORE_AXES[name]) and (
+            core != (1,) or value.shape == (n, 1) or name in matrices
+        ):
+            raise InvalidModelError(f"{name} has shape {value.shape}, but {matrices[0]} has {n} queues")
+    return n
+
+
+def _solve_chunk(*blocks: Any, names: tuple[str, ...], n: int, options: dict[str, Any]) -> _arrays.FloatArray:
+    """The blocks are the inputs, then the chunk's indices along each batch axis. Packs all the fields."""
+    inputs = {}
+    for name, block in zip(names, blocks, strict=False):
+        # Dask wraps a block in one list for each axis that the result lacks.
+        while isinstance(block, list):
+            (block,) = block
+        if _CORE_AXES[name] == 1 and block.shape == (n, 1):
+            # This chunk only happens to look like a transposed vector.
+            block = np.repeat(block, n, axis=1)
+        inputs[name] = block
+    try:
+        state = fastgnet.solve(**inputs, **options)
+    except FastgnetError as error:
+        start = [int(indices[0]) if len(indices) else 0 for indices in blocks[len(names) :]]
+        if any(start):
+            error.args = (f"{error} (batch indices count from {start}, where this chunk starts)",)
+        raise
+    figures = [np.asarray(getattr(state, name), float)[..., None] for name in _FIGURES]
+    return np.concatenate([*(getattr(state, name) for name in _VECTORS), *figures], axis=-1)
+
+
+def solve(
+    mu: Any,
+    p_plus: Any,
+    p_minus: Any,
+    arrivals_plus: Any,
+    arrivals_minus: Any = 0.0,
+    *,
+    q0: Any = None,
+    method: str = "auto",
+    tol: float = 1e-13,
+    max_iter: int | None = None,
+    throw: bool = True,
+    workers: int = 1,
+) -> SteadyStates:
+    """`fastgnet.solve` on Dask arrays, lazily: each chunk of the batch is one task.
+
+    Any array argument may be a Dask array, and the others take the forms that `fastgnet.solve` does. Leading
+    axes broadcast, and keep their chunks. `workers` counts the threads within one task.
+
+    Raises:
+        InvalidModelError: A shape or an option is bad. Bad values, and `ConvergenceError`, are raised when
+            the result is computed.
+    """
+    from fastgnet.gnetwork._settings import check_settings
+
+    check_settings(method, tol, max_iter, False, throw, workers)
+    given = (mu, p_plus, p_minus, arrivals_plus, arrivals_minus) + (() if q0 is None else (q0,))
+    inputs = {name: _as_input(name, value) for name, value in zip(_CORE_AXES, given, strict=False)}
+    n = _count_queues(inputs)
+    leading = {name: value.shape[: -_CORE_AXES[name]] for name, value in inputs.items()}
+    batch = _arrays.batch_shape(**leading)
+    axes = tuple(f"batch{axis}" for axis in range(len(batch)))
+
+    arguments: list[Any] = []
+    for name, value in inputs.items():
+        if isinstance(value, da.Array):
+            core = tuple(f"{name}{axis}" for axis in range(value.ndim - len(leading[name])))
+            arguments += [value, axes[len(axes) - len(leading[name]) :] + core]
+        else:
+            # As a task of its own, a large matrix travels once to each worker.
+            arguments += [dask.delayed(value), None]
+    chunks, _ = da.unify_chunks(*arguments)
+    for axis, length in zip(axes, batch, strict=True):
+        arguments += [da.arange(length, chunks=(chunks[axis],)), (axis,)]
+    packed = da.blockwise(
+        _solve_chunk,
+        (*axes, "field"),
+        *arguments,
+        new_axes={"field": len(_VECTORS) * n + len(_FIGURES)},
+        meta=np.empty((0,) * (len(axes) + 1)),
+        token="fastgnet-solve",
+        names=tuple(inputs),
+        n=n,
+        options={"method": method, "tol": tol, "max_iter": max_iter, "throw": throw, "workers": workers},
+    )
+    vectors = [packed[..., at * n : (at + 1) * n] for at in range(len(_VECTORS))]
+    figures = [packed[..., at].astype(kind) for at, kind in enumerate(_FIGURES.values(), len(_VECTORS) * n)]
+    return SteadyStates(*vectors, *figures)
+
+
+class _Points:
+    """A run of grid points. Being no list or tuple, it is passed on without Dask looking into its values."""
+
+    def __init__(self, names: tuple[str, ...], values: Iterable[tuple[Any, ...]]) -> None:
+        self.names, self.values = names, list(values)
+
+
+def _evaluate(function: Callable[..., Any], points: _Points, throw: bool) -> list[Any]:
+    results = []
+    for values in points.values:
+        point = dict(zip(points.names, values, strict=True))
+        try:
+            results.append(function(**point))
+        except Exception as error:
+            error.add_note("At the grid point " + ", ".join(f"{k}={v!r:.60}" for k, v in point.items()))
+            if throw or not isinstance(error, FastgnetError):
+                raise
+            results.append(error)
+    return results
+
+
+def _gather(results: list[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+    numeric = all(isinstance(result, numbers.Number | np.ndarray | np.bool_) for result in results)
+    if numeric and len({np.shape(result) for result in results}) <= 1:
+        stacked = np.array(results)
+        return stacked.reshape(shape + stacked.shape[1:])
+    return np.fromiter(results, object, len(results)).reshape(shape)
+
+
+def map_grid(
+    function: Callable[..., Any],
+    grid: Mapping[str, Iterable[Any]],
+    *,
+    points_per_task: int | None = None,
+    progress: bool = False,
+    throw: bool = True,
+) -> NDArray[Any]:
+    """Call ``function(**point)`` at every combination of the values in `grid`, and wait for the results.
+
+    Args:
+        function: Any solver, or a function that builds a model and solves it. Bind arguments that do not
+            vary with `functools.partial`.
+        grid: For each keyword of `function`, the values that it takes.
+        points_per_task: By default the grid is cut into at most 256 tasks.
+        progress: Show a bar on standard error.
+        throw: If false, a `FastgnetError` takes the place of its point's result instead of being raised.
+
+    Returns:
+        An array with an axis for each entry of `grid`, in order. Numbers, or arrays of one shape, are stacked
+        with their own axes last. Any other results are held as objects.
+    """
+    progress, throw = _options.check_flag("progress", progress), _options.check_flag("throw", throw)
+    if not callable(function):
+        raise InvalidModelError(f"function = {function!r:.60} cannot be called")
+    if not (isinstance(grid, Mapping) and all(isinstance(name, str) for name in grid)):
+        raise InvalidModelError(f"grid = {grid!r:.60}: it must map keyword names to their values")
+    for name, values in grid.items():
+        if isinstance(values, str | bytes | set | frozenset) or not np.iterable(values):
+            raise InvalidModelError(f"grid[{name!r}] = {values!r:.60}: pass a sequence of the values to take")
+    axes = [list(values) for values in grid.values()]
+    points = list(itertools.product(*axes))
+    if points_per_task is None:
+        points_per_task = max(1, -(-len(points) // _GRID_TASKS))
+    size = _options.check_count("points_per_task", points_per_task)
+
+    # The function is a task too, so that what it holds travels once to each worker.
+    shared, evaluate = dask.delayed(function, traverse=False), dask.delayed(_evaluate, name="fastgnet-grid")
+    tasks = [
+        evaluate(shared, _Points(tuple(grid), points[at : at + size]), throw)
+        for at in range(0, len(points), size)
+    ]
+    results = list(itertools.chain.from_iterable(_compute(tasks, progress)))
+    return _gather(results, tuple(map(len, axes)))
