@@ -38,14 +38,14 @@ _FLOAT = np.dtype(np.float64)
 _MOST_STACKED_PHASES = 128
 
 
-def _convert(down: Any, local: Any, up: Any, stacked: bool) -> tuple[_Blocks, float]:
+def _convert(down: Any, local: Any, up: Any, stacks: bool) -> tuple[_Blocks, float]:
     """The blocks as float64, and the machine epsilon of the coarsest. A scalar is a 1 x 1 block."""
     arrays, epsilon = [], 0.0
     for name, value in (("down", down), ("local", local), ("up", up)):
         array, given = _arrays.as_floats_with_epsilon(name, value)
         arrays.append(array if array.ndim else array.reshape(1, 1))
         epsilon = max(epsilon, given)
-        if _arrays.require_square(name, arrays[-1].shape, stacked=stacked) != arrays[0].shape[-1]:
+        if _arrays.require_square(name, arrays[-1].shape, stacked=stacks) != arrays[0].shape[-1]:
             raise InvalidModelError(
                 f"{name} has shape {array.shape} and down has {arrays[0].shape}: they must be of one size"
             )

@@ -113,6 +113,7 @@ class Chain:
 
     Attributes:
         wide: The probabilities, with padded rows and a zero local diagonal, up to the last block not zero.
+        stochastic: Whether G is sure to be. With no drift it need not be, if the level is confined.
         vectors: The padded vectors of the kernel module `loading`.
     """
 
@@ -124,15 +125,16 @@ class Chain:
             np.empty((loading.VECTORS + 2 * k, width)),
         )
         slack = _blocks.row_slack(k * count, epsilon) if leaks is None else -1.0
-        count, self._class_count, self.drift, recurrence, self.continuous = loading.load_series(
+        count, kind, self.drift, recurrence, self.continuous = loading.load_series(
             given, slack, _NO_LEAKS if leaks is None else leaks, wide, self.vectors
         )
-        if not self._class_count:
+        if kind == loading.FAILED:
             if leaks is None:
                 Rates.checked(given, epsilon)
             raise InvalidModelError(f"the chain cannot be solved: {_blocks.OUT_OF_RANGE}")
         self.k, self.wide, self.recurrence = k, wide[:count], RECURRENCES[recurrence]
-        self.recurrent = self.recurrence != "transient"
+        self.shiftable = kind == loading.SHIFTABLE
+        self.stochastic = self.recurrence == "positive" or (self.recurrence == "null" and self.shiftable)
 
     @property
     def blocks(self) -> FloatArray:
@@ -161,14 +163,10 @@ class Chain:
         visits = self.vectors[loading.VECTORS + int(self.vectors[loading.MARKS].argmax()), : self.k]
         return visits / visits.max()
 
-    @property
-    def shiftable(self) -> bool:
-        return self._class_count == 1 and not self.leaks.any() and bool(self.visits @ self.falls > 0)
-
     def shifted(self) -> tuple[FloatArray, FloatArray]:
         """Blocks with the root 1 moved to zero if recurrent, else to infinity, and G less their solution."""
         blocks, k = self.blocks.copy(), self.k
-        if self.recurrent:
+        if self.stochastic:
             landing = blocks[0].sum(0) / self.falls.sum()
             beyond = sums_from(blocks[1:].sum(2))
             blocks[1:-1] += beyond[1:, :, None] * landing
@@ -189,13 +187,13 @@ class Chain:
     def examine(self, g: FloatArray) -> tuple[float, float]:
         """The residual of `g`, and a bound on its error over the change that one more step would make."""
         work = np.empty((4, *self.wide.shape[1:]))
-        return functional.examine(self.wide, _blocks.padded(g), self.recurrent, -1.0, work)
+        return functional.examine(self.wide, _blocks.padded(g), self.stochastic, -1.0, work)
 
     def is_minimal(self, g: FloatArray) -> bool:
         """Whether a solution is the minimal one: else the rate matrix that it implies has a radius over 1."""
         if not g.min() >= -1e-9 or not g.sum(1).max() <= 1 + 1e-9:
             return False
-        if self.recurrent:
+        if self.stochastic:
             return bool(g.sum(1).min() >= 1 - 1e-9)
         work = np.empty((4, *self.wide.shape[1:]))
         functional.examine(self.wide, _blocks.padded(g), False, 1.0, work)

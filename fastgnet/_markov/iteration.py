@@ -31,7 +31,7 @@ def _accelerate(chain: Chain, blocks: FloatArray, work: FloatArray, tol: float, 
     errors, steps, each = np.empty(most), 0, _steps_per_call(chain)
     while steps == 0 or (steps < most and errors[steps - 1] > tol):
         steps = anderson.accelerate(
-            blocks, chain.vectors, not chain.recurrent, work, tol, errors, steps, min(steps + each, most)
+            blocks, chain.vectors, not chain.stochastic, work, tol, errors, steps, min(steps + each, most)
         )
     return errors[:steps]
 
@@ -42,7 +42,7 @@ def accelerated(chain: Chain, settings: Settings) -> Attempt | None:
     work, tol = aligned_empty(anderson.ROWS, k + 1, width), max(settings.tol, ROUNDING) / 4
     state = work[anderson.STATE]
     state.fill(0.0)
-    if not chain.recurrent:
+    if not chain.stochastic:
         state[k, :k] = 1.0
     else:
         state.reshape(-1)[: k * width : width + 1] = 1.0
@@ -132,11 +132,14 @@ def linear(chain: Chain, settings: Settings, method: str) -> Attempt:
     start = settings.start
     shift = chain.shiftable and (start is None if settings.shift is None else settings.shift)
     # On a transient chain the shift can make a functional iteration swing without end.
-    shift &= chain.recurrent or method == "regular_splitting"
+    shift &= chain.stochastic or method == "regular_splitting"
+    if chain.recurrence == "null" and not chain.stochastic:
+        # No test tells the minimal solution from the others here.
+        start = None
     if isinstance(start, str):
         if start == "spectral":
             start = _spectral_start(chain)
-        elif start == "stochastic" and chain.recurrent:
+        elif start == "stochastic" and chain.stochastic:
             start = np.full((chain.k, chain.k), 1 / chain.k)
         else:
             start = None

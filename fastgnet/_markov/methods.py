@@ -90,7 +90,7 @@ def qbd_from_g(
     chain = Chain(np.array([down, local, up]), epsilon)
     attempt = find_g(chain, method, settings)
     g = np.clip(np.nan_to_num(attempt.G), 0.0, 1.0)
-    lost = np.zeros(chain.k) if chain.recurrent else np.maximum(1 - g.sum(1), 0.0)
+    lost = np.zeros(chain.k) if chain.stochastic else np.maximum(1 - g.sum(1), 0.0)
     _, stays, rises = chain.blocks
     times = killed_sojourn_times(stays + rises @ g, chain.falls + chain.leaks + rises @ lost)[0] / chain.scale
     matrices = np.array([attempt.G, up @ times, local + up @ g, times])

@@ -126,7 +126,7 @@ def _reduce(chain: Chain, settings: Settings, wary: bool) -> Attempt:
             length = min(length, 3 + int(math.log(1e-20) / math.log(radius)))
             series[:, :length] *= radius ** np.arange(length)[:, None]
         series[:half, :length] *= rows / radius
-    exits = chain.falls if chain.recurrent else np.fmax(-within.sum(1), chain.falls)
+    exits = chain.falls if chain.stochastic else np.fmax(-within.sum(1), chain.falls)
     g = chain.descend(np.fmax(within, 0.0), exits) if np.isfinite(within).all() else within
     return Attempt(g, errors, not advice and errors[-1] <= settings.tol, METHOD, advice)
 

@@ -112,6 +112,26 @@ def test_iterations_are_ordered_as_the_theory_says():
     assert steps[0] > steps[1] > steps[2]
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_level_confined_by_the_phase(seed):
+    """Such a chain has no drift, yet its minimal solution is not stochastic."""
+    rng = np.random.default_rng(seed)
+    heights = np.append([0, 1], rng.integers(3, size=2))
+    jumps = heights - heights[:, None]
+    blocks = as_generator([(jumps == jump) * rng.random((4, 4)) for jump in (-1, 0, 1)])
+    g = mg1_solution(blocks)
+    assert not g[0].any()
+    assert_entries_close(qbd.solve(*blocks, method="shifted_cyclic_reduction").G, g, atol=1e-25)
+    for options in [
+        *({"method": method} for method in METHODS),
+        {"method": FUNCTIONAL, "start": "stochastic"},
+    ]:
+        solution = mg1.solve(blocks, throw=False, max_iter=5000, **options)
+        assert solution.converged or options["method"] not in METHODS[:2]
+        if solution.converged:
+            assert_entries_close(solution.G, g, atol=1e-11)
+
+
 def test_series_with_gaps():
     blocks = np.zeros((66, 2, 2))
     blocks[[0, 33, 65]] = examples.random_qbd(2, 0.0) * np.array([2.97, 0.02, 0.01])[:, None, None]

@@ -82,6 +82,8 @@ def test_larger_chains_satisfy_their_equations(k, mixing):
     assert_entries_close(down + local @ g + up @ g @ g, g)
     assert_entries_close(up + r @ local + r @ r @ down, r)
     assert_entries_close(g.sum(1), 1.0, 1e-14)
+    assert_entries_close(g, qbd.solve(down, local, up, method="logarithmic_reduction").G, 1e-13)
+    assert solution.iterations <= (12 if mixing < 1 else 4 if k < 32 else 2)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 5), st.sampled_from(EXACT))
@@ -145,6 +147,8 @@ def test_phases_too_rare_for_float64():
     blocks = as_generator([np.eye(200), local, np.diag(busy)])
     assert qbd.solve(*blocks).drift == pytest.approx(0.199 / 1.001 - 1, rel=1e-13)
     assert qbd.stationary(*blocks).pmf(0) == pytest.approx(1 - 0.199 / 1.001, rel=1e-13)
+    with pytest.raises(fg.InvalidModelError, match="too rare"):
+        qbd.stationary(*as_generator([(0.199 / 1.001 + 1e-10) * np.eye(200), local, np.diag(busy)]))
 
 
 @pytest.mark.parametrize("scale", [1e-250, 1e-100, 1.0, 1e100, 1e250])

@@ -30,6 +30,8 @@ from fastgnet_kernels.vector import (
 # mean moves of the level; MARKS and RETURNING are those of `phases`.
 SCALE, HOLDING, LEAK, FALLS, RISES, MARKS, RETURNING, EXITS, SCRATCH = range(9)
 VECTORS = 9
+# A chain is SHIFTABLE if it has one closed class, loses no mass, and is not confined to a few levels.
+FAILED, GENERAL, SHIFTABLE = range(3)
 
 
 @inline
@@ -77,10 +79,23 @@ def judge_rows(vectors: Matrix, local: Matrix, k: int, slack: float, leaks: Poin
 
 
 @inner
+def _wanders(blocks: Matrix, count: int, k: int, visits: Pointer) -> bool:
+    """Whether a move within a class has two changes of level, so that the phase cannot fix the level."""
+    for row in range(k):
+        for column in range(k if visits[row] > 0.0 else 0):
+            ways = int(row == column)
+            for index in range(count):
+                ways += blocks[index * k + row, column] > 0.0
+            if ways > 1:
+                return True
+    return False
+
+
+@inner
 def scale_and_classify(
     blocks: Matrix, count: int, k: int, vectors: Matrix, moves: Matrix, visits: Matrix
 ) -> tuple[int, float, int]:
-    """Scale the blocks, and sum them in `moves`. Returns the count of classes, drift and recurrence."""
+    """Scale the blocks, and sum them in `moves`. Returns the kind of chain, its drift and recurrence."""
     clear(moves, k)
     for index in range(count - 1, -1, -1):
         for row in range(k):
@@ -92,7 +107,16 @@ def scale_and_classify(
     drift, recurrence = classify(
         visits, vectors[MARKS], k, vectors[FALLS], vectors[RISES], vectors[HOLDING], vectors[RETURNING]
     )
-    return classes, drift, TRANSIENT if row_sum(vectors[LEAK], k) > 0.0 else recurrence
+    leaking = row_sum(vectors[LEAK], k) > 0.0
+    shiftable = classes == 1 and not leaking
+    for state in range(k if shiftable and drift == 0.0 else 0):
+        if vectors[MARKS, state] > 0.0:
+            shiftable = _wanders(blocks, count, k, visits[state])
+    return (
+        SHIFTABLE if shiftable else GENERAL if classes else FAILED,
+        drift,
+        TRANSIENT if leaking else recurrence,
+    )
 
 
 @kernel
@@ -102,7 +126,7 @@ def load_series(
     """Fill `blocks`, which has room for at least three. `work` holds the vectors, then visits and moves.
 
     Returns the count of blocks up to the last that is not zero, the three results of `scale_and_classify`,
-    and whether time is continuous. The count of classes is zero if the blocks are bad.
+    and whether time is continuous. The kind is FAILED if the blocks are bad.
     """
     count, k, width = blocks.shape
     source, target, vectors = (
@@ -118,12 +142,12 @@ def load_series(
         valid &= copy_block(block(target, index * k, 0), block(source, index * k, 0), k, index - 1, vectors)
     balanced, continuous = judge_rows(vectors, block(source, k, 0), k, slack, pointer(leaks))
     if not (valid and balanced):
-        return count, 0, 0.0, 0, continuous
+        return count, FAILED, 0.0, 0, continuous
     while count > 3 and row_sum(target[(count - 1) * k], k * width) == 0.0:
         count -= 1
     visits, moves = block(vectors, VECTORS, 0), block(vectors, VECTORS + k, 0)
-    classes, drift, recurrence = scale_and_classify(target, count, k, vectors, moves, visits)
-    return count, classes, drift, recurrence, continuous
+    kind, drift, recurrence = scale_and_classify(target, count, k, vectors, moves, visits)
+    return count, kind, drift, recurrence, continuous
 
 
 @kernel
@@ -145,9 +169,9 @@ def analyse(rates: Array, flows: Array, work: Array) -> tuple[int, float]:
         vectors[FALLS, row], vectors[RISES, row] = flows[0, row], flows[1, row]
         pace[row] = flows[0, row] + flows[1, row]
     judge_rows(vectors, source, k, -1.0, pace)
-    classes, drift, _ = scale_and_classify(found, 1, k, vectors, moves, visits)
+    kind, drift, _ = scale_and_classify(found, 1, k, vectors, moves, visits)
     count = 0
-    for state in range(k if classes else 0):
+    for state in range(k if kind != FAILED else 0):
         if vectors[MARKS, state] > 0.0:
             pi, most = found[count], row_sum(visits[state], k)
             for phase in range(k):

@@ -7,12 +7,13 @@ import math
 from fastgnet_kernels.compile import inline, inner, kernel
 from fastgnet_kernels.markov import reduction as r
 from fastgnet_kernels.markov.loading import (
+    FAILED,
     FALLS,
     HOLDING,
-    LEAK,
     MARKS,
     SCALE,
     SCRATCH,
+    SHIFTABLE,
     copy_block,
     judge_rows,
     lane_of,
@@ -48,7 +49,7 @@ from fastgnet_kernels.vector import (
 
 CONVERGED, UNCONVERGED, BAD_INPUT, OUT_OF_RANGE, RUNNING = range(5)
 # What is known of one chain. It heads the workspace, so that a long solve can pause.
-STATUS, STEPS, RESIDUAL, DRIFT, RECURRENCE, METHOD, CONTINUOUS, _ESCAPE = range(8)
+STATUS, STEPS, RESIDUAL, DRIFT, RECURRENCE, METHOD, CONTINUOUS, _CARRIED = range(8)
 REPORT = 8
 # Past this many steps the shifted equation is so ill-conditioned that the shift is given up.
 _MOST_SHIFTED_STEPS = 24
@@ -105,16 +106,15 @@ def _mixes_well(moves: Matrix, k: int) -> bool:
 def _choose(space: Matrix, k: int, method: int, report: Pointer) -> bool:
     """Find the drift, and the method that is to run; false if numbers left the range."""
     moves, visits, marks = square(space, k, r.MIDDLE), square(space, k, r.HAT), space[MARKS]
-    classes, drift, recurrence = scale_and_classify(square(space, k, r.DOWN), 3, k, space, moves, visits)
-    leaking = row_sum(space[LEAK], k) > 0.0
+    kind, drift, recurrence = scale_and_classify(square(space, k, r.DOWN), 3, k, space, moves, visits)
     for state in range(k):
         if marks[state] > 0.0:
             copy_row(space[r.PHASES], visits[state], k)
     if method in (AUTO, SHIFTED):
-        shiftable = classes == 1 and not leaking and (method == SHIFTED or _mixes_well(moves, k))
+        shiftable = kind == SHIFTABLE and (method == SHIFTED or _mixes_well(moves, k))
         method = SHIFTED if shiftable else CYCLIC
     report[DRIFT], report[RECURRENCE], report[METHOD] = drift, recurrence, method
-    return classes > 0
+    return kind != FAILED
 
 
 @inner
@@ -184,12 +184,12 @@ def _advance(
     """One step, and the solution if it is the last. With `trial` the shift must cost no accuracy."""
     method, step, recurrent = int(report[METHOD]), int(report[STEPS]), report[RECURRENCE] != TRANSIENT
     if step == 0:
-        r.begin(space, k, method, recurrent)
-        report[_ESCAPE] = 1.0
+        r.begin(space, k, method, recurrent, trial)
+        report[_CARRIED] = 1.0
     if method == SHIFTED:
-        error = r.shifted_step(space, k, step, tol, trial)
+        error = r.shifted_step(space, k, step, tol, trial, report + _CARRIED)
     else:
-        error = r.exact_step(space, k, step, method == LOGARITHMIC, tol, report + _ESCAPE)
+        error = r.exact_step(space, k, step, method == LOGARITHMIC, tol, report + _CARRIED)
     report[STEPS] = step + 1
     if step < len(trace):
         trace[step] = error

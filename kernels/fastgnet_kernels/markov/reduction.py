@@ -11,6 +11,7 @@ import math
 
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
+from fastgnet_kernels.linalg.product import row_product
 from fastgnet_kernels.markov import loading
 from fastgnet_kernels.markov.loading import EXITS, FALLS, LEAK, RETURNING, RISES, SCRATCH
 from fastgnet_kernels.markov.phases import invert_killing
@@ -28,6 +29,7 @@ from fastgnet_kernels.markov.squares import (
     set_row,
 )
 from fastgnet_kernels.memory import Matrix, Pointer, block
+from fastgnet_kernels.vector import padded
 
 AUTO, CYCLIC, SHIFTED, LOGARITHMIC = range(4)
 
@@ -36,6 +38,8 @@ PHASES, STEP_LEAK, HAT_EXITS, LOST, CLIMB, ONES, VECTORS = range(loading.VECTORS
 # and goes on with the matrices. The reduced down and up blocks alternate between two places each.
 DOWN, LOCAL, UP, HAT, MIDDLE, FALL, RISE, CARRIER, STEP_DOWN, _, STEP_UP, _ = range(12)
 SQUARES = 12
+_LEAST_SHIFTED_TWICE = 32
+_MOST_POWER_STEPS = 24
 
 
 @inline
@@ -67,12 +71,45 @@ def _shift(space: Matrix, k: int, recurrent: bool) -> None:
 
 
 @inner
-def begin(space: Matrix, k: int, method: int, recurrent: bool) -> None:
+def _shift_again(space: Matrix, k: int) -> None:
+    """Also move the least root outside the unit circle to infinity, if its vector comes cheaply.
+
+    That root is 1 / η, where y R = η y. Power iteration on up / η + local + η down finds y.
+    """
+    y, image, part, rises = space[PHASES], space[SCRATCH], space[EXITS], space[RISES]
+    for _ in range(_MOST_POWER_STEPS):
+        eta = dot(y, rises, k) / dot(y, space[FALLS], k)
+        set_row(image, 0.0, k)
+        for index, weight in ((DOWN, eta), (LOCAL, 1.0), (UP, 1.0 / eta)):
+            row_product(part, y, square(space, k, index), k, padded(k), False)
+            add_row(image, part, weight, k)
+        scale, change = 1.0 / dot(image, rises, k), 0.0
+        for phase in range(k):
+            change = max(change, abs(image[phase] * scale / y[phase] - 1.0))
+            y[phase] = image[phase] * scale
+        if change <= 2e-15 and scale > 0.0:
+            down, up, middle = (
+                square(space, k, STEP_DOWN),
+                square(space, k, STEP_UP),
+                square(space, k, MIDDLE),
+            )
+            row_product(image, y, down, k, padded(k), False)
+            row_product(part, y, up, k, padded(k), False)
+            for row in range(k):
+                add_row(middle[row], image, eta * rises[row], k)
+                add_row(up[row], part, -rises[row], k)
+            return
+
+
+@inner
+def begin(space: Matrix, k: int, method: int, recurrent: bool, eager: bool) -> None:
     assign(square(space, k, STEP_DOWN), square(space, k, DOWN), k)
     assign(square(space, k, STEP_UP), square(space, k, UP), k)
     assign(square(space, k, MIDDLE), square(space, k, LOCAL), k)
     if method == SHIFTED:
         _shift(space, k, recurrent)
+        if eager and recurrent and k >= _LEAST_SHIFTED_TWICE:
+            _shift_again(space, k)
     elif method == LOGARITHMIC:
         assign(square(space, k, CARRIER), square(space, k, UP), k)
     assign(square(space, k, HAT), square(space, k, MIDDLE), k)
@@ -82,10 +119,11 @@ def begin(space: Matrix, k: int, method: int, recurrent: bool) -> None:
 
 
 @inner
-def shifted_step(space: Matrix, k: int, step: int, tol: float, eager: bool) -> float:
+def shifted_step(space: Matrix, k: int, step: int, tol: float, eager: bool, last: Pointer) -> float:
     """One step on the shifted blocks. Returns an estimate of the error, or NaN on breakdown.
 
     The reduced G is fall + rise fall² + ...; with `eager` its second term is used if that saves a step.
+    ``last[0]`` carries a norm from step to step.
     """
     side = step & 1
     down, up = square(space, k, STEP_DOWN + side), square(space, k, STEP_UP + side)
@@ -98,11 +136,13 @@ def shifted_step(space: Matrix, k: int, step: int, tol: float, eager: bool) -> f
     multiply(fall, inverse, down, k, False)
     multiply(rise, inverse, up, k, False)
     contraction = norm(fall, k) * norm(rise, k)
-    error = contraction * contraction
-    if eager and error > tol >= error * contraction:
+    # The next term is about `ratio` times this one. Norms overstate that, as their last fall shows.
+    ratio = min(contraction, 10.0 * (contraction / last[0]) ** 2) if eager and step > 0 else contraction
+    error, last[0] = contraction * ratio, contraction
+    if eager and error > tol >= error * ratio:
         multiply(inverse, fall, fall, k, False)
         multiply(fall, rise, inverse, k, True)
-        error *= contraction
+        error *= ratio
     multiply(increment, up, fall, k, False)
     accumulate(square(space, k, HAT), increment, 1.0, k)
     if error > tol:
