@@ -24,6 +24,7 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -36,6 +37,11 @@ def is_number(cell: str) -> bool:
     return _LOOKS_NUMERIC.fullmatch(cell) is not None
 
 
+def folded(name: str) -> str:
+    """The form in which names are matched."""
+    return unicodedata.normalize("NFC", name.translate(_NARROW)).casefold()
+
+
 def _clean(cell: str) -> str:
     cell = " ".join(cell.replace("\u200b", "").replace("\ufeff", "").split())
     # The two ways of keeping a cell text in a spreadsheet.
@@ -43,7 +49,10 @@ def _clean(cell: str) -> str:
         cell = cell[1:-1] if len(cell) > 1 and cell.endswith("'") else cell[1:]
     elif cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
-    return unicodedata.normalize("NFC", cell)
+    # Full-width digits become plain ones, but a power such as 10² must not become 102.
+    return unicodedata.normalize(
+        "NFC", cell.translate(_NARROW) if is_number(cell.translate(_NARROW)) else cell
+    )
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
@@ -69,11 +78,17 @@ def _guess_delimiter(text: str, decimal: str | None) -> str:
         return 0
 
     counts = {delimiter: rows_split_by(delimiter) for delimiter in _DELIMITERS}
+    # One column, with a separator after each number.
+    if re.search(r"(?m)^[-\d.,]+;+$", text) and not counts[";"]:
+        return ";"
     if decimal == "," and not re.search(r'\d,\d+"', text):
         del counts[","]
     # A title or a note may split at something else.
     most = max(counts.values())
-    return next((delimiter for delimiter, count in counts.items() if 2 * count > most), ",")
+    if most:
+        return next(delimiter for delimiter, count in counts.items() if 2 * count > most)
+    # One column, or no numbers at all.
+    return next((delimiter for delimiter in "\t;|," if delimiter in counts and delimiter in text), "\t")
 
 
 class Grid:
@@ -83,10 +98,6 @@ class Grid:
         declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
         text = re.sub(r"(?m)^(?:#(?:[ #].*)?|% .*)$", "", text[declared.end() - 1 :] if declared else text)
         self.delimiter = declared[1] if declared else _guess_delimiter(text, decimal)
-        if self.delimiter == "," and not any(len(row.cells) > 1 for row in _split(text, ",")):
-            self.delimiter = "\t"
-        if decimal == "," and not declared and not re.search(r'[\t;|]|\d,\d+"|\d \d', text):
-            self.delimiter = "\t"
         self.rows = list(_split(text, self.delimiter))
         self.decimal = decimal
 

@@ -10,7 +10,7 @@ import numpy as np
 from fastgnet._errors import InvalidModelError
 from fastgnet._options import suggestion
 from fastgnet.io import _values
-from fastgnet.io._cells import Grid, Row, is_number
+from fastgnet.io._cells import Grid, Row, folded, is_number
 from fastgnet.io._contents import BARE, Contents, Labels, Sheet
 from fastgnet.io._families import FAMILIES, KINDS, Kind, canonical, misspelt
 
@@ -39,7 +39,7 @@ def _is_header(row: Row) -> bool:
 
 def _one_column_or_two(grid: Grid) -> bool:
     rows = [row.cells for row in grid.rows if any(map(is_number, row.cells))]
-    whole = all(len(row) <= 2 and re.fullmatch(r"-?\d+(,\d+)?", ",".join(row)) for row in rows)
+    whole = all(len(row) <= 2 and re.fullmatch(r"-?\d+(\.\d{3})*(,\d+)?", ",".join(row)) for row in rows)
     return grid.delimiter == "," and not grid.decimal and whole and max(map(len, rows), default=0) == 2
 
 
@@ -54,15 +54,15 @@ def read(text: str, decimal: str | None, key: str = BARE) -> Contents:
         )
     for place, row in enumerate(grid.rows[:_MOST_TITLE_ROWS]):
         below = grid.rows[place + 1 :]
-        if _is_header(row) and below and not _is_title(row, below):
+        is_title = below and len(row.cells) == 1 < len(below[0].cells)
+        if _is_header(row) and below and not is_title and not _heads_matrix(row, below):
             return _Table(grid, row, below).contents()
     return Contents({BARE: _matrix(grid)})
 
 
-def _is_title(row: Row, below: list[Row]) -> bool:
-    """Whether words that could head a table are the title or the labels of a matrix."""
-    labels = {cell.casefold() for cell in row.cells[1:]}
-    return len(row.cells) == 1 < len(below[0].cells) or labels == {row.cells[0].casefold() for row in below}
+def _heads_matrix(row: Row, below: list[Row]) -> bool:
+    """Whether the row's cells after its corner are the labels of the rows below."""
+    return {folded(cell) for cell in row.cells[1:]} == {folded(other.cells[0]) for other in below}
 
 
 def _matrix(grid: Grid) -> Sheet:
@@ -73,15 +73,19 @@ def _matrix(grid: Grid) -> Sheet:
     body = [place for place, row in enumerate(grid.rows) if has_numbers(row)]
     if not body:
         raise InvalidModelError("it holds no row of numbers")
-    rows = grid.rows[body[0] :]
-    header = grid.rows[body[0] - 1] if body[0] else None
-    skip = int(not is_number(rows[-1].cells[0]) and not is_number(rows[0].cells[0]))
-    skip = skip or int(header is not None and not header.cells[0])
+    header, rows = grid.rows[body[0] - 1] if body[0] else None, grid.rows[body[0] :]
+    skip = int(not is_number(rows[0].cells[0]) and not is_number(rows[-1].cells[0]))
+    if not is_number(rows[0].cells[0]) and rows[1:] and _heads_matrix(rows[0], rows[1:]):
+        header, rows, skip = rows[0], rows[1:], 1
+    elif header and not header.cells[0] and len(header.cells) == len(rows[0].cells):
+        skip = 1
     width = len(rows[0].cells)
     for row in rows:
         if len(row.cells) != width:
             raise InvalidModelError(
-                f"line {row.line} has {len(row.cells)} cells, but line {rows[0].line} has {width}"
+                f"line {row.line} has {len(row.cells)} of the {width} cells that line {rows[0].line} has"
+                if len(row.cells) < width
+                else f"line {row.line} has {len(row.cells)} cells, but line {rows[0].line} has {width}"
             )
     if not is_number(rows[0].cells[min(1, width - 1)]) and skip:
         raise InvalidModelError(
@@ -140,15 +144,15 @@ class _Table:
             if not start:
                 raise InvalidModelError(f"line {row.line} names no queue")
             if not end:
-                if start.casefold() in ("total", "sum") and row is self._rows[-1] and start not in ends:
+                if folded(start) in ("total", "sum") and row is self._rows[-1] and start not in ends:
                     raise InvalidModelError(
                         f"line {row.line}: {start!r} looks like a row of totals; remove it"
                     )
-                first.setdefault(start.casefold(), (start, row.line))
+                first.setdefault(folded(start), (start, row.line))
         listed = len(first)
         for row, start, end in mentions:
             for name in filter(None, (start, end)):
-                first.setdefault(name.casefold(), (name, row.line))
+                first.setdefault(folded(name), (name, row.line))
         names, lines = zip(*first.values(), strict=True)
         return Labels(list(names), list(lines), len(first) == listed)
 
@@ -176,9 +180,9 @@ class _Table:
                 notes=self._notes,
             )
         labels = self._labels(starts, ends or [""] * len(starts))
-        index = {name.casefold(): place for place, name in enumerate(labels.names)}
+        index = {folded(name): place for place, name in enumerate(labels.names)}
         links = [
-            tuple(index[name.casefold()] for name in names if name)
+            tuple(index[folded(name)] for name in names if name)
             for names in zip(starts, ends or [""] * len(starts), strict=True)
         ]
         values = {}

@@ -161,7 +161,8 @@ def _read_model(path: Path, family: str | None, encoding: str | None, decimal: s
         if contents.lenient:
             _take_header(contents)
             _conventions.from_smcsolver(contents, family or contents.family)
-        _readable(BARE, contents.values.get(BARE))
+        if len(contents.values) == 1:
+            _readable(*next(iter(contents.values.items())))
         _conventions.name_lone_array(contents, family or contents.family)
         if family and contents.family not in (None, family):
             raise InvalidModelError(f"it holds a model of the family {contents.family}, not {family}")

@@ -15,7 +15,8 @@ from fastgnet.io import _limits
 from fastgnet.io._contents import BARE, Contents, Sheet, Unreadable, unwrapped
 
 # SciPy stops at the first character that is no part of a number, so it would read 0,5 as 0.
-_FOREIGN = re.compile(r"^(?!%)[^\n]*?([^\s\deE.+-])", re.MULTILINE)
+_NUMBER = r"-?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
+_BAD_LINE = re.compile(rf"^(?![ \t]*+(?:%.*|(?:{_NUMBER}(?:[ \t]++|$))*+)$).+", re.MULTILINE | re.ASCII)
 
 
 def _from_matlab(value: Any) -> Any:
@@ -52,11 +53,11 @@ def read_matlab(file: BinaryIO) -> Contents:
 def read_market(text: str) -> Contents:
     from scipy.io import mminfo, mmread
 
-    text = text.strip() + "\n"
-    if foreign := _FOREIGN.search(text):
-        line = text.count("\n", 0, foreign.start()) + 1
-        raise InvalidModelError(f"line {line}: {foreign[1]!r} is no part of a Matrix Market number")
-    data = text.encode()
+    text = text.rstrip() + "\n"
+    if bad := _BAD_LINE.search(text):
+        line = text.count("\n", 0, bad.start()) + 1
+        raise InvalidModelError(f"line {line}: {bad[0]!r:.60} is not a row of numbers with decimal points")
+    data = text.lstrip().encode()
     rows, columns, entries, form, field, symmetry = mminfo(io.BytesIO(data))
     _limits.require_at_most("the longest axis", max(rows, columns), _limits.SPARSE_ROWS)
     stored = entries if form == "coordinate" or symmetry == "general" else (entries - rows) // 2

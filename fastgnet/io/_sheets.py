@@ -11,6 +11,7 @@ from fastgnet import _arrays
 from fastgnet._errors import InvalidModelError
 from fastgnet._options import suggestion
 from fastgnet.io import _limits, _values
+from fastgnet.io._cells import folded
 from fastgnet.io._contents import Labels, Sheet
 from fastgnet.io._families import FAMILIES, Kind
 from fastgnet.io._model import shape_of
@@ -84,10 +85,14 @@ def _labels_of(kind: Kind, sheet: Sheet) -> list[Labels]:
 def _common_names(given: Any, labelled: dict[str, list[Labels]], positional: list[str]) -> dict[str, str]:
     """All names by their folded form, in the order of the model."""
     every = sorted((labels for axes in labelled.values() for labels in axes), key=lambda one: not one.ordered)
-    first = every[0].names if given is None else _values.as_names(given)
-    names: dict[str, str] = {}
-    for name in (*first, *(name for labels in every for name in labels.names)):
-        names.setdefault(name.casefold(), name)
+    names = {} if given is None else {folded(name): name for name in _values.as_names(given)}
+    for labels in every:
+        for name, line in zip(labels.names, labels.lines, strict=True):
+            if given is not None and folded(name) not in names:
+                raise InvalidModelError(
+                    f"{name!r} (line {line}) is not among the names of the model.{suggestion(name, names)}"
+                )
+            names.setdefault(folded(name), name)
     if given is None and not every[0].ordered:
         if all(re.fullmatch(r"[0-9]{1,18}", name) for name in names):
             return dict(sorted(names.items(), key=lambda item: int(item[0])))
@@ -101,9 +106,9 @@ def _common_names(given: Any, labelled: dict[str, list[Labels]], positional: lis
 def _places(key: str, labels: Labels, order: dict[str, int]) -> Any:
     lines: dict[str, int] = {}
     for name, line in zip(labels.names, labels.lines, strict=True):
-        if name.casefold() in lines:
+        if folded(name) in lines:
             raise InvalidModelError(f"line {line}: {key} has the label {name!r} twice")
-        lines[name.casefold()] = line
+        lines[folded(name)] = line
     return np.array([order[name] for name in lines])
 
 
@@ -114,7 +119,7 @@ def _missing(key: str, name: str, labelled: dict[str, list[Labels]]) -> InvalidM
         for labels in axes
         if name in labels.names
     )
-    others = [other for other in labelled[key][0].names if other != name]
+    others = {folded(other) for other in labelled[key][0].names} - {folded(name)}
     return InvalidModelError(f"{name!r}{next(seen, '')} has no {key}.{suggestion(name, others)}")
 
 

@@ -26,6 +26,8 @@ def decode(data: bytes, encoding: str | None) -> str:
         raise InvalidModelError("it is neither text nor an NPZ, NPY or MATLAB file")
     # DOS ends a file with Ctrl-Z.
     text = re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    # Text that was copied from Markdown keeps its fence.
+    text = re.sub(r"(?m)^```\w*$", "", text)
     if not text.strip():
         raise InvalidModelError("the file is empty")
     return text
