@@ -122,12 +122,12 @@ def _ranked(
         ax.plot(members.max(0), rows, "|", color=_GREY)
         quantity += f": mean and range over {len(members):,} members"
     else:
-        ax.bar_label(bars, [f"{value:.3g}" for value in peak], padding=3, fontsize="small")
+        ax.bar_label(bars, [f"{value:.4g}" for value in peak], padding=3, fontsize="small")
     named = names is not None and len(names) == count
     ax.set_yticks(rows, [_literal(names[item] if names is not None and named else item) for item in order])
     ax.set_ylim(len(order) - 0.4, -0.6)
     ax.set(xlabel=quantity, ylabel=f"the highest {len(order)} of {count:,}" if len(order) < count else "")
-    ax.margins(x=0.1)
+    ax.margins(x=0.18)
     return ax
 
 

@@ -57,10 +57,8 @@ def solve_in_parts(model: Model, solve: Callable[[Model], Results], quiet: bool)
             try:
                 parts.append(solve(members(start, stop)))
             except FastgnetError:
-                if start:
-                    # The message must count members from the start of the batch.
-                    solve(members(0, stop))
-                raise
+                # The message must count the members of the whole batch.
+                return solve(model)
             advance(stop - start)
             start, size = stop, size * (4 if time.perf_counter() - began < _PART_SECONDS / 2 else 1)
     return _join(parts)

@@ -24,7 +24,7 @@ def _chain(model: Model, options: dict[str, Any], quiet: bool) -> Report:
         {"probability": pi},
         lambda: {"state": names, "probability": pi},
         [
-            f"1 Markov chain of {counted(len(pi), 'state')}",
+            f"Markov chain of {counted(len(pi), 'state')}",
             Table({"state": names[order], "probability": pi[order]}, "state", pi[order]),
         ],
         lambda plot, ax: plot._ranked(pi, model.names, "stationary probability", ax),
@@ -41,7 +41,7 @@ def _mmatrix(model: Model, options: dict[str, Any], quiet: bool) -> Report:
         {key: solution},
         lambda: {"row": names} | columns,
         [
-            f"1 M-matrix of order {len(solution):,}",
+            f"M-matrix of order {len(solution):,}",
             Table({"row": names} | shown, "row"),
             *[f"--output writes all {len(columns):,} columns."] * (len(shown) < len(columns)),
         ],
@@ -63,7 +63,7 @@ def _product_form(model: Model, options: dict[str, Any], quiet: bool) -> Report:
         results,
         lambda: rows,
         [
-            f"1 product form of {counted(d, 'parameter')} with {counted(np.size(fit.residual), 'target')}",
+            f"Product form of {counted(d, 'parameter')} with {counted(np.size(fit.residual), 'target')}",
             Table(rows, "row"),
             how_solved(results),
         ],

@@ -9,7 +9,7 @@ import numpy as np
 from fastgnet._errors import UnstableError
 from fastgnet.cli._batches import solve_in_parts
 from fastgnet.cli._progress import progress
-from fastgnet.cli._report import Report, Table, counted, how_solved, labels, long_form
+from fastgnet.cli._report import Report, Table, how_solved, labels, long_form, title
 from fastgnet.io import Model
 
 _TITLES = {"qbd": "QBD", "mg1": "M/G/1-type chain", "gm1": "G/M/1-type chain"}
@@ -56,9 +56,7 @@ def _fundamental(model: Model, options: dict[str, Any], quiet: bool) -> Report:
     results = solve_in_parts(model, solve, quiet)
     first, drift = results[matrices[0]], np.ravel(results["drift"])
     phases = labels(model.names, first.shape[-1])
-    parts: list[str | Table] = [
-        f"{counted(len(drift), _TITLES[model.family])} of {counted(len(phases), 'phase')}"
-    ]
+    parts: list[str | Table] = [title(len(drift), _TITLES[model.family], len(phases), "phase")]
     if first.ndim > 2:
         order, recurrence = np.argsort(-drift, kind="stable"), np.ravel(results["recurrence"])
         members = [", ".join(map(str, member)) for member in np.ndindex(first.shape[:-2])]
@@ -90,7 +88,7 @@ def _fundamental(model: Model, options: dict[str, Any], quiet: bool) -> Report:
 
 def chain(model: Model, options: dict[str, Any], quiet: bool) -> Report:
     if "capacity" in model:
-        report = Report({}, dict, [f"1 QBD with the levels 0 to {model['capacity']:,}"])
+        report = Report({}, dict, [f"QBD with the levels 0 to {model['capacity']:,}"])
     else:
         report = _fundamental(model, options, quiet)
         drift, recurrence = report.results["drift"], report.results["recurrence"]
@@ -111,6 +109,10 @@ def chain(model: Model, options: dict[str, Any], quiet: bool) -> Report:
         f"The level has mean {results['mean']:.6g} and standard deviation {results['variance'] ** 0.5:.6g}, "
         f"and is 0 with probability {results['pmf'][0]:.6g}.",
     ]
+    if "capacity" in model:
+        report.parts.append(
+            f"It is at the capacity with probability {distribution.pmf(model['capacity']):.6g}."
+        )
     report.rows, report.draw = lambda: _level_rows(results), lambda plot, ax: plot.tail(distribution, ax=ax)
     return report
 
@@ -127,7 +129,7 @@ def queue(model: Model, options: dict[str, Any], quiet: bool) -> Report:
         results,
         lambda: _level_rows(results),
         [
-            f"1 single-server queue with {room}",
+            f"Single-server queue with {room}",
             Table({"figure": list(shown), "value": list(shown.values())}),
             _quantile_table({"length": results["quantiles"], "delay": results["delay_quantiles"]}),
         ],

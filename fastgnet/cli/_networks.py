@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
-from fastgnet._arrays import list_briefly
+from fastgnet._arrays import in_member, list_briefly
 from fastgnet.cli._batches import solve_in_parts
-from fastgnet.cli._report import Report, Table, counted, how_solved, labels, long_form
+from fastgnet.cli._report import Report, Table, how_solved, labels, long_form, title
 from fastgnet.io import Model
 
 _FIGURES = ("method", "converged", "iterations", "residual")
@@ -25,8 +26,7 @@ def _solve(model: Model, keys: tuple[str, ...], options: dict[str, Any], quiet: 
 
 
 def _title(kind: str, shape: tuple[int, ...], noun: str) -> str:
-    *batch, n = shape
-    return f"{counted(int(np.prod(batch)), kind)} of {counted(n, noun)}"
+    return title(math.prod(shape[:-1]), kind, shape[-1], noun)
 
 
 def _mean(values: Any) -> Any:
@@ -43,14 +43,14 @@ def _ranking(
     name = names[order[0]] if isinstance(names[0], str) else f"{noun} {order[0]}"
     if not batch:
         columns = {"load": peak} | columns
-        verdict = f"Bottleneck: {name}, with load {peak.max():.4g}."
+        verdict = f"Bottleneck: {name}, with load {peak.max():.6g}."
         state = f"{word.capitalize()}: {list_briefly(names[order[full[0, order]]])}."
     else:
         busiest = np.bincount(loads.argmax(1), minlength=len(names))
         columns = {"peak load": peak, "mean load": loads.mean(0), "busiest in": busiest} | columns
         columns |= {f"{word} in": full.sum(0)} if full.any() else {}
-        member = ", ".join(map(str, np.unravel_index(loads[:, order[0]].argmax(), batch)))
-        verdict = f"Bottleneck: {name}, with load {peak.max():.4g} in member {member} (counted from 0)."
+        member = in_member([int(i) for i in np.unravel_index(loads[:, order[0]].argmax(), batch)])
+        verdict = f"Bottleneck: {name}, with load {peak.max():.6g}{member} (counted from 0)."
         state = f"{full.any(1).sum():,} of {len(loads):,} networks have a {noun} that is {word}."
     table = Table(
         {key: values[order] for key, values in ({noun: names} | columns).items()}, noun, peak[order]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import calendar
 import csv
 import errno
 import io
@@ -21,9 +22,9 @@ from fastgnet.io import Model, _json
 from fastgnet.io._atomic import atomic_write
 
 _SUFFIXES = {"output": (".json", ".npz", ".csv"), "plot": (".png", ".svg", ".pdf")}
-_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_MONTH = "|".join([*calendar.month_name[1:], *calendar.month_abbr[1:], "sept"])
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
-_NOT_TEXT = re.compile(rf"[\W\d]|(true|false)$|({_MONTH})[a-z]*[-/., ]*\d[-/., \d]*$", re.IGNORECASE)
+_NOT_TEXT = re.compile(rf"[\W\d]|(true|false)$|({_MONTH})[-/., ]*\d[-/., \d]*$", re.IGNORECASE)
 
 
 def _suffix(path: str) -> str:

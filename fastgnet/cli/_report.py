@@ -43,6 +43,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def title(count: int, kind: str, size: int, noun: str) -> str:
+    return f"{kind[0].upper() + kind[1:] if count == 1 else counted(count, kind)} of {counted(size, noun)}"
+
+
 def labels(names: Sequence[str] | None, count: int) -> Any:
     return np.array(names, object) if names is not None and len(names) == count else np.arange(count)
 
@@ -107,8 +111,7 @@ def as_text(parts: list[str | Table], top: int) -> str:
 def how_solved(results: dict[str, Any]) -> str:
     """The method, and the worst of its figures over a batch."""
     worst = "at most " if np.ndim(results["residual"]) else ""
-    bound = f", error below {np.max(results['error_bound']):.1e}" if "error_bound" in results else ""
+    bound = f", error bound {np.max(results['error_bound']):.1e}" if "error_bound" in results else ""
     steps = counted(int(np.max(results["iterations"])), "iteration")
-    return (
-        f"Solved by {results['method']} in {worst}{steps}: residual {np.max(results['residual']):.1e}{bound}."
-    )
+    method = "" if results["method"] == "auto" else f" by {results['method']}"
+    return f"Solved{method} in {worst}{steps}: residual {np.max(results['residual']):.1e}{bound}."

@@ -1,0 +1,72 @@
+"""Small problems that between them reach every kernel. A test fails if one is missed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+import fastgnet as fg
+
+
+def gnetwork() -> None:
+    mu, p_plus, p_minus, arrivals, _ = example = fg.examples.convex(3)
+    for method in ("auto", "anderson", "fourneau", "newton", "newton_z", "fixed_point"):
+        fg.solve(*example, method=method, tol=1e-9)
+    fg.solve(mu, np.triu(p_plus, 1), 0.0, arrivals, method="feedforward")
+    network = fg.GNetwork(mu, p_plus, p_minus)
+    for inputs in (arrivals, [arrivals, arrivals]):
+        network.vjp(network.solve(inputs, max_iter=1000), 1.0)
+        network.solve(inputs)
+    # Threads share only a large network.
+    fg.solve(*fg.examples.convex(512), workers=2)
+
+
+def jit() -> None:
+    mu, p_plus, p_minus, arrivals, _ = fg.examples.convex(3)
+    q, work = np.empty(3), fg.jit.workspace(3)
+    fg.jit.solve_into(mu, p_plus, p_minus, arrivals, np.zeros(1), q, work)
+    fg.jit.adjoint_into(p_plus, p_minus, np.ones(3), q, work)
+
+
+def mmatrix() -> None:
+    for n in (3, 100):
+        factors = fg.mmatrix.factor(np.ones((n, n)), np.ones(n))
+        factors.solve(np.ones(n))
+        factors.inverse()
+    # The second needs rescaling.
+    for rare in (1.0, 1e-295):
+        fg.mmatrix.stationary([[-rare, rare], [1.0, -1.0]])
+
+
+def markov() -> None:
+    blocks = fg.examples.random_qbd(3, -0.1)
+    fg.qbd.solve(*(np.array([block, block]) for block in blocks))
+    for capacity in (None, 5):
+        fg.qbd.stationary(*blocks, capacity=capacity).sf([1, 3])
+    series = fg.examples.random_mg1(3, 5)
+    for method in (
+        "cyclic_reduction",
+        "pointwise_cyclic_reduction",
+        "functional_iteration",
+        "regular_splitting",
+    ):
+        fg.mg1.solve(series, method=method, throw=False)
+    fg.mg1.stationary(series).sf([1, 50])
+
+
+def queues() -> None:
+    for capacity in (None, 5):
+        fg.queues.map_map_1(1.0, fg.queues.erlang(2, mean=0.5), capacity).delay_sf(np.linspace(0, 5, 50))
+
+
+def overflow() -> None:
+    fg.overflow.solve(*fg.examples.overflow_chain(3))
+
+
+def productform() -> None:
+    forms = fg.productform
+    for model, target in (
+        (forms.PartiteCSMA([2, 3]), [0.5, 0.5]),
+        (forms.ClosedJackson([[0, 1], [1, 0]], 4), [-1.0, -3.0]),
+    ):
+        model.distribution(model.fit(target).parameters)
+        forms.simulate(model, target, periods=2, seed=0)
