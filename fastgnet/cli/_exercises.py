@@ -20,6 +20,21 @@ def gnetwork() -> None:
     fg.solve(*fg.examples.convex(512), workers=2)
 
 
+def sparse() -> None:
+    # Threads share only a large network, and use other kernels for it.
+    fg.solve(*fg.examples.sparse_case("A", 2**15, 2), workers=2)
+    fg.solve(*fg.examples.sparse_tandem(100))
+    for method in ("anderson", "fourneau", "fixed_point"):
+        fg.solve(*fg.examples.sparse_case("C", 100), method=method, throw=False)
+    # An overloaded ring, cut short and then solved, reaches the crude bounds and the saturated queues.
+    ring = fg.examples.sparse_ring(100)._replace(arrivals_plus=5 * np.eye(100)[0])
+    for steps in (1, None):
+        fg.solve(*ring, method="newton", max_iter=steps, throw=False)
+    for example in (fg.examples.sparse_case("C", 1500), fg.examples.sparse_grid(40, leak=1e-9)):
+        network = fg.GNetwork(*example[:3])
+        network.vjp(network.solve(*example[3:], method="newton"), 1.0)
+
+
 def jit() -> None:
     mu, p_plus, p_minus, arrivals, _ = fg.examples.convex(3)
     q, work = np.empty(3), fg.jit.workspace(3)
@@ -55,7 +70,7 @@ def markov() -> None:
 
 def queues() -> None:
     for capacity in (None, 5):
-        fg.queues.map_map_1(1.0, fg.queues.erlang(2, mean=0.5), capacity).delay_sf(np.linspace(0, 5, 50))
+        fg.queues.map_map_1(1.0, fg.queues.erlang(2, mean=0.5), capacity).delay_sf(np.linspace(0, 5, 5000))
 
 
 def overflow() -> None:

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import fastgnet
-from fastgnet import _arrays
 from fastgnet._errors import InvalidModelError
 from fastgnet.io import _values
 from fastgnet.io._families import FAMILIES, PROBABILITIES, WEIGHTS, Kind, check_family, unknown_key
@@ -118,10 +117,7 @@ class Model(Mapping[str, Any]):
             raise InvalidModelError(f"the model has no {key}: add it to the file, or load it with {key}=...")
 
     def _routing(self, pair: tuple[str, str]) -> list[Any]:
-        given = next(iter(self._pick(*pair).values()))
-        one = given[0] if isinstance(given, list) else given
-        nothing = type(one)(one.shape[-2:]) if _arrays.is_sparse(one) else 0.0
-        return [self.get(key, nothing) for key in pair]
+        return [self.get(key, 0.0) for key in pair]
 
     def build(self) -> Any:
         """The reusable object: a `GNetwork`, a `ProductForm` or an M-matrix `Factorization`.

@@ -56,6 +56,18 @@ def _as_array(name: str, value: Any) -> Any:
     return sparse_from(name, entries.shape, entries.coords, entries.data)
 
 
+def _as_stack(name: str, matrices: Any) -> Any:
+    """An object array of sparse matrices, as a `GNetwork` returns a stack."""
+    members = _as_list(name, list(matrices.flat))
+    if matrices.ndim == 1:
+        return members
+    entries = [member.tocoo() for member in members]
+    places = np.repeat(np.arange(len(entries)), [member.nnz for member in entries])
+    indices = [*np.unravel_index(places, matrices.shape), *np.hstack([member.coords for member in entries])]
+    values = np.concatenate([member.data for member in entries])
+    return sparse_from(name, (*matrices.shape, *members[0].shape), indices, values)
+
+
 def convert_each(name: str, items: Any, convert: Callable[[str, Any], Any]) -> list[Any]:
     _limits.require_at_most(f"the number of arrays in {name}", len(items), _limits.ARRAYS)
     arrays, rows = [], 0
@@ -118,4 +130,6 @@ def checked(name: str, kind: Kind, value: Any) -> Any:
         return _as_process(name, value)
     if kind is Kind.SERIES or (isinstance(value, list | tuple) and any(map(_arrays.is_sparse, value))):
         return _as_list(name, value)
+    if getattr(value, "dtype", None) == "O" and value.size and all(map(_arrays.is_sparse, np.ravel(value))):
+        return _as_stack(name, value)
     return _as_array(name, value)

@@ -65,10 +65,8 @@ def test_all_abilene_networks_are_solved(run, outside_data):
     assert code == 0
     assert out.startswith("2,016 G-networks of 30 queues\n")
     member, link = np.unravel_index(stored["q"].argmax(), stored["q"].shape)
-    assert (
-        f"Bottleneck: {stored['link_names'][link]}, with load {stored['q'].max():.6g} in batch member {member}"
-        in out
-    )
+    name, load = stored["link_names"][link], stored["q"].max()
+    assert f"Bottleneck: {name}, with load {load:.6g} in batch member {member} " in out
     np.testing.assert_allclose(np.load("result.npz")["q"], stored["q"], rtol=1e-11)
 
     assert run("solve", path, "p_minus=0", "--output", "result.npz").code == 0

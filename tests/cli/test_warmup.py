@@ -13,7 +13,6 @@ from fastgnet_kernels import cache
 AFTERWARDS = """
 import numpy as np
 from numba.core import event
-from scipy import sparse
 import fastgnet as fg
 from tests.io.models import MODELS
 
@@ -36,6 +35,7 @@ for n in (1, 9, 40):
     fg.gm1.solve(fg.examples.random_mg1(n, 9), trace=True)
     fg.mmatrix.factor(np.ones((n, n), int), 1).solve_left(np.ones((2, n)))
 fg.overflow.solve(*fg.examples.overflow_grid(8, sparse=True), method="pivoting", trace=True)
+fg.solve(*fg.examples.sparse_grid(20), trace=True)
 fg.queues.gprs_cell(0.5).delay_ppf(0.9)
 """
 

@@ -14,6 +14,7 @@ from hypothesis.extra import numpy as arrays
 from scipy import sparse
 
 import fastgnet as fg
+from fastgnet._sparse import holds_sparse
 from fastgnet.io import Model, _limits
 from fastgnet.io._atomic import atomic_write
 from fastgnet.io._families import FAMILIES
@@ -117,6 +118,15 @@ def test_natural_objects_are_saved(suffix, tmp_path):
         assert type(built) is type(form)
         assert np.array_equal(built.A, form.A)
         assert np.array_equal(built.b, form.b)
+
+
+@pytest.mark.parametrize("batch", [(), (2,), (2, 3)])
+def test_a_sparse_network_is_saved_as_sparse(batch, tmp_path):
+    stack = np.random.default_rng(0).random((*batch, 1, 1)) * P_PLUS
+    network = fg.GNetwork(MU, sparse.coo_array(stack), 0)
+    loaded = round_trip(tmp_path, ".json", network, arrivals_plus=ARRIVALS)
+    assert holds_sparse(loaded["p_plus"])
+    assert np.array_equal(loaded.solve().q, network.solve(ARRIVALS).q)
 
 
 def test_a_model_keeps_no_view_of_its_input():
