@@ -24,6 +24,8 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+# What programs write, which needs none of the slow care below.
+_PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?", re.ASCII)
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _MARK_NAMES = {".": "point", ",": "comma"}
 
@@ -43,6 +45,8 @@ def folded(name: str) -> str:
 
 
 def _clean(cell: str) -> str:
+    if _PLAIN.fullmatch(cell):
+        return cell
     cell = " ".join(cell.replace("\u200b", "").replace("\ufeff", "").split())
     # The two ways of keeping a cell text in a spreadsheet.
     if cell.startswith("'"):
@@ -103,6 +107,9 @@ class Grid:
 
     def numbers(self, cells: list[tuple[int, str]]) -> list[float]:
         """The values of these cells, each given with its line. All share one decimal mark."""
+        is_point = self.decimal == "." or (self.decimal is None and self.delimiter != ";")
+        if is_point and all(_PLAIN.fullmatch(cell) for _, cell in cells):
+            return [float(cell) for _, cell in cells]
         for line, cell in cells:
             if not is_number(cell):
                 found = f"{cell!r:.40} is not a number" if cell else "a cell is empty; write 0 for none"
@@ -112,8 +119,8 @@ class Grid:
         for line, cell in cells:
             if (value := _parse(cell, mark)) is None:
                 raise InvalidModelError(
-                    f"line {line}: {cell!r:.40} is not a number with a decimal {_MARK_NAMES[mark]}, "
-                    "which the file uses elsewhere"
+                    f"line {line}: {cell!r:.40} is not a number with a decimal {_MARK_NAMES[mark]}"
+                    + ("" if self.decimal else ", and all numbers of a file must have the same mark")
                 )
             values.append(value)
         return values

@@ -39,7 +39,7 @@ def _is_header(row: Row) -> bool:
 
 def _one_column_or_two(grid: Grid) -> bool:
     rows = [row.cells for row in grid.rows if any(map(is_number, row.cells))]
-    whole = all(len(row) <= 2 and re.fullmatch(r"-?\d+(\.\d{3})*(,\d+)?", ",".join(row)) for row in rows)
+    whole = all(len(row) <= 2 and re.fullmatch(r"-?\d+([. ']\d{3})*(,\d+)?", ",".join(row)) for row in rows)
     return grid.delimiter == "," and not grid.decimal and whole and max(map(len, rows), default=0) == 2
 
 
