@@ -14,7 +14,7 @@ from fastgnet._errors import FastgnetError, InvalidModelError
 from fastgnet.cli._progress import progress
 from fastgnet.io import Model
 from fastgnet.io._families import FAMILIES, Kind
-from fastgnet.io._model import shape_of
+from fastgnet.io._model import CHAINS, shape_of
 
 Results = dict[str, Any]
 _OWN_AXES = {Kind.VECTOR: 1, Kind.MATRIX: 2, Kind.BLOCKS: 3}
@@ -23,8 +23,10 @@ _PART_SECONDS = 0.25
 
 
 def _leading_axes(model: Model) -> dict[str, tuple[int, ...]]:
-    kinds = FAMILIES[model.family].kinds
-    return {key: shape_of(model[key])[: -_OWN_AXES[kinds[key]]] for key in model if kinds[key] in _OWN_AXES}
+    family = FAMILIES[model.family]
+    # G and R do not depend on the boundary.
+    kinds = family.required if model.family in CHAINS else family.kinds
+    return {key: shape_of(model[key])[: -_OWN_AXES[kinds[key]]] for key in model if key in kinds}
 
 
 def _join(parts: list[Results]) -> Results:

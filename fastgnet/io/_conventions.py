@@ -10,7 +10,7 @@ from fastgnet import _arrays
 from fastgnet._errors import InvalidModelError
 from fastgnet.io import _sheets
 from fastgnet.io._contents import BARE, Contents, Sheet, unwrapped
-from fastgnet.io._families import KINDS, canonical
+from fastgnet.io._families import KINDS, PROBABILITIES, WEIGHTS, canonical
 
 _QBD = ("down", "local", "up")
 _BOUNDARY_KEYS = {
@@ -33,7 +33,7 @@ def _take_numbered(values: dict[str, Any], letter: str, first: int) -> list[Any]
 
 def _holds_blocks(value: Any) -> bool:
     shape: tuple[int, ...] = unwrapped(value).shape if is_array(value) else ()
-    return isinstance(value, list) or len(shape) == 3 or (len(shape) == 2 and shape[1] > shape[0])
+    return isinstance(value, list) or (len(shape) == 3 and all(shape)) or (len(shape) == 2 and shape[1] > shape[0] > 0)
 
 
 def _name_blocks(contents: Contents, blocks: Any, family: str | None) -> None:
@@ -59,7 +59,9 @@ def _name_blocks(contents: Contents, blocks: Any, family: str | None) -> None:
 def from_smcsolver(contents: Contents, family: str | None) -> None:
     """Rename A or A0, A1, ..., and the blocks of the boundary that go with them."""
     values = contents.values
-    has_own_keys = any(canonical(key) in (*_QBD, "blocks", "mu", "target") or key == "b" for key in values)
+    # A saved workspace often has a scalar mu, so only matrices speak for another family.
+    others = () if family else (*PROBABILITIES, *WEIGHTS, "routing", "target", "b")
+    has_own_keys = any(key in (*_QBD, "blocks", *others) for key in values)
     if has_own_keys or family not in (None, *_BOUNDARY_KEYS):
         return
     if "A0" in values and "A1" in values and ("A" not in values or family in (None, "qbd")):
@@ -89,7 +91,8 @@ def name_lone_array(contents: Contents, family: str | None) -> None:
     if family in (None, "chain") and len(shape) == 2 and shape[0] == shape[1]:
         is_edge_list = key == "rate" and not contents.lenient
         contents.values["p_or_q"] = _generator(value) if is_edge_list and isinstance(value, Sheet) else value
-    elif family in _BOUNDARY_KEYS or (family is None and _holds_blocks(value) and shape[-1] % shape[-2] == 0):
+    elif (family in _BOUNDARY_KEYS and shape) or (
+        family is None and _holds_blocks(value) and (len(shape) == 3 or shape[1] % shape[0] == 0)):
         _name_blocks(contents, value, family)
     else:
         raise InvalidModelError(

@@ -69,7 +69,9 @@ def _read_text(text: str, suffix: str, decimal: str | None, key: str) -> Content
             return _scipy_formats.read_market(text)
     if suffix == ".json" or re.match(r"\s*(\{|\[\s*[-\d\[])", text):
         tree = _json.parse(text)
-        is_array = isinstance(tree, list) or (isinstance(tree, dict) and "shape" in tree)
+        is_array = isinstance(tree, list) or (
+            isinstance(tree, dict) and "shape" in tree and "format" not in tree
+        )
         return (
             Contents({BARE: _document.decode_array("array", tree)}) if is_array else _document.from_tree(tree)
         )
@@ -119,7 +121,9 @@ def _read_one(path: Path, encoding: str | None, decimal: str | None, key: str) -
         found = _read(path, encoding, decimal, key).values
         matches = [name for name in found if name == key or canonical(name) == key] or list(found)
         if len(matches) != 1:
-            raise InvalidModelError(f"it holds {list_briefly(matches)}, and none is called {key or 'alone'}")
+            raise InvalidModelError(
+                f"it holds {list_briefly(matches)}, but must hold one array" + f" or {key}" * bool(key)
+            )
         return _readable(matches[0], found[matches[0]])
 
 
@@ -152,7 +156,8 @@ def _take_header(contents: Contents) -> None:
     if isinstance(values.get("description"), str):
         contents.description = values.pop("description")
     if isinstance(values.get("names"), str | list):
-        contents.names = np.atleast_1d(values.pop("names")).tolist()
+        names = values.pop("names")
+        contents.names = [names] if isinstance(names, str) else names
 
 
 def _read_model(path: Path, family: str | None, encoding: str | None, decimal: str | None) -> Contents:
@@ -206,8 +211,12 @@ def _merge(files: list[Contents], family: str | None, given: dict[str, Any]) -> 
         values |= found
     if unknown := [key for key in given if key not in FAMILIES[family].kinds]:
         raise unknown_key(unknown[0], family)
-    own_names = next((contents.names for contents in files if contents.names is not None), None)
-    values, names = _sheets.resolve(family, values | given, own_names if names is None else names)
+    listed = {_values.as_names(contents.names) for contents in files if contents.names is not None}
+    if len(listed) > 1:
+        raise InvalidModelError("the files have different names, or the same in another order")
+    values, names = _sheets.resolve(
+        family, values | given, next(iter(listed), None) if names is None else names
+    )
     if description is None:
         description = next((contents.description for contents in files if contents.description != ""), "")
     model = Model(family, names=names, description=description, **values)

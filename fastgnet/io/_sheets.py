@@ -64,7 +64,8 @@ def _unfold(key: str, kind: Kind, values: Any) -> Any:
     if kind is Kind.MATRIX:
         return _pages_first(values)
     values = dense(values)
-    if values.size == 1:
+    # These two set the size of their models, so a scalar cannot stand for them.
+    if values.size == 1 and key not in ("death_rates", "sizes"):
         return values.reshape(())
     if kind is Kind.VECTOR:
         return values.ravel() if values.ndim == 2 and 1 in values.shape else values

@@ -170,6 +170,7 @@ def test_other_failures_have_their_codes(solve, monkeypatch):
     assert solve(MODELS["birth_death"], "target=0.2,0.5").code == 3
     assert solve(MODELS["chain"], "--tol", "1e-3").code == 2
     assert solve(MODELS["gnetwork_empty"]).code == 3
+    assert solve(MODELS["qbd"], "down1=[[[1]],[[1]]]").code == 3
 
     def interrupt(*arguments, **options):
         raise KeyboardInterrupt

@@ -40,6 +40,7 @@ def test_matlab_stacks_sparse_matrices_and_counts(mat):
     assert np.array_equal(model["p_plus"], [P_PLUS, P_PLUS / 2])
     assert np.array_equal(model["p_minus"].toarray(), P_MINUS)
     assert fg.load(mat(down=2, local=-3, up=1, capacity=5.0))["capacity"] == 5
+    assert fg.load(mat(death_rates=2.0)).build().n_states == 2
     assert "capacity" not in fg.load(mat(down=2, local=-3, up=1, capacity=[]))
 
 
@@ -64,7 +65,7 @@ def test_blocks_in_every_matlab_layout(variables, mat):
 
 def test_the_boundaries_of_smcsolver(mat):
     half, column = [[0.25, 0.25]], [[0.5], [0.5]]
-    qbd = fg.load(mat(A0=DOWN, A1=LOCAL, A2=UP, B0=column, B1=0.5, B2=half))
+    qbd = fg.load(mat(A0=DOWN, A1=LOCAL, A2=UP, B0=column, B1=0.5, B2=half, mu=2))
     assert_same(qbd, MODELS["qbd"])
     assert "A0 as down" in qbd.notes[0]
     mg1 = mat(A=np.hstack([DOWN, LOCAL, UP]), B=[[0.5, 0.25, 0.25]], C0=column, G=np.eye(2))
@@ -94,6 +95,14 @@ def test_unreadable_matlab_files_say_why(content, message, tmp_path):
         fg.load(tmp_path / "model.mat")
 
 
+@pytest.mark.parametrize("family", [None, "qbd"])
+@pytest.mark.parametrize("shape", [(), (4,), (0, 2), (2, 0, 0), (2, 3)])
+def test_a_lone_array_that_is_no_model_is_refused(shape, family, tmp_path):
+    np.save(tmp_path / "array.npy", np.ones(shape))
+    with pytest.raises(fg.InvalidModelError):
+        fg.load(tmp_path / "array.npy", family=family)
+
+
 def test_a_struct_is_explained(mat):
     with pytest.raises(fg.InvalidModelError, match="-struct"):
         fg.load(mat(net=NETWORK))
@@ -117,6 +126,10 @@ def test_files_may_not_contradict_each_other(tmp_path):
         fg.save(tmp_path / f"{name}.json", MODELS[name])
     with pytest.raises(fg.InvalidModelError, match="more than one file gives"):
         fg.load(tmp_path / "qbd.json", tmp_path / "qbd.json")
+    np.savez(tmp_path / "a.npz", mu=[1, 2], names=["x", "y"])
+    np.savez(tmp_path / "b.npz", p_plus=np.eye(2), names=["y", "x"])
+    with pytest.raises(fg.InvalidModelError, match="another order"):
+        fg.load(tmp_path / "a.npz", tmp_path / "b.npz")
     with pytest.raises(fg.InvalidModelError, match="different families"):
         fg.load(tmp_path / "qbd.json", tmp_path / "mg1.json")
     with pytest.raises(fg.InvalidModelError, match="family mg1, not gm1"):
