@@ -33,7 +33,11 @@ def _take_numbered(values: dict[str, Any], letter: str, first: int) -> list[Any]
 
 def _holds_blocks(value: Any) -> bool:
     shape: tuple[int, ...] = unwrapped(value).shape if is_array(value) else ()
-    return isinstance(value, list) or (len(shape) == 3 and all(shape)) or (len(shape) == 2 and shape[1] > shape[0] > 0)
+    return (
+        isinstance(value, list)
+        or (len(shape) == 3 and all(shape))
+        or (len(shape) == 2 and shape[1] > shape[0] > 0)
+    )
 
 
 def _name_blocks(contents: Contents, blocks: Any, family: str | None) -> None:
@@ -92,7 +96,8 @@ def name_lone_array(contents: Contents, family: str | None) -> None:
         is_edge_list = key == "rate" and not contents.lenient
         contents.values["p_or_q"] = _generator(value) if is_edge_list and isinstance(value, Sheet) else value
     elif (family in _BOUNDARY_KEYS and shape) or (
-        family is None and _holds_blocks(value) and (len(shape) == 3 or shape[1] % shape[0] == 0)):
+        family is None and _holds_blocks(value) and (len(shape) == 3 or shape[1] % shape[0] == 0)
+    ):
         _name_blocks(contents, value, family)
     else:
         raise InvalidModelError(

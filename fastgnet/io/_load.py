@@ -9,8 +9,6 @@ import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-import numpy as np
-
 from fastgnet._arrays import list_briefly
 from fastgnet._errors import InvalidModelError
 from fastgnet._options import check_choice

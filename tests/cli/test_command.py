@@ -46,6 +46,11 @@ def test_the_demo_solves_the_network_that_it_saves(run):
     assert q == pytest.approx(balance, rel=1e-12)
 
 
+def test_scaling_is_a_command(run, tmp_path):
+    assert run("scaling", "C", "--sizes", "2,4", "--methods", "auto", "--seconds", "0.01", "-q").code == 0
+    assert (tmp_path / "scaling-C.csv").read_text().count("auto") == 2
+
+
 @pytest.mark.slow
 def test_the_demo_needs_no_extra(tmp_path):
     done = python(
