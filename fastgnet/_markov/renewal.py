@@ -7,21 +7,25 @@ A is the generator of the phases, and B that of the phases at level 0 when moves
 
 from __future__ import annotations
 
-import contextlib
-
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._arrays import EPSILON, FloatArray
 from fastgnet._errors import InvalidModelError
 from fastgnet._markov.phases import Phases, analyse, sojourn_times
 from fastgnet_kernels.markov.squares import TINY
 
+# Enough for a mean level of about a million.
+_MOST_DOUBLINGS = 27
 
-def _subtracting_inverse(rate: FloatArray) -> FloatArray:
-    with contextlib.suppress(np.linalg.LinAlgError):
-        inverse = np.linalg.inv(np.eye(len(rate)) - rate)
-        if ((inverse.diagonal() > 0.5) & (inverse.diagonal() < 1e6)).all():
-            return np.maximum(inverse, 0.0)
+
+def _sum_of_powers(rate: FloatArray) -> FloatArray:
+    """(I + R)(I + R²)(I + R⁴)...: small entries stay accurate, but each doubling costs one bit."""
+    total, power = np.eye(len(rate)), rate
+    for _ in range(_MOST_DOUBLINGS):
+        added = total @ power
+        if (added <= EPSILON * total + TINY).all():
+            return total
+        total, power = total + added, power @ power
     raise InvalidModelError(
         "the distribution cannot be computed accurately: the queue is very long, and some phases are too "
         "rare for float64; leave those phases out"
@@ -67,7 +71,7 @@ class Renewal:
         if ((x < TINY) & ~passing).any() or rate[~passing][:, passing].any():
             # Some phase is too rare for float64, so there is no x to be had.
             self._balance = None
-            self.inverse = _subtracting_inverse(rate)
+            self.inverse = _sum_of_powers(rate)
             return
         if passing.any():
             for vector, chain in ((x, moves), (b, floor)):

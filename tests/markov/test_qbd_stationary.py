@@ -4,6 +4,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.stats import binom
 
 import fastgnet as fg
 from fastgnet import examples, gm1, mg1, qbd
@@ -167,3 +168,13 @@ def test_unstable_chain(arrivals):
 def test_bad_input(call, message):
     with pytest.raises(fg.InvalidModelError, match=message):
         call()
+
+
+def test_phases_too_rare_for_floats_leave_the_others_accurate():
+    sources, on = 200, np.arange(201.0)
+    switching = np.diag(0.01 * (sources - on[:-1]), 1) + np.diag(0.99 * on[1:], -1)
+    up, down = np.diag(on), 3 * np.eye(sources + 1)
+    local = switching - np.diag((switching + up + down).sum(1))
+    queue = fg.qbd.stationary(down, local, up)
+    phases = queue.vector(0) + queue.moment_vector(0)
+    np.testing.assert_allclose(phases, binom.pmf(on, sources, 0.01), rtol=1e-11, atol=1e-270)
