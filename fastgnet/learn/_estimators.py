@@ -1,0 +1,208 @@
+"""Random neural networks as scikit-learn estimators."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import log_softmax
+from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from fastgnet import _arrays, _options
+from fastgnet._arrays import FloatArray
+from fastgnet._errors import InvalidModelError
+from fastgnet.gnetwork import GNetwork
+from fastgnet.learn import _settings, _training
+from fastgnet.learn._networks import Networks
+from fastgnet.learn._scaling import Scale
+from fastgnet.learn._topology import Links
+
+_LOWEST_SIGNAL = 0.2
+
+
+def _check_mask(topology: Any, n_inputs: int, n_outputs: int) -> Links:
+    mask = _arrays.as_floats("topology", topology)
+    n = _arrays.require_square("topology", mask.shape)
+    _arrays.reject_entries("topology", mask, (mask != 0) & (mask != 1), "a mask holds only 0 and 1")
+    if n < n_inputs + n_outputs:
+        raise InvalidModelError(
+            f"topology has {n} queues, but the data need {n_inputs} for inputs and {n_outputs} for outputs"
+        )
+    links, reached = mask > 0, np.arange(n) < n_inputs
+    while (new := links[reached].any(0) & ~reached).any():
+        reached |= new
+    if not reached[-n_outputs:].all():
+        queue = n - n_outputs + int(np.argmin(reached[-n_outputs:]))
+        raise InvalidModelError(
+            f"topology has no path from an input to output queue {queue}: topology[i, j] is from i to j, "
+            "so is it transposed?"
+        )
+    return links
+
+
+class _RandomNeuralNetwork(BaseEstimator):
+    _networks: Networks
+
+    def __init__(
+        self,
+        hidden_layer_sizes: Any = (20,),
+        *,
+        topology: Any = "layered",
+        method: str = "auto",
+        alpha: float = 1.0,
+        learning_rate: float = 0.2,
+        max_iter: int | None = None,
+        tol: float = 1e-3,
+        progress: bool | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.topology = topology
+        self.method = method
+        self.alpha = alpha
+        self.learning_rate = learning_rate
+        self.max_iter = max_iter
+        self.tol = tol
+        self.progress = progress
+        self.random_state = random_state
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_networks")
+
+    def _validate(self, *data: Any, **options: Any) -> Any:
+        try:
+            return validate_data(self, *data, dtype=np.float64, **options)
+        except ValueError as error:
+            raise InvalidModelError(str(error)) from None
+
+    def _links(self, n_inputs: int, n_outputs: int) -> Links:
+        if isinstance(self.topology, str):
+            return _settings.named_links(self, n_inputs, n_outputs)
+        return _check_mask(self.topology, n_inputs, n_outputs)
+
+    def _train(self, X: FloatArray, targets: FloatArray, softmax: bool) -> _training.Fit:
+        per_sample = _options.check_choice("method", self.method, ("auto", "lbfgs", "gelenbe")) == "gelenbe"
+        alpha = _settings.check_number("alpha", self.alpha)
+        learning_rate = _settings.check_number("learning_rate", self.learning_rate, positive=True)
+        schedule = _settings.check_schedule(self)
+        links = self._links(X.shape[1], targets.shape[1])
+        self._features = Scale.by_range(X)
+        signals = np.ascontiguousarray(self._features.signals(X, _LOWEST_SIGNAL))
+        task = _training.Task(links[None], signals[None], targets.T.copy()[None], softmax)
+        if per_sample:
+            return _training.by_gelenbe(task, schedule, learning_rate)
+        return _training.by_lbfgs(task, schedule, alpha, by_noise=not softmax)
+
+    def _forget(self) -> None:
+        """So that a fit that fails cannot leave old weights beside new scales."""
+        self.__dict__.pop("_networks", None)
+
+    def _signals(self, X: ArrayLike) -> FloatArray:
+        check_is_fitted(self)
+        features = self._validate(X, reset=False, ensure_min_samples=0)
+        return self._features.signals(features, _LOWEST_SIGNAL)[None]
+
+    def _scores(self, X: ArrayLike) -> FloatArray:
+        signals = self._signals(X)
+        return self._networks.scores(signals)[0].T
+
+    def to_gnetwork(self, X: ArrayLike) -> tuple[GNetwork, FloatArray, FloatArray]:
+        """The trained G-network, and the arrival rates Λ⁺ and Λ⁻ that stand for each row of `X`.
+
+        Its first queues are the inputs and its last are the outputs. A prediction, or the logit of a class,
+        is an increasing affine function of its output queue's q.
+        """
+        signals = self._signals(X)
+        return self._networks.as_gnetwork(signals)
+
+
+class RandomNeuralRegressor(MultiOutputMixin, RegressorMixin, _RandomNeuralNetwork):
+    """Regression by a random neural network (Gelenbe, 1993), for one target or several.
+
+    Each feature sets the arrival rate of one input queue, the network settles at
+    q = min(1, λ⁺ / (μ + λ⁻)), and each target is read from the q of one output queue. Features and targets
+    may have any scale or sign.
+
+    Args:
+        hidden_layer_sizes: The number of queues in each hidden layer.
+        topology: ``"layered"``; ``"recurrent"``, which also links all hidden queues to each other; or a
+            square mask that is true where queue i may send to queue j. The first queues of a mask are the
+            inputs and its last are the outputs, and `hidden_layer_sizes` is ignored.
+        method: ``"lbfgs"`` (which ``"auto"`` means) for projected L-BFGS, or ``"gelenbe"`` for one
+            gradient step after each sample.
+        alpha: The strength of the penalty on squared weights, for L-BFGS.
+        learning_rate: The first step size of Gelenbe's rule; 1 corrects about a sample's whole error.
+        max_iter: The most passes over the data; by default 5000.
+        tol: The share of the loss that ten steps of L-BFGS, or twenty epochs, must gain to count as progress.
+        progress: Whether to show a progress bar. By default one appears after two seconds, in a terminal
+            or a notebook.
+        random_state: A seed or NumPy generator for the first weights and the order of the samples.
+
+    Attributes:
+        n_iter_: The passes made over the data.
+        converged_: Whether `tol` was reached. If not, `fit` gives scikit-learn's ConvergenceWarning.
+        loss_curve_: The loss after each pass.
+    """
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Learn `y` from `X`. Rows are samples.
+
+        Raises:
+            InvalidModelError: The data or a setting is bad.
+        """
+        self._forget()
+        features, values = self._validate(X, y, multi_output=True, y_numeric=True)
+        values = _arrays.as_floats("y", values)
+        _arrays.require_finite("y", values)
+        columns = values.reshape(len(values), -1)
+        self._targets, self._target_shape = Scale.by_moments(columns), values.shape[1:]
+        _settings.record(self, self._train(features, self._targets.standardise(columns), softmax=False))
+        return self
+
+    def predict(self, X: ArrayLike) -> FloatArray:
+        """The targets for each row of `X`."""
+        scores = self._scores(X)
+        return self._targets.restore(scores).reshape(len(scores), *self._target_shape)
+
+
+class RandomNeuralClassifier(ClassifierMixin, _RandomNeuralNetwork):
+    """Classification by a random neural network with one output queue for each class.
+
+    The probabilities of the classes are a softmax of the q of those queues, and training minimises their
+    cross-entropy. The arguments and the other attributes are those of `RandomNeuralRegressor`.
+
+    Attributes:
+        classes_: The labels, in the order of the output queues.
+    """
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Learn the labels `y` from `X`. Rows are samples.
+
+        Raises:
+            InvalidModelError: The data or a setting is bad.
+        """
+        self._forget()
+        features, labels = self._validate(X, y)
+        try:
+            check_classification_targets(labels)
+        except ValueError as error:
+            raise InvalidModelError(str(error)) from None
+        self.classes_, numbers = np.unique(labels, return_inverse=True)
+        _settings.record(self, self._train(features, np.eye(len(self.classes_))[numbers], softmax=True))
+        return self
+
+    def predict_log_proba(self, X: ArrayLike) -> FloatArray:
+        """The logarithm of `predict_proba`."""
+        return log_softmax(self._scores(X), axis=1)
+
+    def predict_proba(self, X: ArrayLike) -> FloatArray:
+        """The probability of each class in `classes_`, for each row of `X`."""
+        return np.exp(self.predict_log_proba(X))
+
+    def predict(self, X: ArrayLike) -> NDArray[Any]:
+        """The likeliest class for each row of `X`."""
+        likeliest = self._scores(X).argmax(1)
+        return self.classes_[likeliest]

@@ -1,0 +1,41 @@
+"""Bring data of any scale and sign into the range that queues can hold. Rows are samples."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastgnet._arrays import FloatArray
+
+
+class Scale(NamedTuple):
+    """Each column is ``centre + spread * standard``. A constant column has no spread."""
+
+    centre: FloatArray
+    spread: FloatArray
+
+    @classmethod
+    def by_range(cls, values: FloatArray) -> Scale:
+        # Halves cannot overflow.
+        low, high = values.min(0) / 2, values.max(0) / 2
+        centre, spread = low + high, high - low
+        # A column that varies only by rounding carries nothing.
+        return cls(centre, np.where(spread > 1e-15 * np.abs(centre), spread, 0.0))
+
+    @classmethod
+    def by_moments(cls, values: FloatArray) -> Scale:
+        outer = cls.by_range(values)
+        standard = outer.standardise(values)
+        return cls(outer.restore(standard.mean(0)), outer.spread * standard.std(0))
+
+    def standardise(self, values: FloatArray) -> FloatArray:
+        with np.errstate(over="ignore"):
+            return 2 * ((values / 2 - self.centre / 2) / np.where(self.spread > 0, self.spread, np.inf))
+
+    def restore(self, standard: FloatArray) -> FloatArray:
+        return self.centre + self.spread * standard
+
+    def signals(self, values: FloatArray, lowest: float) -> FloatArray:
+        """Arrival rates, a row for each column. They rise by 0.8 over the range, from `lowest`."""
+        return np.clip(lowest + 0.4 * (1 + self.standardise(values).T), 0.0, 1e6)

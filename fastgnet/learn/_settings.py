@@ -1,0 +1,66 @@
+"""Checks of the settings that the estimators share, and their report of an unfinished fit."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from fastgnet import _options
+from fastgnet._errors import InvalidModelError
+from fastgnet.learn._topology import Links, layered_links
+from fastgnet.learn._training import Fit, Schedule
+
+_MAX_ITER = 5000
+
+
+def check_number(name: str, value: object, most: float = 1e100, *, positive: bool = False) -> float:
+    number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+    if 0 <= number <= most and (number > 0 or not positive):
+        return number
+    least = "above 0" if positive else "at least 0"
+    raise InvalidModelError(f"{name} = {value!r:.60}: it must be a number {least} and at most {most:g}")
+
+
+def named_links(estimator: Any, n_inputs: int, n_outputs: int) -> Links:
+    """The links that an estimator's `topology` and `hidden_layer_sizes` stand for."""
+    topology = _options.check_choice("topology", estimator.topology, ("layered", "recurrent"))
+    sizes = estimator.hidden_layer_sizes
+    listed: Any = sizes if np.iterable(sizes) and not isinstance(sizes, str) else [sizes]
+    hidden = [_options.check_count("hidden_layer_sizes", size) for size in listed]
+    return layered_links([n_inputs, *hidden, n_outputs], topology == "recurrent")
+
+
+def _generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        # As elsewhere in scikit-learn, None draws from NumPy's global state.
+        return np.random.default_rng((random_state or np.random).randint(2**31 - 1))
+    return np.random.default_rng(_options.check_count("random_state", random_state, 0))
+
+
+def check_schedule(estimator: Any) -> Schedule:
+    max_iter, progress = estimator.max_iter, estimator.progress
+    return Schedule(
+        _MAX_ITER if max_iter is None else _options.check_count("max_iter", max_iter),
+        _options.check_tol(estimator.tol),
+        None if progress is None else _options.check_flag("progress", progress),
+        _generator(estimator.random_state),
+    )
+
+
+def record(estimator: Any, fit: Fit) -> None:
+    estimator._networks = fit.networks
+    estimator.loss_curve_, estimator.n_iter_, estimator.converged_ = (
+        fit.losses,
+        len(fit.losses),
+        fit.converged,
+    )
+    if not fit.converged:
+        message = f"the loss was still falling after {len(fit.losses)} iterations: raise max_iter or tol"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

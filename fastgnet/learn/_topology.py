@@ -1,0 +1,132 @@
+"""The links of a random neural network, sorted into stages that can be solved one after another."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastgnet._arrays import FloatArray
+
+Links = NDArray[np.bool_]
+
+
+class Stage(NamedTuple):
+    """Consecutive queues, of which the first `used` are real and the rest are idle padding.
+
+    Its block of parameters has a row for each source queue and a last row for Λ. A row is the positive
+    half, then the negative half.
+    """
+
+    start: int
+    stop: int
+    used: int
+    first_source: int
+    source_stop: int
+    offset: int
+
+    @property
+    def is_core(self) -> bool:
+        """Whether its queues are linked to each other."""
+        return self.source_stop > self.start
+
+    @property
+    def queues(self) -> slice:
+        return slice(self.start, self.stop)
+
+    @property
+    def sources(self) -> slice:
+        return slice(self.first_source, self.source_stop)
+
+    @property
+    def width(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def upstream(self) -> slice:
+        """Its sources in earlier stages."""
+        return slice(self.first_source, min(self.source_stop, self.start))
+
+    @property
+    def upstream_rows(self) -> slice:
+        return slice(0, self.upstream.stop - self.first_source)
+
+    @property
+    def core_rows(self) -> slice:
+        """The rows of its own queues, which only the core has."""
+        return slice(self.upstream_rows.stop, -1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source_stop - self.first_source + 1, 2 * self.width
+
+    def block(self, parameters: FloatArray) -> FloatArray:
+        """A view of its part of each network's parameters."""
+        rows, columns = self.shape
+        return parameters[:, self.offset : self.offset + rows * columns].reshape(-1, rows, columns)
+
+
+def layered_links(sizes: Sequence[int], recurrent: bool) -> Links:
+    """Each layer sends to the next. With `recurrent` all hidden queues send to each other too."""
+    layer = np.repeat(np.arange(len(sizes)), sizes)
+    links = layer[:, None] + 1 == layer
+    if recurrent:
+        hidden = slice(sizes[0], len(layer) - sizes[-1])
+        links[hidden, hidden] = ~np.eye(sum(sizes[1:-1]), dtype=bool)
+    return links
+
+
+def _sort(links: Links) -> list[NDArray[np.intp]]:
+    """Peel off the queues that receive nothing, then those that send nothing. The rest is the core."""
+    left = np.ones(len(links), dtype=bool)
+    peeled: list[list[NDArray[np.intp]]] = [[], []]
+    for levels, direction in zip(peeled, (links, links.T), strict=True):
+        while len(level := np.flatnonzero(left & ~direction[left].any(0))):
+            levels.append(level)
+            left[level] = False
+    core = [np.flatnonzero(left)] if left.any() else []
+    return peeled[0] + core + peeled[1][::-1]
+
+
+class Topology:
+    """The layout shared by a stack of networks. Their first queues are inputs and their last are outputs.
+
+    Attributes:
+        places: Where each queue lies in the order of the stages.
+        inputs: The places of the input queues.
+        outputs: The places of the output queues.
+        allowed: For each network, 1 at the parameters that exist and 0 elsewhere.
+        is_weight: 1 at the parameters that are weights, 0 at those that are arrival rates.
+    """
+
+    def __init__(self, links: Links, n_inputs: int, n_outputs: int, multiple: int = 1) -> None:
+        """`links` has the shape (networks, n, n). Each stage is padded to a `multiple` of queues."""
+        shared = np.asarray(links.any(0))
+        levels = _sort(shared)
+        edges = [0, *itertools.accumulate(-(-len(level) // multiple) * multiple for level in levels)]
+        self.size, self.places = edges[-1], np.empty(len(shared), dtype=np.int64)
+        for level, start in zip(levels, edges, strict=False):
+            self.places[level] = np.arange(start, start + len(level))
+        self.inputs, self.outputs = self.places[:n_inputs], self.places[-n_outputs:]
+
+        self.stages: list[Stage] = []
+        allowed, is_weight, offset = [], [], 0
+        for level, (start, stop) in zip(levels, itertools.pairwise(edges), strict=True):
+            senders = np.flatnonzero(shared[:, level].any(1))
+            sources = self.places[senders]
+            first, source_stop = (int(sources.min()), int(sources.max()) + 1) if len(sources) else (0, 0)
+            stage = Stage(start, stop, len(level), first, source_stop, offset)
+            exists = np.zeros((len(links), stage.shape[0], 2, stop - start))
+            exists[:, sources - first, :, : len(level)] = links[:, senders[:, None], level][:, :, None]
+            exists[:, -1, :, : len(level)] = level >= n_inputs
+            allowed.append(exists.reshape(len(links), -1))
+            is_weight.append(np.arange(exists[0].size) < exists[0, :-1].size)
+            self.stages.append(stage)
+            offset += exists[0].size
+        self.allowed, self.is_weight = np.concatenate(allowed, 1), np.concatenate(is_weight).astype(float)
+        # Input queues that receive no link have no parameters.
+        self.learning = self.stages[0 if allowed[0].any() else 1 :]
+        self.core = next((stage for stage in self.stages if stage.is_core), None)

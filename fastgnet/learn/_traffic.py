@@ -1,0 +1,209 @@
+"""Estimate origin-destination flows from link loads, with one small G-network for each flow."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from fastgnet import _arrays, _options
+from fastgnet._arrays import FloatArray
+from fastgnet._errors import InvalidModelError
+from fastgnet.learn import _settings, _training
+from fastgnet.learn._link_equations import LinkEquations
+from fastgnet.learn._networks import Networks
+from fastgnet.learn._scaling import Scale
+
+# What alpha = 1 stands for, per sample. Neighbouring samples of traffic are far from independent.
+_PENALTY = 0.2
+# High enough that loads well below those of training are still told apart.
+_LOWEST_SIGNAL = 1.0
+
+
+def rrmse(od: ArrayLike, estimate: ArrayLike) -> Any:
+    """The relative root mean squared error ‖od - estimate‖₂ / ‖od‖₂ of each sample.
+
+    Flows lie along the last axis. This is the measure of Casas and Vaton, as Nesti's thesis states it.
+
+    Raises:
+        InvalidModelError: The shapes differ, a value is not finite, or a sample has no traffic.
+    """
+    truth, guess = _arrays.as_floats("od", od), _arrays.as_floats("estimate", estimate)
+    if truth.shape != guess.shape or not truth.ndim:
+        raise InvalidModelError(
+            f"od has shape {truth.shape} and estimate {guess.shape}: pass one shape of rows"
+        )
+    _arrays.require_finite("od", truth)
+    _arrays.require_finite("estimate", guess)
+    unit = np.abs(truth).max(-1, keepdims=True, initial=0.0)
+    if not unit.all():
+        place = _arrays.entry_name("od", _arrays.first_true(unit == 0)[:-1])
+        raise InvalidModelError(f"{place} is all zero, so it has no relative error")
+    return np.linalg.norm(truth / unit - guess / unit, axis=-1) / np.linalg.norm(truth / unit, axis=-1)
+
+
+def _as_samples(name: str, value: ArrayLike, width: int, things: str, *, lone: bool = False) -> FloatArray:
+    array = _arrays.as_floats(name, value)
+    if array.ndim not in (2, 2 - lone) or array.shape[-1] != width:
+        hint = "; is it, or routing, transposed?" if array.ndim == 2 else ""
+        raise InvalidModelError(
+            f"{name} has shape {array.shape}: it needs a row for each sample, and a column for each of the "
+            f"{width} {things} of routing{hint}"
+        )
+    _arrays.require_nonnegative(name, array)
+    return array
+
+
+def _require_consistent(routing: FloatArray, loads: FloatArray, flows: FloatArray) -> None:
+    """Noise in the measurements is fine, but the wrong routing or unit would spoil every estimate."""
+    routed = flows @ routing.T
+    gap, size = np.abs(routed - loads).mean(), np.maximum(routed, loads).mean()
+    if gap > 0.25 * size:
+        raise InvalidModelError(
+            f"link_loads and od @ routing.T differ by {gap / size:.0%}: check their units and the order of "
+            "links and flows, or pass link_equations=False"
+        )
+
+
+class TrafficMatrixEstimator(BaseEstimator):
+    """Estimates the flows x between origins and destinations from the link loads y = R x.
+
+    Each flow has a G-network whose inputs are the loads of the links that it crosses (Casas and Vaton,
+    after chapter 3 of Nesti's thesis). All are trained together. By default their answers are blended
+    with the training mean, and then corrected to fit the link equations.
+
+    Args:
+        routing: R, with a row for each link and a column for each flow: the share of that flow on that link.
+        hidden_layer_sizes: The number of queues in each hidden layer of each network.
+        topology: ``"layered"``, or ``"recurrent"`` to link all hidden queues to each other as well.
+        link_equations: Whether to blend and correct. If false, the networks' own answers are returned.
+        network_share: Their share of the blend. With 0 no network is trained.
+        shrinkage: How far the flows' covariance is moved towards a multiple of diag(mean), from 0 to 1.
+        burstiness: The power of its current level by which a flow's own variance grows, from 0 to 2.
+        alpha: The strength of the penalty on squared weights.
+        max_iter: The most passes over the data; by default 5000.
+        tol: A network is done when ten steps lower its loss by less than this share of it.
+        progress: Whether to show a progress bar. By default one appears after two seconds, in a terminal
+            or a notebook.
+        random_state: A seed or NumPy generator for the first weights.
+
+    Attributes:
+        n_iter_: The passes made over the data.
+        converged_: Whether every network reached `tol`. If not, `fit` gives a ConvergenceWarning.
+        loss_curve_: The mean loss of the networks after each pass.
+    """
+
+    _networks: Networks | None
+    loss_curve_: list[float]
+
+    def __init__(
+        self,
+        routing: ArrayLike,
+        *,
+        hidden_layer_sizes: Any = (6,),
+        topology: str = "layered",
+        link_equations: bool = True,
+        network_share: float = 0.25,
+        shrinkage: float = 0.4,
+        burstiness: float = 1.0,
+        alpha: float = 1.0,
+        max_iter: int | None = None,
+        tol: float = 1e-2,
+        progress: bool | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.routing = routing
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.topology = topology
+        self.link_equations = link_equations
+        self.network_share = network_share
+        self.shrinkage = shrinkage
+        self.burstiness = burstiness
+        self.alpha = alpha
+        self.max_iter = max_iter
+        self.tol = tol
+        self.progress = progress
+        self.random_state = random_state
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_networks")
+
+    def _check_routing(self) -> FloatArray:
+        routing = _arrays.as_floats("routing", self.routing, copy=True)
+        if routing.ndim != 2 or not routing.size:
+            raise InvalidModelError(
+                f"routing has shape {routing.shape}: it needs a row for each link and a column for each flow"
+            )
+        _arrays.require_nonnegative("routing", routing)
+        return routing
+
+    def _signals(self, loads: FloatArray) -> FloatArray:
+        return self._loads.signals(loads, _LOWEST_SIGNAL)[self._crossed]
+
+    def _task(self, routing: FloatArray, loads: FloatArray, flows: FloatArray) -> _training.Task:
+        """Every network has as many input queues as the longest route has links. Spare ones send nothing."""
+        crosses = routing.T > 0
+        longest = max(1, int(crosses.sum(1).max()))
+        self._crossed = np.argsort(~crosses, axis=1, kind="stable")[:, :longest]
+        self._loads, self._flows = Scale.by_range(loads), Scale.by_moments(flows)
+        links = np.tile(_settings.named_links(self, longest, 1), (len(crosses), 1, 1))
+        links[:, :longest] &= np.take_along_axis(crosses, self._crossed, 1)[..., None]
+        targets = self._flows.standardise(flows).T.copy()[:, None]
+        return _training.Task(links, self._signals(loads), targets, softmax=False)
+
+    def fit(self, link_loads: ArrayLike, od: ArrayLike) -> Self:
+        """Learn from samples in which both the loads and the flows `od` were measured. Rows are samples.
+
+        Raises:
+            InvalidModelError: The data or a setting is bad, or the loads are far from ``od @ routing.T``.
+        """
+        self.__dict__.pop("_networks", None)
+        routing = self._check_routing()
+        loads = _as_samples("link_loads", link_loads, routing.shape[0], "links")
+        flows = _as_samples("od", od, routing.shape[1], "flows")
+        if len(loads) != len(flows) or not len(loads):
+            raise InvalidModelError(
+                f"link_loads has {len(loads)} samples and od {len(flows)}: pass the same ones, at least one"
+            )
+        corrected = _options.check_flag("link_equations", self.link_equations)
+        if corrected:
+            _require_consistent(routing, loads, flows)
+        share = _settings.check_number("network_share", self.network_share, 1)
+        shrinkage = _settings.check_number("shrinkage", self.shrinkage, 1)
+        burstiness = _settings.check_number("burstiness", self.burstiness, 2)
+        penalty = _settings.check_number("alpha", self.alpha) * _PENALTY * len(loads)
+        schedule, task = _settings.check_schedule(self), self._task(routing, loads, flows)
+
+        self.n_features_in_, self._share = len(routing), share if corrected else 1.0
+        # The equations hold products of flows, which must neither overflow nor vanish.
+        self._unit = flows.max() or 1.0
+        self._equations = (
+            LinkEquations.from_flows(routing, flows / self._unit, shrinkage, burstiness)
+            if corrected
+            else None
+        )
+        if self._share:
+            _settings.record(self, _training.by_lbfgs(task, schedule, penalty))
+        else:
+            self._networks, self.loss_curve_, self.n_iter_, self.converged_ = None, [], 0, True
+        return self
+
+    def predict(self, link_loads: ArrayLike) -> FloatArray:
+        """The flows for each row of `link_loads`, or for one vector of loads. None is negative."""
+        check_is_fitted(self)
+        given = _as_samples("link_loads", link_loads, self.n_features_in_, "links", lone=True)
+        loads = np.atleast_2d(given)
+        estimate = np.tile((1 - self._share) * self._flows.centre, (len(loads), 1))
+        if self._networks is not None:
+            scores = self._networks.scores(self._signals(loads))[:, 0].T
+            estimate += self._share * np.maximum(self._flows.restore(scores), 0)
+        if self._equations is not None:
+            estimate = self._unit * self._equations.correct(estimate / self._unit, loads / self._unit)
+        return estimate if given.ndim == 2 else estimate[0]
+
+    def score(self, link_loads: ArrayLike, od: ArrayLike) -> float:
+        """Minus the mean `rrmse`, so that higher is better, as scikit-learn's searches assume."""
+        return -float(np.mean(rrmse(od, self.predict(link_loads))))

@@ -1,0 +1,1 @@
+"""Training loops for random neural networks."""
