@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+import warnings
+
 import numpy as np
 
 import fastgnet as fg
@@ -85,3 +88,14 @@ def productform() -> None:
     ):
         model.distribution(model.fit(target).parameters)
         forms.simulate(model, target, periods=2, seed=0)
+
+
+def learn() -> None:
+    samples = np.random.default_rng(0).random((8, 2))
+    for method, topology in itertools.product(("lbfgs", "gelenbe"), ("layered", "recurrent")):
+        estimator = fg.learn.RandomNeuralRegressor(
+            (2,), topology=topology, method=method, max_iter=2, progress=False, random_state=0
+        )
+        # Two steps do not converge, and need not.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            estimator.fit(samples, samples.sum(1)).predict(samples)

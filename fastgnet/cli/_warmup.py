@@ -13,7 +13,7 @@ from fastgnet.cli import _exits
 from fastgnet.cli._progress import progress, say
 
 # Each is a function of `_exercises`.
-PARTS = ("gnetwork", "sparse", "jit", "mmatrix", "markov", "queues", "overflow", "productform")
+PARTS = ("gnetwork", "sparse", "jit", "mmatrix", "markov", "queues", "overflow", "productform", "learn")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
