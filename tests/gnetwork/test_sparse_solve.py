@@ -8,7 +8,7 @@ from scipy import sparse
 
 import fastgnet as fg
 from fastgnet.examples import sparse_case, sparse_grid, sparse_ring, sparse_tandem
-from fastgnet.gnetwork._sparse import linear, model
+from fastgnet.gnetwork._sparse import linear, links, model
 from tests.reference.gnetwork import awkward_network, exact_q
 from tests.reference.sparse import relative_errors
 
@@ -30,8 +30,8 @@ def busier(network, factor):
     return network._replace(arrivals_plus=factor * network.arrivals_plus)
 
 
-def random_graph(n, links, leak, negative=0.0):
-    routing = 2 * (1 - leak) * sparse_case("B", n, links).p_plus
+def random_graph(n, degree, leak, negative=0.0):
+    routing = 2 * (1 - leak) * sparse_case("B", n, degree).p_plus
     arrivals = 0.2 * (leak + negative) * np.random.default_rng(1).random(n)
     return fg.examples.GNetworkExample(
         1.0 + np.zeros(n), (1 - negative) * routing, negative * routing, arrivals, 0.0
@@ -181,8 +181,13 @@ def test_feedforward_names_a_cycle():
         fg.solve(*sparse_ring(100), method="feedforward")
 
 
-@pytest.mark.parametrize("build", [lambda: sparse_case("C", 70_001, 3), lambda: sparse_ring(40_000)])
-def test_workers_give_the_same_bits(build):
+@pytest.mark.parametrize(
+    "build", [lambda: sparse_case("C", 70_001, 3), lambda: sparse_ring(40_000, negative=0)]
+)
+@pytest.mark.parametrize("many_parts", [1, 1000])
+def test_workers_give_the_same_bits(build, many_parts, monkeypatch):
+    monkeypatch.setattr(links, "_MANY_PARTS", many_parts)
+    monkeypatch.setattr(links, "_GROUP", 2)
     network = build()
     alone, shared = fg.solve(*network), fg.solve(*network, workers=3)
     np.testing.assert_array_equal(shared.q, alone.q)

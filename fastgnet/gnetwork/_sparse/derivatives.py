@@ -14,8 +14,9 @@ from fastgnet.gnetwork import _gradient, _model
 from fastgnet.gnetwork._model import Shape
 from fastgnet.gnetwork._sparse.iterate import traps
 from fastgnet.gnetwork._sparse.linear import ENOUGH, System
+from fastgnet.gnetwork._sparse.links import Links, in_slices
 from fastgnet.gnetwork._sparse.model import SparseModel
-from fastgnet.gnetwork._sparse.routing import Links, Mask, Routing, in_slices
+from fastgnet.gnetwork._sparse.routing import Mask, Routing
 from fastgnet.gnetwork._state import SteadyState
 from fastgnet_kernels.gnetwork.sparse import links as kernels
 

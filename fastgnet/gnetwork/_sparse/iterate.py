@@ -23,12 +23,17 @@ from fastgnet_kernels.gnetwork.sparse import precise, sweeps
 _AIM = 1e-7
 # Beyond this condition, the rounding in even a precise residual would show in q.
 _LARGEST_CONDITION = 1e17
+_MOST_PASSES = 12
 _MOST_VISITS = 20_000_000
 
 
 def traps(routing: Routing, losing: Mask) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The queues that no customer can leave, given those that lose some, and the class of each."""
     losing = losing | (routing.leak > 0) | (routing.killing > 0)
+    # A few passes usually show that every queue leads out, and unlike SciPy's search they can be interrupted.
+    for _ in range(_MOST_PASSES):
+        if losing.any() and not losing.all():
+            losing |= routing.plus.times(losing.astype(float)) > 0
     if losing.all():
         return np.empty(0, np.intp), np.empty(0, np.intp)
     labels, closed = _graphs.communicating_classes(routing.plus.matrix())

@@ -11,7 +11,8 @@ import numpy as np
 from fastgnet import _arrays
 from fastgnet._arrays import EPSILON, FloatArray
 from fastgnet.gnetwork._settings import Settings
-from fastgnet.gnetwork._sparse.routing import Mask, Routing, in_slices
+from fastgnet.gnetwork._sparse.links import in_slices
+from fastgnet.gnetwork._sparse.routing import Mask, Routing
 from fastgnet_kernels.gnetwork import bound
 from fastgnet_kernels.gnetwork import workspace as at
 from fastgnet_kernels.gnetwork.sparse import sweeps
@@ -79,15 +80,7 @@ class Job:
         return len(self.errors) >= self.settings.max_iter
 
     def over_blocks(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        workers = self.settings.workers
-        in_slices(
-            kernel,
-            len(self.sums),
-            self.n,
-            self.rows,
-            *arguments,
-            **({"workers": workers} if workers > 1 else {}),
-        )
+        in_slices(kernel, len(self.sums), self.n, self.rows, *arguments, workers=self.settings.workers)
 
     def route(self, precisely: bool = False) -> None:
         """Fill PLUS and MINUS from q."""

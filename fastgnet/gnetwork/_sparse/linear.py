@@ -14,7 +14,8 @@ import numpy as np
 
 from fastgnet._arrays import FloatArray
 from fastgnet.gnetwork._sparse.factors import Factors
-from fastgnet.gnetwork._sparse.routing import Mask, Routing, in_slices
+from fastgnet.gnetwork._sparse.links import in_slices
+from fastgnet.gnetwork._sparse.routing import Mask, Routing
 from fastgnet_kernels.gnetwork.sparse import krylov
 
 # A solve that leaves more of its residual than this has failed.

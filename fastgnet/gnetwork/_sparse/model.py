@@ -14,7 +14,8 @@ from fastgnet._errors import InvalidModelError
 from fastgnet._sparse import Csr, as_csr, holds_sparse
 from fastgnet.gnetwork import _model
 from fastgnet.gnetwork._model import Shape
-from fastgnet.gnetwork._sparse.routing import Links, Routing
+from fastgnet.gnetwork._sparse.links import Links
+from fastgnet.gnetwork._sparse.routing import Routing
 
 # Up to here a full matrix is no larger than the vectors and lists of a sparse solve, and the dense
 # kernels are many times faster.

@@ -2,96 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastgnet._arrays import EPSILON, FloatArray
-from fastgnet._workers import run_slices
+from fastgnet.gnetwork._sparse.links import Links, Tiles, in_slices
 from fastgnet_kernels.gnetwork.sparse import links as kernels
 from fastgnet_kernels.gnetwork.sparse import precise
 
 Mask = NDArray[np.bool_]
-# Roughly what it costs to follow a link that misses the cache.
-LINK_SECONDS = 1e-8
 # Below this order the flows stay in cache, and a pass is too short to share.
 _TILED_ORDER = 1 << 15
-_BAND = 1 << kernels.TILE_BITS
-
-
-def in_slices(kernel: Callable[..., Any], count: int, links: int, *arguments: Any, **options: int) -> None:
-    """Call ``kernel(*arguments, first, stop)`` over `count` items that hold `links` links in all."""
-    if count + links < 1_000_000 and not options:
-        kernel(*arguments, 0, count)
-    else:
-        run_slices(
-            partial(kernel, *arguments), count, seconds_each=LINK_SECONDS * (1 + links / count), **options
-        )
-
-
-class Links(NamedTuple):
-    """One square CSR matrix."""
-
-    starts: NDArray[np.int64]
-    columns: NDArray[np.int32]
-    values: FloatArray
-
-    @classmethod
-    def empty(cls, n: int) -> Links:
-        return cls(np.zeros(n + 1, np.int64), np.empty(0, np.int32), np.empty(0))
-
-    def run(self, kernel: Callable[..., Any], *arguments: Any, **options: int) -> None:
-        in_slices(kernel, len(self.starts) - 1, len(self.values), tuple(self), *arguments, **options)
-
-    def times(self, vector: FloatArray, own: FloatArray | None = None) -> FloatArray:
-        """Σⱼ P[i, j] (vector[j] - own[i]); without `own`, the plain product."""
-        result = np.empty(len(vector))
-        self.run(kernels.gather, np.zeros(len(vector)) if own is None else own, vector, result)
-        return result
-
-    def row_sums(self) -> FloatArray:
-        return self.times(np.ones(len(self.starts) - 1))
-
-    def by_row(self, vector: NDArray[Any]) -> NDArray[Any]:
-        """For each link, the value at its row."""
-        return np.repeat(vector, np.diff(self.starts))
-
-    def divided(self, divisors: FloatArray) -> Links:
-        with np.errstate(over="ignore"):
-            return self._replace(values=self.values / self.by_row(divisors))
-
-    def matrix(self) -> Any:
-        """A `csr_array` of its own, sorted and without repeats."""
-        from scipy import sparse
-
-        n, bands = len(self.starts) - 1, []
-
-        def add_band(first: int, stop: int) -> None:
-            part = slice(self.starts[first], self.starts[stop])
-            starts = self.starts[first : stop + 1] - part.start
-            narrow = starts.astype(np.int32) if starts[-1] < 2**31 else starts
-            arrays = self.values[part], self.columns[part], narrow
-            bands.append(sparse.csr_array(arrays, shape=(stop - first, n), copy=True))
-            bands[-1].sum_duplicates()
-
-        in_slices(add_band, n, 2 * len(self.values))
-        return bands[0] if len(bands) == 1 else sparse.vstack(bands, format="csr")
-
-
-class _Tiles:
-    """A copy of a matrix, cut so that each range of columns is summed alone and in cache."""
-
-    def __init__(self, links: Links, workers: int) -> None:
-        n, count = len(links.starts) - 1, len(links.values)
-        self.bits = min(n.bit_length() - 4, kernels.TILE_BITS - 1)
-        sizes = np.zeros((-(-n // _BAND), -(-n >> self.bits)), np.int64)
-        links.run(kernels.count_tiles, self.bits, sizes, workers=workers, multiple=_BAND)
-        self.begins = np.ascontiguousarray(np.cumsum(sizes.T).reshape(sizes.T.shape).T) - sizes
-        self.arrays = self.begins.copy(), np.empty(count, np.uint32), np.empty(count)
-        links.run(kernels.fill_tiles, self.bits, self.arrays, workers=workers, multiple=_BAND)
 
 
 class Routing:
@@ -116,7 +40,7 @@ class Routing:
         self.largest_excess = -float(self.shortfall.min(initial=0.0))
         self.most_senders = int(self.senders.max())
         self.longest_row = int((np.diff(plus.starts) + np.diff(minus.starts)).max())
-        self._tiles: tuple[_Tiles, _Tiles] | None = None
+        self._tiles: list[Tiles] = []
 
     @cached_property
     def leak(self) -> FloatArray:
@@ -137,25 +61,24 @@ class Routing:
     def prepare(self, workers: int, reused: bool) -> None:
         """Cut the matrices into tiles if threads need that, or if it is worth a second copy of the links."""
         worthwhile = self.n >= 4 * _TILED_ORDER and self.count >= (4 if reused else 18) * self.n
-        if self._tiles is None and (worthwhile or (workers > 1 and self.n >= _TILED_ORDER)):
-            self._tiles = _Tiles(self.plus, workers), _Tiles(self.minus, workers)
+        if not self._tiles and (worthwhile or (workers > 1 and self.n >= _TILED_ORDER)):
+            plus, minus = self.plus, self.minus
+            alike = np.array_equal(plus.starts, minus.starts) and np.array_equal(plus.columns, minus.columns)
+            self._tiles = [
+                Tiles(group, workers)
+                for group in ([[plus, minus]] if alike and self.count else [[plus], [minus]])
+            ]
 
     def route(self, flow: FloatArray, plus: FloatArray, minus: FloatArray, workers: int) -> None:
         """``plus = flow @ P⁺`` and ``minus = flow @ P⁻``, the same to the last bit with tiles or without."""
-        if self._tiles is None:
-            for links, routed in ((self.plus, plus), (self.minus, minus)):
-                routed.fill(0.0)
-                if len(links.values):
-                    links.run(kernels.scatter, flow, routed)
+        if self._tiles:
+            for tiles, routed in zip(self._tiles, (plus, minus), strict=False):
+                tiles.route(flow, (routed, minus), workers)
             return
-        pairs = list(zip(self._tiles, (plus, minus), strict=True))
-
-        def route_parts(first: int, stop: int) -> None:
-            for tiles, routed in pairs:
-                for part in range(first, stop):
-                    kernels.scatter_tiles(tiles.arrays, tiles.begins, tiles.bits, flow, routed, part)
-
-        in_slices(route_parts, self._tiles[0].begins.shape[1], (self.count + self.n) // 2, workers=workers)
+        for links, routed in ((self.plus, plus), (self.minus, minus)):
+            routed.fill(0.0)
+            if len(links.values):
+                links.run(kernels.scatter, flow, routed)
 
     def routed(self, flow: FloatArray, workers: int) -> tuple[FloatArray, FloatArray]:
         plus, minus = np.empty(self.n), np.empty(self.n)

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastgnet._arrays import EPSILON, FloatArray
 from fastgnet.gnetwork._sparse.job import Job, Steps
-from fastgnet.gnetwork._sparse.routing import in_slices
+from fastgnet.gnetwork._sparse.links import in_slices
 from fastgnet_kernels.gnetwork import workspace as at
 from fastgnet_kernels.gnetwork.fourneau import LOWER, UPPER
 from fastgnet_kernels.gnetwork.sparse import precise, sweeps

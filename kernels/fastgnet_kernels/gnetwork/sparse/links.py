@@ -10,9 +10,6 @@ from fastgnet_kernels.memory import Array, Pointer, pointer
 from fastgnet_kernels.vector import prefetch
 
 Links = tuple[Any, ...]
-# A tile's link packs its row and its column within the tile into 32 bits.
-TILE_BITS = 16
-_IN_TILE = (1 << TILE_BITS) - 1
 _LOOK_AHEAD = 64
 
 
@@ -59,44 +56,6 @@ def gather(links: Links, own: Array, vector: Array, result: Array, first: int, s
         for entry in range(starts[row], starts[row + 1]):
             total += values[entry] * (source[columns[entry]] - level)
         result[row] = total
-
-
-@kernel
-def count_tiles(links: Links, bits: int, counts: Array, first: int, stop: int) -> None:
-    """Tile ``[r, c]`` has the rows from ``r << TILE_BITS`` and the columns from ``c << bits``."""
-    starts, columns, _ = opened(links)
-    for row in range(first, stop):
-        band = pointer(counts) + (row >> TILE_BITS) * counts.shape[1]
-        for entry in range(starts[row], starts[row + 1]):
-            band[columns[entry] >> bits] += 1
-
-
-@kernel
-def fill_tiles(links: Links, bits: int, tiles: Links, first: int, stop: int) -> None:
-    """Copy these rows' links to their tiles, moving each tile's start past them."""
-    (starts, columns, values), (cursors, places, packed) = opened(links), opened(tiles)
-    for row in range(first, stop):
-        band = cursors + (row >> TILE_BITS) * tiles[0].shape[1]
-        for entry in range(starts[row], starts[row + 1]):
-            part = columns[entry] >> bits
-            at = band[part]
-            band[part] = at + 1
-            places[at] = (row & _IN_TILE) << TILE_BITS | columns[entry] - (part << bits)
-            packed[at] = values[entry]
-
-
-@kernel
-def scatter_tiles(tiles: Links, begins: Array, bits: int, flow: Array, routed: Array, part: int) -> None:
-    """One range of columns of ``flow @ P``. It stays in cache, and its sums match those of `scatter`."""
-    (_, places, values), ends = opened(tiles), tiles[0]
-    sums = pointer(routed) + (part << bits)
-    for column in range(min(1 << bits, len(routed) - (part << bits))):
-        sums[column] = 0.0
-    for band in range(len(ends)):
-        sent = pointer(flow) + (band << TILE_BITS)
-        for entry in range(begins[band, part], ends[band, part]):
-            place = places[entry]
-            sums[place & _IN_TILE] += sent[place >> TILE_BITS] * values[entry]
 
 
 @inline
