@@ -1,37 +1,68 @@
 """Fast, checked solvers for the nonlinear equations of queueing."""
 
-from __future__ import annotations
-
-import importlib
-from typing import Any
+import importlib as _importlib
+import typing as _typing
 
 from fastgnet._errors import ConvergenceError, FastgnetError, InvalidModelError, UnstableError
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceError", "FastgnetError", "InvalidModelError", "UnstableError"]
+__all__ = [
+    "ConvergenceError",
+    "FastgnetError",
+    "GNetwork",
+    "InvalidModelError",
+    "SteadyState",
+    "UnstableError",
+    "load",
+    "save",
+    "solve",
+]
 
-_SUBMODULES = (
-    *("gnetwork", "mmatrix", "qbd", "mg1", "gm1", "queues", "overflow", "productform"),
-    *("learn", "torch", "jit", "dask", "examples", "io", "plot"),
+_HOMES = {"solve": "gnetwork", "GNetwork": "gnetwork", "SteadyState": "gnetwork", "load": "io", "save": "io"}
+_BASE = (
+    "gnetwork",
+    "mmatrix",
+    "qbd",
+    "mg1",
+    "gm1",
+    "queues",
+    "overflow",
+    "productform",
+    "jit",
+    "examples",
+    "io",
 )
-_HOMES = {
-    "solve": "gnetwork",
-    "GNetwork": "gnetwork",
-    "SteadyState": "gnetwork",
-    "load": "io",
-    "save": "io",
-}
+# Left out of `dir`, so that tools which read every attribute work without the extras.
+_EXTRAS = ("learn", "torch", "dask", "plot")
 
+if _typing.TYPE_CHECKING:
+    from fastgnet import dask as dask
+    from fastgnet import examples as examples
+    from fastgnet import gm1 as gm1
+    from fastgnet import gnetwork as gnetwork
+    from fastgnet import io as io
+    from fastgnet import jit as jit
+    from fastgnet import learn as learn
+    from fastgnet import mg1 as mg1
+    from fastgnet import mmatrix as mmatrix
+    from fastgnet import overflow as overflow
+    from fastgnet import plot as plot
+    from fastgnet import productform as productform
+    from fastgnet import qbd as qbd
+    from fastgnet import queues as queues
+    from fastgnet import torch as torch
+    from fastgnet.gnetwork import GNetwork, SteadyState, solve
+    from fastgnet.io import load, save
+else:
 
-def __getattr__(name: str) -> Any:
-    """Load on first use, so that ``import fastgnet`` costs almost nothing."""
-    if name in _SUBMODULES:
-        return importlib.import_module(f"fastgnet.{name}")
-    if name in _HOMES:
-        globals()[name] = getattr(importlib.import_module(f"fastgnet.{_HOMES[name]}"), name)
-        return globals()[name]
-    raise AttributeError(f"module 'fastgnet' has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        """Load on first use, so that ``import fastgnet`` costs almost nothing."""
+        if name in _BASE or name in _EXTRAS:
+            return _importlib.import_module(f"fastgnet.{name}")
+        if name in _HOMES:
+            globals()[name] = getattr(_importlib.import_module(f"fastgnet.{_HOMES[name]}"), name)
+            return globals()[name]
+        raise AttributeError(f"module 'fastgnet' has no attribute {name!r}")
 
-
-def __dir__() -> list[str]:
-    return sorted({*__all__, *_SUBMODULES, *_HOMES, "__version__"})
+    def __dir__() -> list[str]:
+        return sorted({*__all__, *_BASE, "__version__"})

@@ -11,8 +11,6 @@ from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
 from fastgnet._options import check_choice, check_count
 
-__all__ = ["GNetworkExample", "almost_triangular", "convex", "convex_case", "tridiagonal"]
-
 # x, μ and Λ⁻, for which Fourneau's method is fast, average and slow.
 _CASES = {"A": (0.05, 100.0, 1.0), "B": (0.5, 1.0, 0.01), "C": (0.95, 100.0, 1.0)}
 

@@ -13,16 +13,6 @@ from fastgnet import _options
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
 
-__all__ = [
-    "qbd_random_environment",
-    "qbd_ring",
-    "qbd_teletraffic",
-    "qbd_two_phase",
-    "qbd_uniform",
-    "random_mg1",
-    "random_qbd",
-]
-
 _Blocks = tuple[FloatArray, FloatArray, FloatArray]
 
 

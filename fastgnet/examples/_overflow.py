@@ -12,8 +12,6 @@ from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
 from fastgnet._options import check_count, check_flag
 
-__all__ = ["OverflowNetwork", "overflow_chain", "overflow_grid"]
-
 
 class OverflowNetwork(NamedTuple):
     """The arguments of `fastgnet.overflow.solve`, in its order."""

@@ -9,8 +9,6 @@ import numpy as np
 from fastgnet._options import check_choice, check_count
 from fastgnet.examples._gnetwork import _CASES, GNetworkExample, _between
 
-__all__ = ["sparse_case", "sparse_grid", "sparse_ring", "sparse_tandem"]
-
 
 def sparse_case(case: str, n: int, links: int = 10, *, seed: int = 0) -> GNetworkExample:
     """`convex_case` with `links` random links a queue, in CSR form. Customers leave only by cancellation."""
