@@ -199,3 +199,13 @@ def test_workers_give_the_same_bits(build, many_parts, monkeypatch):
 def test_large_slowly_mixing_networks(build):
     network = build()
     assert_accurate(network, fg.solve(*network))
+
+
+@pytest.mark.parametrize("method", ["fixed_point", "newton_z"])
+@pytest.mark.parametrize("factor", [2.5, 4])
+def test_iterations_on_z_where_the_saturated_set_keeps_changing(method, factor, monkeypatch):
+    monkeypatch.setattr(linear, "_BUDGETS", (-1e9, 1e9))
+    network = busier(sparse_grid(20, 0.05, 0.3), factor)
+    state = fg.solve(*network, method=method)
+    assert not state.stable
+    assert_accurate(network, state)

@@ -68,7 +68,7 @@ def iterate(job: Job, method: int, warm: bool) -> Steps:
             status = at.OUT_OF_STEPS
 
         # Steps on z bracket the solution. Newton's leave their own square, or what the linear solve left.
-        error = step.size if solves > 1 else math.inf
+        error = step.size if last.settled else math.inf
         if coupled:
             error = step.size * min(max(1e-3, 16 * step.size, step.size / (last.size or 1.0)), 1.0)
         if step.settled and step.solved and step.precise and error <= tol:
