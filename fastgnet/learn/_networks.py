@@ -16,8 +16,8 @@ from fastgnet.gnetwork import GNetwork, SteadyState
 from fastgnet.learn._topology import Stage, Topology
 from fastgnet_kernels.learn.stages import pass_back, settle
 
-# Values of q held at once, which keeps the work in cache and lets Python see Ctrl-C.
-_CHUNK = 1 << 19
+# Values of q held at once, which keeps the work in cache. A stack takes more, to spread its many small calls.
+_CHUNK, _STACK_CHUNK = 1 << 17, 1 << 19
 # An output queue's score is GAIN (q - 1/2). So it stays far from saturation, where it would stop learning.
 GAIN = 1000.0
 
@@ -111,7 +111,7 @@ class Networks(NamedTuple):
         return GAIN * (q[:, topology.outputs] - 0.5), pullback
 
     def chunks(self, samples: int) -> Iterator[slice]:
-        size = max(64, _CHUNK // (len(self.parameters) * self.topology.size))
+        size = max(64, min(_CHUNK, _STACK_CHUNK // len(self.parameters)) // self.topology.size)
         return (slice(start, start + size) for start in range(0, samples, size))
 
     def scores(self, signals: FloatArray) -> FloatArray:

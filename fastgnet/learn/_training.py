@@ -172,8 +172,9 @@ def by_gelenbe(task: Task, schedule: Schedule, learning_rate: float) -> Fit:
         # A sound fit keeps the outputs near 1/2. One that is saturated or empty never learns again.
         if not (math.isfinite(loss) and abs(lesson.rows[gelenbe.Q, topology.outputs] - 0.5).max() < 0.45):
             raise ConvergenceError(f"Gelenbe's rule diverged in epoch {epoch + 1}: lower learning_rate")
-        losses.append(loss / samples)
-        best, idle = (loss, 0) if loss < best * (1 - schedule.tol) else (best, idle + 1)
+        loss /= samples
+        losses.append(loss)
+        best, idle = (loss, 0) if best - loss > schedule.tol * (loss + lbfgs.SMALL_LOSS) else (best, idle + 1)
         if idle == _PATIENCE:
             step, idle, halvings = step / 2, 0, halvings + 1
         if halvings > _HALVINGS:

@@ -80,6 +80,13 @@ def test_predictions_go_on_a_little_beyond_the_training_range_and_stay_finite():
     assert model.predict(X[:0]).shape == (0,)
 
 
+@pytest.mark.parametrize("method", ["lbfgs", "gelenbe"])
+def test_a_perfect_fit_ends(method):
+    model = RandomNeuralRegressor(method=method, random_state=0).fit(X[:9], np.full(9, 3.0))
+    assert model.converged_
+    assert (model.predict(X) == 3).all()
+
+
 def test_pipelines_and_searches():
     pipeline = make_pipeline(StandardScaler(), RandomNeuralClassifier(random_state=0))
     search = GridSearchCV(pipeline, {"randomneuralclassifier__alpha": [1e5, 1.0]}, cv=3).fit(*IRIS)

@@ -27,7 +27,7 @@ SLOTS = 7
 _WINDOW = 10
 _MOST_REFUSALS = 8
 # Below this loss, progress is judged in absolute terms.
-_SMALL_LOSS = 0.01
+SMALL_LOSS = 0.01
 
 
 @inner
@@ -83,7 +83,7 @@ def _accept(rows: Matrix, state: Pointer, loss: float, tol: float) -> None:
             store(rows[_CHANGES + pair], at, load(rows[TRIAL_GRADIENT], at) - load(rows[_GRADIENT], at))
         state[_STORED] += 1
     if steps % _WINDOW == 0:
-        state[DONE] = steps > 0 and state[_EARLIER_LOSS] - loss <= tol * (loss + _SMALL_LOSS)
+        state[DONE] = steps > 0 and state[_EARLIER_LOSS] - loss <= tol * (loss + SMALL_LOSS)
         state[_EARLIER_LOSS] = loss
     copy(rows[POINT], rows[TRIAL], rows.stride)
     copy(rows[_GRADIENT], rows[TRIAL_GRADIENT], rows.stride)
