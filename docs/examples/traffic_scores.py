@@ -79,7 +79,8 @@ def test(routing, training, truth):
     def show(name, estimates, seconds=""):
         errors = np.array([rrmse(truth, estimate) for estimate in estimates])
         means = errors.mean(1)
-        spread = f" ± {means.std(ddof=1):.3f}" if means.std() > 1e-9 else ""
+        deviation = means.std(ddof=1) if len(means) > 1 else 0.0
+        spread = f" ± {deviation:.3f}" if deviation >= 0.0005 else ""
         print(
             f"| {name} | {means.mean():.3f}{spread} | {np.quantile(errors, 0.9):.3f} | {seconds} |",
             flush=True,
