@@ -18,7 +18,7 @@ LAYERS = [
     "fastgnet.gnetwork fastgnet.qbd fastgnet.mg1 fastgnet.gm1 fastgnet.overflow fastgnet.productform",
     "fastgnet._markov",
     "fastgnet.mmatrix",
-    "fastgnet._sparse fastgnet._graphs fastgnet._workers fastgnet._options",
+    "fastgnet._sparse fastgnet._graphs fastgnet._workers fastgnet._interrupt fastgnet._options",
     "fastgnet._arrays fastgnet._errors",
     "fastgnet_kernels.learn",
     "fastgnet_kernels.gnetwork fastgnet_kernels.markov fastgnet_kernels.overflow "

@@ -77,7 +77,8 @@ def _value(text: str) -> Any:
 def run(arguments: argparse.Namespace) -> int:
     from fastgnet.cli import _output
 
-    paths, values = [], {}
+    paths: list[str] = []
+    values: dict[str, Any] = {}
     for word in arguments.inputs:
         assignment = re.fullmatch(r"(\w[\w-]*)=(.+)", word, re.DOTALL)
         if assignment and not os.path.exists(word):

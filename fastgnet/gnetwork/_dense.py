@@ -11,6 +11,7 @@ import numpy as np
 from fastgnet import _arrays, _graphs
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
+from fastgnet._interrupt import interruptible
 from fastgnet._workers import SLICE_SECONDS, run_slices
 from fastgnet.gnetwork import _model
 from fastgnet.gnetwork._settings import Settings, convergence_error
@@ -61,6 +62,7 @@ def _run_members(
 ) -> None:
     (kernel, squares), inputs, n = _KERNELS[method], tuple(batch), batch.n
     seconds = step_seconds(n, squares)
+    kernel = interruptible(kernel, seconds)
     threaded = batch.members == 1 and workers > 1 and n >= _SHARED_ORDER and method in ("auto", "anderson")
     steps = 1 if threaded else max(1, int(SLICE_SECONDS / seconds))
 

@@ -127,7 +127,8 @@ class Model(Mapping[str, Any]):
         """
         if self.family == "gnetwork":
             if self._pick(*WEIGHTS):
-                return fastgnet.GNetwork.from_weights(*self._routing(WEIGHTS), self["mu"])
+                w_plus, w_minus = self._routing(WEIGHTS)
+                return fastgnet.GNetwork.from_weights(w_plus, w_minus, self["mu"])
             return fastgnet.GNetwork(self["mu"], *self._routing(PROBABILITIES))
         if self.family == "mmatrix":
             return fastgnet.mmatrix.factor(self["off_diagonal"], self["row_sums"])
