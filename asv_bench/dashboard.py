@@ -73,7 +73,7 @@ def _publish() -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, epilog="Other options go to `asv run`.")
-    parser.add_argument("--commits", type=int, default=5, help="how many of the latest (default: 5)")
+    parser.add_argument("--commits", type=int, default=3, help="how many of the latest (default: 3)")
     options, others = parser.parse_known_args(argv)
     _asv("machine", "--yes")
     # Quick results for a commit would otherwise keep the full profile from running on it.

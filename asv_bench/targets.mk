@@ -23,7 +23,9 @@ bench: $(VENV)/.test
 	$(BENCH) $(BIN)/python -m pytest asv_bench --benchmark-only --benchmark-max-time=0.3 \
 		--benchmark-columns=min,median,iqr,rounds --benchmark-sort=name $(ARGS)
 
+# pytest calls the asv classes in its own process, so asv itself needs only one family and the compile times.
 bench-once: $(VENV)/.bench
 	$(ONE_THREAD) FASTGNET_PROFILE=full $(BIN)/python -m pytest -n 2 asv_bench --benchmark-disable
 	cd asv_bench && $(ASV) machine --yes > /dev/null
-	cd asv_bench && $(ONE_THREAD) FASTGNET_PROFILE=quick $(ASV) run --python=same --quick --dry-run --show-stderr
+	cd asv_bench && $(ONE_THREAD) FASTGNET_PROFILE=quick $(ASV) run --python=same --quick --dry-run --show-stderr \
+		--bench track_compile_time --bench ^mmatrix

@@ -1,4 +1,4 @@
-"""The pytest-benchmark suite. With --benchmark-disable it runs each workload and each rival once."""
+"""The pytest-benchmark suite. With --benchmark-disable it runs each benchmark and each rival once."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import pytest
 
+from asv_bench.benchmarks import families
 from asv_bench.benchmarks.workloads import Row, Workload, all_rows, chosen_workloads
 from asv_bench.figures import WRONG
 
@@ -26,6 +27,19 @@ def test_workload(workload: Workload, benchmark: Any) -> None:
     if program.iterations:
         iterations = benchmark.extra_info["iterations"] = float(program.iterations(result))
         assert iterations >= 0
+
+
+@pytest.mark.parametrize("name", [workload.name for workload in chosen_workloads() if workload.quick])
+def test_asv_class(name: str) -> None:
+    family, _, workload = name.partition(".")
+    suite = getattr(families, f"{family}_Calls")()
+    suite.setup(workload)
+    start = suite.timer()
+    suite.time_call(workload)
+    assert suite.timer() > start
+    assert suite.track_error(workload) > 0
+    assert (suite.track_iterations(workload) >= 0) == bool(suite.program.iterations)
+    assert (suite.track_peak_memory(workload) > 0) != bool(suite.program.own_seconds)
 
 
 # The warnings of other people's programs are not ours to mend.

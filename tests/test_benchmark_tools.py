@@ -156,6 +156,16 @@ def test_names_are_unique_and_the_quick_profile_is_part_of_the_full_one(monkeypa
         workloads.chosen_workloads()
 
 
+def test_a_family_that_cannot_be_imported_fails_alone(monkeypatch, tmp_path):
+    before = [workload.name for workload in workloads.all_workloads()]
+    (tmp_path / "unborn.py").write_text("import fastgnet\nfastgnet.later_feature")
+    monkeypatch.setattr(workloads, "__path__", [*workloads.__path__, str(tmp_path)])
+    *others, unborn = workloads.all_workloads()
+    assert [workload.name for workload in others] == before
+    with pytest.raises(AttributeError, match="later_feature"):
+        unborn.prepare()
+
+
 @pytest.mark.parametrize(
     ("ratios", "fault"),
     [([1.05], ""), ([1.15, 1.15], ""), ([3, 1, 3, 3, 3, 1], ""), ([2, 1, 2, 2, 2, 2], "SLOWER")],

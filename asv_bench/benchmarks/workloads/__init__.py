@@ -64,15 +64,25 @@ class Row:
     worst: bool = False
 
 
-def _collect(attribute: str) -> list[Any]:
-    names = [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
-    return [
-        item for name in names for item in getattr(importlib.import_module(f"{__name__}.{name}"), attribute)
-    ]
+def _module_names() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(f"{__name__}.{name}")
+
+
+def _workloads_of(name: str) -> list[Workload]:
+    try:
+        return _module(name).WORKLOADS
+    except (AttributeError, ImportError):
+        # Beside a commit older than this family, the other families must still run. This one fails again
+        # as soon as it is prepared.
+        return [Workload(f"{name}.import", lambda: _module(name).WORKLOADS)]
 
 
 def all_workloads() -> list[Workload]:
-    return _collect("WORKLOADS")
+    return [workload for name in _module_names() for workload in _workloads_of(name)]
 
 
 def full_profile() -> bool:
@@ -88,4 +98,4 @@ def chosen_workloads() -> list[Workload]:
 
 
 def all_rows() -> list[Row]:
-    return _collect("ROWS")
+    return [row for name in _module_names() for row in _module(name).ROWS]
