@@ -177,6 +177,15 @@ def _write(space: Matrix, k: int, local: Matrix, continuous: bool, out: Pointer,
         target[2 * spacing + row] = -outflow if continuous else local[row, row] + returns * scale
 
 
+@inline
+def _rate_ratio(space: Matrix, k: int) -> float:
+    """The fastest phase's rate over the slowest's, by which undoing the scaling magnifies an error in R."""
+    fastest = longest = 0.0
+    for row in range(k):
+        fastest, longest = max(fastest, space[SCALE, row]), max(longest, space[HOLDING, row])
+    return fastest * longest
+
+
 @inner
 def _advance(
     space: Matrix, k: int, trial: bool, tol: float, max_iter: int, trace: Array, report: Pointer
@@ -209,7 +218,8 @@ def _advance(
         if method == SHIFTED and error <= tol:
             # The shift knows U only to within rounding, and its inverse magnifies that.
             growth = norm(square(space, k, r.STEP_DOWN), k)
-            usable = solved and (change <= floor and growth <= 50.0 if trial else growth <= 1e4)
+            tolerable = not trial and growth <= 1e4 and growth * _rate_ratio(space, k) <= 1e5
+            usable = solved and (tolerable or (change <= floor and growth <= 50.0))
         if usable:
             return CONVERGED if solved else UNCONVERGED
     if method != SHIFTED:
