@@ -167,6 +167,8 @@ class ClosedJackson(ProductForm):
         _require_at_most("customers", self._customers, _MOST_CUSTOMERS)
         _require_at_most("customers × queues²", self._customers * d * d, _MOST_CONVOLUTION_WORK)
         _arrays.require_nonnegative("routing", self._routing)
+        if not self._routing.any():
+            raise InvalidModelError("routing is zero, but in a closed network each row sums to 1")
         try:
             visits = mmatrix.stationary(routing)
         except InvalidModelError as error:

@@ -51,6 +51,12 @@ def _aligned(rows: int, width: int) -> FloatArray:
     return memory[skip : skip + rows * width].reshape(rows, width)
 
 
+def _leading_bits(values: FloatArray, bits: int) -> FloatArray:
+    """The values rounded to one grid, on which the largest has this many bits."""
+    shift = bits - np.frexp(np.abs(values).max())[1]
+    return np.ldexp(np.rint(np.ldexp(values, shift)), -shift)
+
+
 class Table:
     """A model with listed states."""
 
@@ -58,8 +64,13 @@ class Table:
         states, d = a.shape
         width = -(-states // LANES) * LANES
         self._columns, self._b = _aligned(d, width), np.full(width, -np.inf)
-        self._columns[:, :states], self._columns[:, states:], self._b[:states] = a.T, a[-1, :, None], b
-        self.floor, self.states = float(b.min()), states
+        self._columns[:, :states], self._columns[:, states:] = a.T, a[-1, :, None]
+        self.b, self.states = np.full(states, b), states
+        # A large part that all of b shares would round away the digits of A r.
+        shared = float(np.clip(0, b.min(), b.max()))
+        self._shared = shared if abs(shared) > 100 else 0.0
+        self._b[:states] = b - self._shared
+        self.floor = float(b.min()) - self._shared
         self.centre = np.clip(0, self._columns.min(1), self._columns.max(1))
         self.seconds_each = 2e-10 * (d + 8) * width
         self._room = table.work_size(d, width)
@@ -68,19 +79,34 @@ class Table:
     def corners(self) -> FloatArray:
         return self._columns[:, : self.states].T
 
-    @property
-    def b(self) -> FloatArray:
-        return self._b[: self.states]
-
     def evaluate(self, r: FloatArray, out: FloatArray, log_z: FloatArray, means: bool = True) -> bool:
-        return table.evaluate(self._columns, self._b, r, self.centre, out, means, log_z, np.empty(self._room))
+        valid = table.evaluate(
+            self._columns, self._b, r, self.centre, out, means, log_z, np.empty(self._room)
+        )
+        if self._shared:
+            log_z += self._shared
+        return valid
+
+    def precise_aggregates(self, r: FloatArray) -> FloatArray:
+        """Aᵀπ(r) where the terms of A r are huge and cancel, as with nearly dependent columns."""
+        powers = np.frexp(np.abs(self.corners).max(0))[1]
+        rows, weights = np.ldexp(self.corners, -powers), np.ldexp(r, powers)
+        # The leading bits multiply and add without rounding (Ozaki's splitting), and the rest is small.
+        bits = (51 - len(r).bit_length()) // 2
+        head, lead = _leading_bits(rows, bits), _leading_bits(weights, bits)
+        exact, rest = head @ lead, head @ (weights - lead) + (rows - head) @ weights
+        top = np.argmax(exact + self.b + rest)
+        exponents = (exact - exact[top]) + (self.b - self.b[top]) + rest
+        pi = np.exp(exponents - exponents.max())
+        return pi / pi.sum() @ self.corners
 
     def moments(self) -> Moments:
         columns, b, work = self._columns, self._b, np.empty(self._room)
         return lambda r, centre, out: table.moments(columns, b, r, centre, out, work)
 
     def image(self, transform: FloatArray, offset: FloatArray, origin: FloatArray) -> Family:
-        return Table(_mapped(self.corners, transform, offset), self.b + (self.corners - self.centre) @ origin)
+        weights = self._b[: self.states] + (self.corners - self.centre) @ origin
+        return Table(_mapped(self.corners, transform, offset), weights)
 
 
 class Convolution:

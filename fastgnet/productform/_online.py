@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,8 +25,10 @@ _LARGEST_PARAMETER = 600
 
 
 def _positive(name: str, value: object) -> float:
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) < np.inf:
-        return float(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        with contextlib.suppress(OverflowError):
+            if 0 < float(value) < np.inf:
+                return float(value)
     raise InvalidModelError(f"{name} = {value!r:.60}: it must be a positive number")
 
 

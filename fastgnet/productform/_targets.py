@@ -12,6 +12,7 @@ from fastgnet import _arrays
 from fastgnet._arrays import FloatArray, as_floats
 from fastgnet._errors import ConvergenceError, InvalidModelError
 from fastgnet._workers import run_slices
+from fastgnet.productform._families import Table
 from fastgnet.productform._search import Search
 from fastgnet_kernels.productform import newton
 
@@ -164,7 +165,12 @@ class Targets:
         if self._map:
             r = self._map[2] + search.region.nearest_equivalent(r, 0.0) @ self._map[0]
         r = model._search.region.nearest_equivalent(r, 0.0 if r0 is None else r0)
-        aggregates = model.aggregates(r)
+        # Where the rounding of A r comes near `tol`, it could hide an error as well as cause one.
+        blurred = 100 * _arrays.EPSILON * np.abs(r).dot(model._search.region.size) > tol
+        if blurred and isinstance(model._family, Table):
+            aggregates = model._family.precise_aggregates(r)
+        else:
+            aggregates = model.aggregates(r)
         reached = self._map[0] @ aggregates + self._map[1] if self._map else aggregates
         residual = (np.abs(reached - target) / search.region.size).max()
         return r, aggregates, residual <= tol, residual, errors
