@@ -16,7 +16,7 @@ from fastgnet.overflow._network import Network, as_network, explain_bad_input
 from fastgnet.overflow._result import Flows
 from fastgnet_kernels.overflow import driver, layout
 
-_METHODS = ("auto", "pivoting")
+_METHODS = ("auto", "sweeps", "pivoting")
 _TOL = 1e-10
 # Both methods end by themselves.
 _NO_LIMIT = 2**62
@@ -47,7 +47,8 @@ def solve(
         routing: P, where ``P[i, j]`` is the share of the flow served at i that goes to j. Dense or
             sparse; a list of sparse matrices is a stack.
         overflow: Q, the same for the flow that i turns away.
-        method: ``"auto"``, or ``"pivoting"`` for Algorithms 1 and 2 of the paper, step by step.
+        method: ``"auto"``, which is ``"sweeps"``, or ``"pivoting"`` for Algorithms 1 and 2 of the paper,
+            step by step.
         tol: The largest residual to accept. Both methods are exact up to rounding whatever it is.
         max_iter: The most sweeps and linear solves. Both methods end without a limit.
         trace: Keep the error of each step.
@@ -110,7 +111,7 @@ def _solve(
     converged = (residual <= tol) & (cut_short == 0)
     result = Flows(
         flows[0], flows[1], flows[2], flows[3], flows[4], marks[0], marks[1],
-        unique != 0, converged, steps, solves, residual, method, errors,
+        unique != 0, converged, steps, solves, residual, "sweeps" if method == "auto" else method, errors,
     )  # fmt: skip
     if throw and not (converged.all() if batch else converged):
         _explain_failure(network, result, report, tol)
