@@ -23,6 +23,19 @@ def is_sparse(value: object) -> bool:
     return sparse is not None and sparse.issparse(value)
 
 
+def _require_aligned(name: str, rows: list[Any], columns: list[Any]) -> None:
+    """Tables are read by position. Numbers prove nothing, since shuffled samples have those as labels."""
+    named = all(isinstance(label, str) for label in columns)
+    if named and len(rows) == len(columns) and rows != columns and set(rows) == set(columns):
+        raise InvalidModelError(
+            f"{name} names its rows and its columns in different orders: pass {name}[{name}.index]"
+        )
+
+
+def _epsilon(dtype: np.dtype[Any]) -> float:
+    return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else EPSILON
+
+
 def _as_real(name: str, value: Any) -> NDArray[Any]:
     if value is None:
         raise InvalidModelError(f"{name} is None: pass numbers")
@@ -32,11 +45,13 @@ def _as_real(name: str, value: Any) -> NDArray[Any]:
         array = np.asarray(value.toarray() if is_sparse(value) else value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InvalidModelError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if type(value).__name__ == "DataFrame":
+        _require_aligned(name, list(value.index), list(value.columns))
     if array.dtype.kind == "c":
         raise InvalidModelError(f"{name} is complex: pass real numbers")
     if array.dtype.kind == "O":
         for index, entry in np.ndenumerate(array):
-            if not isinstance(entry, numbers.Number) or isinstance(entry, complex):
+            if not isinstance(entry, numbers.Number) or isinstance(entry, complex | np.complexfloating):
                 raise InvalidModelError(f"{entry_name(name, index)} = {entry!r:.60} is not a real number")
     elif array.dtype.kind not in "biuf":
         held = "text" if array.dtype.kind in "SUT" else f"values of type {array.dtype}"
@@ -47,7 +62,12 @@ def _as_real(name: str, value: Any) -> NDArray[Any]:
 def as_floats_with_epsilon(name: str, value: Any, *, copy: bool = False) -> tuple[FloatArray, float]:
     """`as_floats`, and the machine epsilon of the dtype that was given, for judging row sums."""
     array = _as_real(name, value)
-    coarse = array.dtype.kind == "f" and array.dtype.itemsize < 8
+    epsilon = _epsilon(array.dtype)
+    if array.ndim > 1 and isinstance(value, list | tuple):
+        # Joining rows or blocks drops their masks, and hides a coarse one among finer ones.
+        for place, part in enumerate(value):
+            if isinstance(part, np.ndarray) and (type(part) is not np.ndarray or part.dtype is not _FLOAT):
+                epsilon = max(epsilon, _epsilon(_as_real(f"{name}[{place}]", part).dtype))
     flags = array.flags
     try:
         floats = np.array(
@@ -55,7 +75,7 @@ def as_floats_with_epsilon(name: str, value: Any, *, copy: bool = False) -> tupl
         )
     except OverflowError:
         raise InvalidModelError(f"{name} holds a number too large for float64") from None
-    return floats, float(np.finfo(array.dtype).eps) if coarse else EPSILON
+    return floats, epsilon
 
 
 def as_floats(name: str, value: Any, *, copy: bool = False) -> FloatArray:

@@ -26,7 +26,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> str:
 
 
 def check_tol(tol: object) -> float:
-    if isinstance(tol, numbers.Real) and not isinstance(tol, bool) and 0 < float(tol) < 1:
+    if isinstance(tol, numbers.Real) and not isinstance(tol, numbers.Integral) and 0 < float(tol) < 1:
         return float(tol)
     raise InvalidModelError(f"tol = {tol!r:.60}: it is a relative error, so it must lie between 0 and 1")
 

@@ -15,7 +15,7 @@ from numba.extending import overload
 
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_count
+from fastgnet._options import check_count, check_flag, check_tol
 from fastgnet_kernels.gnetwork import embedded as _kernels
 from fastgnet_kernels.gnetwork import workspace as _layout
 
@@ -94,9 +94,9 @@ def solve_into(
         q=q,
         work=work,
     )
-    return _kernels.solve_into(
-        mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q, work, float(tol), bool(warm)
-    )
+    if type(tol) is not float or type(warm) is not bool:
+        tol, warm = check_tol(tol), check_flag("warm", warm)
+    return _kernels.solve_into(mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q, work, tol, warm)
 
 
 def adjoint_into(
@@ -105,6 +105,7 @@ def adjoint_into(
     """Write the adjoint a of the network that `solve_into` last solved in `work`, given ∂L/∂q.
 
     Then ∂L/∂w⁺[u, v] = q[u] a[v], ∂L/∂w⁻[u, v] = -q[u] q[v] a[v], ∂L/∂Λ⁺ = a and ∂L/∂μ = ∂L/∂Λ⁻ = -q a.
+    The two matrices must be those that it solved; they are not checked again.
 
     Returns:
         `CONVERGED`, `NOT_CONVERGED` or `INVALID`.

@@ -22,6 +22,8 @@ from fastgnet_kernels.mmatrix import ROWS_PER_CALL, factor_small, solve_vector
 
 __all__ = ["Factorization", "factor", "stationary"]
 
+# Numba's dispatch overlooks byte order, so the short ways check the dtype themselves.
+_FLOAT = np.dtype(np.float64)
 _SECONDS_PER_FLOP = 3e-11
 _OUT_OF_RANGE = "the entries span more than the range of float64"
 
@@ -46,7 +48,7 @@ class Factorization:
     def solve(self, b: ArrayLike) -> FloatArray:
         """Solve A x = b for a vector, or for a matrix whose columns are right-hand sides."""
         x = np.empty(self._n)
-        if type(b) is np.ndarray and solve_vector(self._factors, b, x, False):
+        if type(b) is np.ndarray and b.dtype is _FLOAT and solve_vector(self._factors, b, x, False):
             return x
         return self._solve(as_floats("b", b), False)
 
@@ -121,6 +123,7 @@ def factor(off_diagonal: ArrayLike, row_sums: ArrayLike, *, overwrite: bool = Fa
     """
     if (
         type(off_diagonal) is np.ndarray is type(row_sums)
+        and off_diagonal.dtype is _FLOAT is row_sums.dtype
         and off_diagonal.size < 96**2
         and overwrite is False
     ):

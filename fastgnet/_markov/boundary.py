@@ -47,7 +47,7 @@ class _Checker:
     def series(self, boundary: Any, upward: bool) -> tuple[FloatArray, FloatArray]:
         """The first block of `boundary`, and an array of at least one more."""
         if not isinstance(boundary, list | tuple):
-            boundary = np.asarray(boundary)
+            boundary = np.asanyarray(boundary)
         if np.isscalar(boundary) or getattr(boundary, "ndim", 1) in (0, 2) or not len(boundary):
             raise InvalidModelError("boundary must be a sequence of blocks, one for each level from 0")
         local0 = self.level0("boundary[0]", boundary[0])

@@ -79,7 +79,8 @@ class Absorption(abc.ABC):
         self._add_later_stages(rewards, onward)
         return rewards
 
-    def moment(self, order: int) -> float:
+    def moment(self, order: int, unit: int = 0) -> float:
+        """The moment of the time over 2 to the power `unit`."""
         order = check_count("order", order, 0)
         if order > 1000:
             raise InvalidModelError(f"order = {order}: that is too large; the most is 1000")
@@ -88,7 +89,7 @@ class Absorption(abc.ABC):
         for power in range(1, order + 1):
             rewards = power * self._earned(rewards)
             shift = math.frexp(rewards.max())[1]
-            rewards, exponent = np.ldexp(rewards, -shift), exponent + shift
+            rewards, exponent = np.ldexp(rewards, -shift), exponent + shift - unit
         try:
             return math.ldexp(np.vdot(self.start, rewards), exponent) if order else 1.0
         except OverflowError:

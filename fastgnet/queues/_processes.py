@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from fastgnet import _arrays, _graphs, mmatrix
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
-from fastgnet._markov.blocks import off_diagonal
+from fastgnet._markov.blocks import off_diagonal, row_slack
 from fastgnet._markov.phases import unique_stationary
 from fastgnet.queues import _absorption, _checks
 from fastgnet.queues._matrices import with_diagonal
@@ -49,7 +49,9 @@ class PhaseType:
         if exit_rates is None:
             exits = _checks.leaks("T", local, slack=slack, none=False)
         else:
-            exits = _checks.rates("exit_rates", exit_rates, len(local))
+            given, epsilon = _arrays.as_floats_with_epsilon("exit_rates", exit_rates)
+            exits = _checks.rates("exit_rates", given, len(local))
+            slack = max(slack, row_slack(2 * len(local), epsilon))
             _checks.leaks("T and exit_rates", local, exits[:, None], slack=slack)
         if not exits.all() and len(trapped := _graphs.trapped_states(local, exits > 0)):
             raise InvalidModelError(
@@ -84,11 +86,13 @@ class PhaseType:
 
     def std(self) -> float:
         """The standard deviation."""
-        return math.sqrt(self.var())
+        return self.mean() * math.sqrt(self.scv())
 
     def scv(self) -> float:
         """The squared coefficient of variation: the variance over the square of the mean."""
-        return self.var() / self.mean() ** 2
+        # In units near the mean, since the variance may be beyond the range of float64.
+        mean, unit = math.frexp(self.mean())
+        return self._time.moment(2, unit) / mean**2 - 1
 
     def pdf(self, t: ArrayLike) -> Any:
         """The density."""
