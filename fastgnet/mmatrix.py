@@ -22,7 +22,7 @@ from fastgnet_kernels.mmatrix import ROWS_PER_CALL, factor_small, solve_vector
 
 __all__ = ["Factorization", "factor", "stationary"]
 
-# Numba's dispatch overlooks byte order, so the short ways check the dtype themselves.
+# Numba's dispatch can overlook byte order, so the short ways check the dtype themselves.
 _FLOAT = np.dtype(np.float64)
 _SECONDS_PER_FLOP = 3e-11
 _OUT_OF_RANGE = "the entries span more than the range of float64"

@@ -54,6 +54,17 @@ def fork():
             assert_same(found, wanted, 1e-14)
 
 
+def raw_bytes():
+    """Once Numba has seen an unaligned array, it takes a byte-swapped one for native in that process."""
+    for case in CASES:
+        for name, array in case.arrays.items():
+            forms = [np.frombuffer(bytearray(b"\0" + array.tobytes()), offset=1).reshape(array.shape)]
+            if not case.name.startswith(("gnetwork", "jit")):
+                forms.append(array.astype(array.dtype.newbyteorder()))
+            for form in forms:
+                assert_same(numbers_of(case.run(**{name: form})), case.expected, note=f"{case} {name}")
+
+
 def compile_at_once():
     def solve(thread):
         if thread % 2:

@@ -20,17 +20,12 @@ def _read_only(array):
     return array
 
 
-def _unaligned(array):
-    return np.frombuffer(bytearray(b"\0" + array.tobytes()), offset=1).reshape(array.shape)
-
-
 def _forms(array):
     yield "list", array.tolist()
     yield "Fortran order", np.asfortranarray(array)
     yield "strided view", np.repeat(array, 2, axis=-1)[..., ::2]
     yield "reversed view", array[::-1].copy()[::-1]
     yield "read-only", _read_only(array)
-    yield "unaligned", _unaligned(array)
     yield "long double", array.astype(np.longdouble)
     yield "masked", np.ma.array(array)
     yield "negative zeros", np.where(array == 0, -0.0, array)
@@ -75,13 +70,6 @@ def test_array_forms(case):
         else:
             assert_same(found, case.expected, 1e-4 if "float32" in form else 1e-9, f"{form} {list(changes)}")
     assert not faults, "\n".join(faults)
-
-
-@each(case for case in CASES if case.arrays and not case.name.startswith(("gnetwork", "jit")))
-def test_the_other_byte_order(case):
-    expected = case.expected
-    for name, array in case.arrays.items():
-        assert_same(numbers_of(case.run(**{name: array.astype(array.dtype.newbyteorder())})), expected)
 
 
 @each(case for case in CASES if len(case.arrays) < len(case.arguments))

@@ -50,6 +50,11 @@ def test_after_a_fork_from_a_parent_that_used_workers():
 
 
 @pytest.mark.slow
+def test_unaligned_and_byte_swapped_arrays():
+    _run("raw_bytes")
+
+
+@pytest.mark.slow
 def test_threads_compile_into_an_empty_cache(tmp_path):
     _run("compile_at_once", NUMBA_CACHE_DIR=str(tmp_path), FASTGNET_NO_CACHE=None)
     assert {path.suffix for path in (tmp_path / "fastgnet").iterdir()} == {".kernel"}
