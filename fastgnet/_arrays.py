@@ -45,8 +45,6 @@ def _as_real(name: str, value: Any) -> NDArray[Any]:
         array = np.asarray(value.toarray() if is_sparse(value) else value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InvalidModelError(f"{name} is not a rectangular array of numbers: {error}") from None
-    if type(value).__name__ == "DataFrame":
-        _require_aligned(name, list(value.index), list(value.columns))
     if array.dtype.kind == "c":
         raise InvalidModelError(f"{name} is complex: pass real numbers")
     if array.dtype.kind == "O":
@@ -63,7 +61,10 @@ def as_floats_with_epsilon(name: str, value: Any, *, copy: bool = False) -> tupl
     """`as_floats`, and the machine epsilon of the dtype that was given, for judging row sums."""
     array = _as_real(name, value)
     epsilon = _epsilon(array.dtype)
-    if array.ndim > 1 and isinstance(value, list | tuple):
+    if type(value).__name__ == "DataFrame":
+        _require_aligned(name, list(value.index), list(value.columns))
+        epsilon = max([epsilon, *(_epsilon(getattr(kind, "numpy_dtype", kind)) for kind in value.dtypes)])
+    elif array.ndim > 1 and isinstance(value, list | tuple):
         # Joining rows or blocks drops their masks, and hides a coarse one among finer ones.
         for place, part in enumerate(value):
             if isinstance(part, np.ndarray) and (type(part) is not np.ndarray or part.dtype is not _FLOAT):
@@ -83,6 +84,16 @@ def as_floats(name: str, value: Any, *, copy: bool = False) -> FloatArray:
     if type(value) is np.ndarray and value.dtype is _FLOAT and value.flags.carray and not copy:
         return value
     return as_floats_with_epsilon(name, value, copy=copy)[0]
+
+
+def matrix_as_vector(value: Any, length: int | None = None) -> Any:
+    """The vector that a np.matrix stands for if it is one row or one column; anything else as it is.
+
+    The row sums of a `scipy.sparse` matrix come as such a column.
+    """
+    if isinstance(value, np.matrix) and 1 in value.shape and length in (None, value.size):
+        return value.A1
+    return value
 
 
 def row_sum_slack(terms: int, epsilon: float = EPSILON) -> float:

@@ -130,7 +130,8 @@ def factor(off_diagonal: ArrayLike, row_sums: ArrayLike, *, overwrite: bool = Fa
         factors = np.empty(off_diagonal.shape)
         if factor_small(off_diagonal, row_sums, factors):
             return Factorization(factors, len(factors))
-    off, leaks = as_floats("off_diagonal", off_diagonal), as_floats("row_sums", row_sums)
+    off = as_floats("off_diagonal", off_diagonal)
+    leaks = as_floats("row_sums", _arrays.matrix_as_vector(row_sums))
     n = leaks.size
     if off.shape != (n, n) or leaks.ndim != 1 or not n:
         n = _arrays.require_square("off_diagonal", off.shape)

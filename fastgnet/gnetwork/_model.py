@@ -30,10 +30,9 @@ class Model(NamedTuple):
 
 def as_vectors(name: str, value: Any, n: int, *, copy: bool = False) -> FloatArray:
     """One value a queue, along the last axis."""
-    array = as_floats(name, value, copy=copy)
+    array = as_floats(name, _arrays.matrix_as_vector(value, n), copy=copy)
     if array.shape[-1:] == (n,):
-        # A np.matrix has no other way to hold one vector.
-        return array[0] if isinstance(value, np.matrix) and len(array) == 1 else array
+        return array
     if array.shape[-1:] in ((), (1,)) and array.shape != (n, 1):
         return np.full((*array.shape[:-1], n), array)
     hint = "; is it transposed?" if n in array.shape else ""

@@ -68,7 +68,7 @@ def _dense_layout(
 
 
 def _as_rates(name: str, value: Any, n: int) -> FloatArray:
-    rates = as_floats(name, value)
+    rates = as_floats(name, value if type(value) is np.ndarray else _arrays.matrix_as_vector(value, n))
     if not rates.ndim:
         return np.full(n, rates)
     if rates.shape[-1] != n:

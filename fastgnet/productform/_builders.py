@@ -34,7 +34,7 @@ def _require_at_most(what: str, size: int, limit: int, advice: str = "") -> None
 
 
 def _as_positive_vector(name: str, value: ArrayLike) -> FloatArray:
-    vector = as_floats(name, value, copy=True)
+    vector = as_floats(name, _arrays.matrix_as_vector(value), copy=True)
     if vector.ndim != 1 or not vector.size:
         raise InvalidModelError(
             f"{name} has shape {vector.shape}: it must be a vector with at least one entry"

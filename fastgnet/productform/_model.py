@@ -30,7 +30,7 @@ class ProductForm:
     """
 
     def __init__(self, A: ArrayLike, b: ArrayLike = 0.0) -> None:
-        rows, weights = as_floats("A", A), as_floats("b", b)
+        rows, weights = as_floats("A", A), as_floats("b", _arrays.matrix_as_vector(b))
         if rows.ndim not in (1, 2) or not rows.size:
             raise InvalidModelError(
                 f"A has shape {rows.shape}: it must be (states, parameters), both at least 1"
@@ -73,7 +73,7 @@ class ProductForm:
 
     def _evaluate(self, family: Table | Convolution, r: ArrayLike, width: int, *mode: bool) -> Any:
         d = len(family.centre)
-        given = as_vectors("r", as_floats("r", r), d)
+        given = as_vectors("r", r, d)
         rows = given.reshape(-1, d)
         out, log_z = np.empty((len(rows), width)), np.empty(len(rows))
 
@@ -106,7 +106,7 @@ class ProductForm:
     def covariance(self, r: ArrayLike) -> FloatArray:
         """The covariance of the rows of A under π(r), which is the derivative of the aggregates."""
         d, moments = self.n_parameters, self._family.moments()
-        given = as_vectors("r", as_floats("r", r), d)
+        given = as_vectors("r", r, d)
         _arrays.require_finite("r", given, 1)
         out = np.empty((*given.shape[:-1], d + 2, d))
         for member in np.ndindex(given.shape[:-1]):

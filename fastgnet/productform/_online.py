@@ -33,7 +33,7 @@ def _positive(name: str, value: object) -> float:
 
 
 def _bound(name: str, value: ArrayLike | None, unbounded: float, length: int) -> FloatArray:
-    bound = as_floats(name, unbounded if value is None else value)
+    bound = as_floats(name, unbounded if value is None else _arrays.matrix_as_vector(value))
     return np.where(
         bound == unbounded, bound, as_vector(name, np.where(bound == unbounded, 0, bound), length)
     )
@@ -70,7 +70,7 @@ class Controller:
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
     ) -> None:
-        given = np.atleast_1d(as_floats("target", target))
+        given = np.atleast_1d(as_floats("target", _arrays.matrix_as_vector(target)))
         d = given.shape[-1]
         self._target = as_vector("target", given, d)
         self._lower, self._upper = _bound("lower", lower, -np.inf, d), _bound("upper", upper, np.inf, d)

@@ -68,8 +68,9 @@ class Fit:
         )
 
 
-def as_vectors(name: str, array: FloatArray, length: int) -> FloatArray:
+def as_vectors(name: str, value: Any, length: int) -> FloatArray:
     """A stack of vectors of this length, or the constant vector that a scalar stands for."""
+    array = as_floats(name, value if type(value) is np.ndarray else _arrays.matrix_as_vector(value, length))
     if not array.ndim:
         return np.full(length, array)
     if array.shape[-1] != length:
@@ -79,7 +80,7 @@ def as_vectors(name: str, array: FloatArray, length: int) -> FloatArray:
 
 def as_vector(name: str, value: ArrayLike, length: int) -> FloatArray:
     """One finite vector, copied."""
-    vector = as_vectors(name, as_floats(name, value, copy=True), length)
+    vector = as_vectors(name, value, length).copy()
     if vector.ndim > 1:
         raise InvalidModelError(f"{name} has shape {vector.shape}: it must be ({length},)")
     _arrays.require_finite(name, vector)
@@ -110,7 +111,9 @@ class Targets:
             width, origin = len(matrix), model._even_start if self._r0 is None else self._r0
             self._map = matrix, as_vector("offset", 0 if offset is None else offset, width), origin
             self._search = Search(model._family.image(*self._map))
-        given, self._epsilon = _arrays.as_floats_with_epsilon("target", target)
+        given, self._epsilon = _arrays.as_floats_with_epsilon(
+            "target", _arrays.matrix_as_vector(target, width)
+        )
         given = as_vectors("target", given, width)
         if not np.isfinite(given).all():
             _arrays.require_finite("target", given, 1)

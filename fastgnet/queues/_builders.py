@@ -61,7 +61,7 @@ def fit_hyperexponential(moments: ArrayLike, *, long_probability: float | None =
     Raises:
         InvalidModelError: No such distribution exists.
     """
-    given = _arrays.as_floats("moments", moments)
+    given = _arrays.as_floats("moments", _arrays.matrix_as_vector(moments))
     if given.shape not in ((2,), (3,)):
         raise InvalidModelError(f"moments has shape {given.shape}: pass the first two or three moments")
     if len(given) == 3 and long_probability is not None:
@@ -69,6 +69,8 @@ def fit_hyperexponential(moments: ArrayLike, *, long_probability: float | None =
     mean, *higher = (_checks.number(f"moments[{at}]", moment) for at, moment in enumerate(given))
     # These are moments of the mean of the phase that is drawn, in units of the overall mean.
     second, third = higher[0] / mean / mean / 2, higher[-1] / mean / mean / mean / 6
+    if math.isinf(second):
+        raise InvalidModelError("moments give a squared coefficient of variation beyond the range of float64")
     spread = second - 1
     if abs(spread) <= 1e-14 and (len(given) == 2 or abs(third - 1) <= 1e-14):
         return exponential(1 / mean)

@@ -141,7 +141,8 @@ def _bursts(
     _checks.require_memory(
         _occupancy_count(lines, phases + 1) + (sources - lines) * _occupancy_count(lines, phases)
     )
-    factors = _arrays.as_floats("backoff", np.ones(lines) if backoff is None else backoff)
+    given = np.ones(lines) if backoff is None else _arrays.matrix_as_vector(backoff, lines)
+    factors = _arrays.as_floats("backoff", given)
     if factors.shape != (lines,) and (mean_only or factors.shape != (lines, phases)):
         by_phase = "" if mean_only else f", or ({lines}, {phases}) with a column for each phase of a burst"
         raise InvalidModelError(f"backoff has shape {factors.shape}: it must be ({lines},){by_phase}")

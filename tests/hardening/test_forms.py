@@ -1,5 +1,6 @@
 """Every way to pass the same numbers gives the same answer."""
 
+import re
 from fractions import Fraction
 
 import numpy as np
@@ -20,7 +21,7 @@ def _read_only(array):
     return array
 
 
-def _forms(array):
+def _forms(array, keeps_shape):
     yield "list", array.tolist()
     yield "Fortran order", np.asfortranarray(array)
     yield "strided view", np.repeat(array, 2, axis=-1)[..., ::2]
@@ -38,7 +39,12 @@ def _forms(array):
     if array.ndim == 1:
         yield "pandas", pd.Series(array, index=np.arange(len(array))[::-1])
         yield "nullable pandas", pd.Series(array, dtype="Float64")
+        if not keeps_shape:
+            yield "matrix", np.matrix(array)
+            yield "column matrix", np.matrix(array).T
     elif array.ndim == 2:
+        yield "nullable float32", pd.DataFrame(array, dtype="Float32")
+        yield "one float32 column", pd.DataFrame(array).astype({0: np.float32})
         yield "pandas", pd.DataFrame(array)
         yield "nullable pandas", pd.DataFrame(array, dtype="Float64")
         yield "matrix", np.matrix(array)
@@ -55,7 +61,10 @@ def _forms(array):
 
 @each(case for case in CASES if case.arrays)
 def test_array_forms(case):
-    forms = {name: dict(_forms(array)) for name, array in case.arrays.items()}
+    keeps_shape = re.search(
+        "LevelDistribution|Factorization|SteadyState|PhaseType.|MAP.|QueueSolution", case.name
+    )
+    forms = {name: dict(_forms(array, keeps_shape)) for name, array in case.arrays.items()}
     trials = [(form, {name: value}) for name in forms for form, value in forms[name].items()]
     for form in ("list", "float32", "int64", "pandas", "matrix", "csr_matrix") * (len(forms) > 1):
         trials.append((form, {name: forms[name][form] for name in forms if form in forms[name]}))

@@ -64,6 +64,11 @@ def test_spread_where_the_variance_is_beyond_float64(mean):
     assert_allclose([time.std(), time.scv()], [mean / 2, 0.25], 1e-14)
 
 
+def test_moments_too_far_apart_are_named():
+    with pytest.raises(fg.InvalidModelError, match=r"moments give .* beyond the range"):
+        fg.queues.fit_hyperexponential([1e-200, 1e200])
+
+
 def test_a_table_whose_labels_disagree_is_refused():
     routing = pd.DataFrame([[0, 0.5], [0.25, 0]], ["web", "db"], ["web", "db"])
     swapped = routing[["db", "web"]]
