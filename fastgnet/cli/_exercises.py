@@ -15,6 +15,7 @@ def gnetwork() -> None:
     for method in ("auto", "anderson", "fourneau", "newton", "newton_z", "fixed_point"):
         fg.solve(*example, method=method, tol=1e-9)
     fg.solve(mu, np.triu(p_plus, 1), 0.0, arrivals, method="feedforward")
+    fg.solve(mu, (1 - 1e-9) * np.roll(np.eye(3), 1, 1), 0 * p_minus, 1e-10)
     network = fg.GNetwork(mu, p_plus, p_minus)
     for inputs in (arrivals, [arrivals, arrivals]):
         network.vjp(network.solve(inputs, max_iter=1000), 1.0)

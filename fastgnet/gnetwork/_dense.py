@@ -141,7 +141,10 @@ def solve(
     reports = out[3 * count * n :].reshape(count, workspace.REPORT)
     outcomes = reports[:, workspace.OUTCOME]
 
-    in_lanes = shape and n <= lanes.LARGEST_ORDER and not settings.limited and not settings.trace
+    largest = (
+        lanes.LARGEST_SHARED_ORDER if model.p_plus.ndim == model.p_minus.ndim == 2 else lanes.LARGEST_ORDER
+    )
+    in_lanes = shape and n <= largest and not settings.limited and not settings.trace
     if in_lanes and settings.method in ("auto", "newton"):
         _run_lanes(batch, settings)
     else:

@@ -12,8 +12,8 @@ from fastgnet._sparse import holds_sparse
 from fastgnet.gnetwork import _dense, _model, _sparse
 from fastgnet.gnetwork._settings import check_settings
 from fastgnet.gnetwork._state import Details, SteadyState
-from fastgnet_kernels.gnetwork.single import LARGEST_ORDER, solve_small
-from fastgnet_kernels.gnetwork.workspace import REPORT
+from fastgnet_kernels.gnetwork.single import LARGEST_HARD_ORDER, LARGEST_ORDER, finish_small, solve_small
+from fastgnet_kernels.gnetwork.workspace import CONVERGED, HARD, REPORT
 
 # Defaults are recognised by identity, the quickest test. An equal object merely takes the longer way.
 AUTO, ONE = "auto", 1
@@ -39,7 +39,7 @@ def try_small(
     tol: Any,
     origin: float | None,
 ) -> SteadyState | None:
-    """Solve in one kernel call, if the input needs no conversion and the network is easy."""
+    """Solve with no set-up. None if the input needs conversion or anything is amiss."""
     if not (type(p_plus) is ndarray is type(p_minus) and p_plus.ndim == 2 and type(tol) is float):
         return None
     if type(mu) is not ndarray:
@@ -58,9 +58,10 @@ def try_small(
         if type(q0) is not ndarray or q0.shape != (n,) or q0.dtype is not out.dtype:
             return None
         out[:n] = q0
-    if solve_small(mu, p_plus, p_minus, arrivals_plus, arrivals_minus, out, tol, q0 is not None):
-        return SteadyState(out, n, _PLAIN, origin)
-    return None
+    status = solve_small(mu, p_plus, p_minus, arrivals_plus, arrivals_minus, out, tol, q0 is not None)
+    if status == HARD and n <= LARGEST_HARD_ORDER:
+        status = finish_small(mu, p_plus, p_minus, arrivals_plus, arrivals_minus, out, tol)
+    return SteadyState(out, n, _PLAIN, origin) if status == CONVERGED else None
 
 
 def solve(

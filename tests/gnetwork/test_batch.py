@@ -50,6 +50,14 @@ def test_an_answer_depends_on_neither_workers_nor_neighbours(n):
     np.testing.assert_array_equal(shifted.iterations, state.iterations[3:])
 
 
+@pytest.mark.parametrize("n", [47, 48, 49])
+def test_many_inputs_to_one_larger_network(n):
+    mu, p_plus, p_minus, plus, minus = fg.examples.convex_case("C", n)
+    arrivals = plus * np.random.default_rng(n).random((11, n))
+    expected = fg.solve(mu, p_plus, p_minus, arrivals, minus, method="fourneau").q
+    np.testing.assert_allclose(fg.solve(mu, p_plus, p_minus, arrivals, minus).q, expected, rtol=2e-13)
+
+
 def test_an_empty_batch_is_still_checked():
     mu, p_plus, p_minus, _, _ = fg.examples.convex(4)
     state = fg.solve(mu, p_plus, p_minus, np.empty((0, 4)))

@@ -32,6 +32,6 @@ def advance(job: Job) -> int:
     if job.state[METHOD] == FEEDFORWARD:
         return feedforward.solve_in_order(job)
     # What Newton's method costs, measured in Anderson steps.
-    patience = min(32.0 + job.network.n, 160.0)
+    patience = min(24.0 + 0.28 * job.network.n, 180.0)
     status = anderson.react(job, patience)
     return HARD if status == STALLED else status

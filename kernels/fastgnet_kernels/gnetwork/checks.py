@@ -76,14 +76,12 @@ def valid_band(network: Network, leak: Pointer, top: int, bottom: int) -> bool:
 @inner
 def check_and_route(network: Network, rows: Matrix) -> bool:
     """The first pass, which checks the entries as it reads them."""
-    (p_plus, p_minus, n), leak = network, rows[LEAK]
+    n, leak = network.n, rows[LEAK]
     clear_sums(rows[PLUS], rows[MINUS], 0, n)
     limit, lowest, valid = 1.0 + row_slack(n), splat(0.0), True
     for top in range(0, n, BAND):
-        p0, p1, p2, p3, least_plus = route_band(p_plus, n, rows[FLOW], rows[PLUS], top, 0, n)
-        m0, m1, m2, m3, least_minus = route_band(p_minus, n, rows[FLOW], rows[MINUS], top, 0, n)
-        lowest = minimum(lowest, minimum(least_plus, least_minus))
-        a, b, c, d = total(p0 + m0), total(p1 + m1), total(p2 + m2), total(p3 + m3)
+        s0, s1, s2, s3, least = route_band(network, rows[FLOW], rows[PLUS], rows[MINUS], top, 0, n)
+        lowest, a, b, c, d = minimum(lowest, least), total(s0), total(s1), total(s2), total(s3)
         valid &= (a <= limit) & (b <= limit) & (c <= limit) & (d <= limit)
         leak[top], leak[top + 1], leak[top + 2], leak[top + 3] = 1.0 - a, 1.0 - b, 1.0 - c, 1.0 - d
     return valid and not any_lane(lowest < 0.0)

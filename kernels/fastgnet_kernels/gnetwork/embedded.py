@@ -17,12 +17,12 @@ from fastgnet_kernels.gnetwork.workspace import (
     MINUS,
     OUT_OF_STEPS,
     OUTCOME,
-    RUNNING,
     STALLED,
     Job,
     Network,
     Q,
     carve,
+    run_to_end,
     work_length,
 )
 from fastgnet_kernels.linalg.dense import copy, fill
@@ -37,16 +37,12 @@ def solve_loaded(job: Job, warm: bool) -> int:
     if not open_job(job, warm):
         return INVALID
     auto.begin(job, warm)
-    status = RUNNING
-    while status == RUNNING:
-        status = auto.advance(job)
-    if status == HARD:
-        open_job(job, True)
-        newton.begin(job, True)
-        status = RUNNING
-        while status == RUNNING:
-            status = newton.advance(job)
-    return status
+    status = run_to_end(auto.advance, job)
+    if status != HARD:
+        return status
+    open_job(job, True)
+    newton.begin(job, True)
+    return run_to_end(newton.advance, job)
 
 
 @inner

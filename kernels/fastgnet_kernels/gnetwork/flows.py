@@ -38,11 +38,6 @@ _CACHED_ORDER = 48
 BAND = 4
 
 
-@inline
-def fits_in_cache(n: int) -> bool:
-    return n <= _CACHED_ORDER
-
-
 @inner
 def _route_strips(network: Network, flow: Pointer, plus: Pointer, minus: Pointer) -> None:
     p_plus, p_minus, n = network
@@ -72,24 +67,35 @@ def _route_strips(network: Network, flow: Pointer, plus: Pointer, minus: Pointer
 
 
 @inline
+def _add_band(
+    routing: Matrix, band: tuple[int, ...], flows: tuple[float, ...], sums: Pointer, at: int, count: int
+) -> tuple[Vector, Vector, Vector, Vector]:
+    r0, r1 = load_up_to(routing[band[0]], at, count), load_up_to(routing[band[1]], at, count)
+    r2, r3 = load_up_to(routing[band[2]], at, count), load_up_to(routing[band[3]], at, count)
+    store(sums, at, load(sums, at) + (flows[0] * r0 + flows[1] * r1 + flows[2] * r2 + flows[3] * r3))
+    return r0, r1, r2, r3
+
+
+@inline
 def route_band(
-    routing: Matrix, n: int, flow: Pointer, sums: Pointer, top: int, left: int, right: int
+    network: Network, flow: Pointer, plus: Pointer, minus: Pointer, top: int, left: int, right: int
 ) -> tuple[Vector, Vector, Vector, Vector, Vector]:
-    """Add the flows from four rows, streaming along them.
+    """Add the flows from four rows of both matrices: eight streams get the most out of memory.
 
     Returns each row's lanewise sum and the least entry, which cost nothing where they go unused.
     """
     # Past the last row a band repeats that row, with no flow.
-    a, b, c, d = top, min(top + 1, n - 1), min(top + 2, n - 1), min(top + 3, n - 1)
-    x0, x1, x2, x3 = flow[top], flow[top + 1], flow[top + 2], flow[top + 3]
+    last = network.n - 1
+    band = top, min(top + 1, last), min(top + 2, last), min(top + 3, last)
+    flows = flow[top], flow[top + 1], flow[top + 2], flow[top + 3]
     s0 = s1 = s2 = s3 = least = splat(0.0)
     at = left
     while at < right:
-        r0, r1 = load_up_to(routing[a], at, right - at), load_up_to(routing[b], at, right - at)
-        r2, r3 = load_up_to(routing[c], at, right - at), load_up_to(routing[d], at, right - at)
-        store(sums, at, load(sums, at) + (x0 * r0 + x1 * r1 + x2 * r2 + x3 * r3))
-        s0, s1, s2, s3 = s0 + r0, s1 + r1, s2 + r2, s3 + r3
-        least = minimum(least, minimum(minimum(r0, r1), minimum(r2, r3)))
+        p0, p1, p2, p3 = _add_band(network.p_plus, band, flows, plus, at, right - at)
+        m0, m1, m2, m3 = _add_band(network.p_minus, band, flows, minus, at, right - at)
+        s0, s1, s2, s3 = s0 + (p0 + m0), s1 + (p1 + m1), s2 + (p2 + m2), s3 + (p3 + m3)
+        front, back = minimum(minimum(p0, m0), minimum(p1, m1)), minimum(minimum(p2, m2), minimum(p3, m3))
+        least = minimum(least, minimum(front, back))
         at += LANES
     return s0, s1, s2, s3, least
 
@@ -107,14 +113,13 @@ def route_columns(
 ) -> None:
     clear_sums(plus, minus, left, right)
     for top in range(0, network.n, BAND):
-        route_band(network.p_plus, network.n, flow, plus, top, left, right)
-        route_band(network.p_minus, network.n, flow, minus, top, left, right)
+        route_band(network, flow, plus, minus, top, left, right)
 
 
 @inline
 def route(network: Network, flow: Pointer, plus: Pointer, minus: Pointer) -> None:
     """``plus = flow @ P⁺`` and ``minus = flow @ P⁻``, in one pass."""
-    if fits_in_cache(network.n):
+    if network.n <= _CACHED_ORDER:
         _route_strips(network, flow, plus, minus)
     else:
         route_columns(network, flow, plus, minus, 0, network.n)

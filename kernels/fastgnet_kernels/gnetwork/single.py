@@ -2,30 +2,70 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 from numba import types
 
-from fastgnet_kernels.compile import MATRIX, VECTOR, kernel_for
-from fastgnet_kernels.gnetwork import auto
+from fastgnet_kernels.compile import MATRIX, VECTOR, inline, kernel_for
+from fastgnet_kernels.gnetwork import auto, newton
+from fastgnet_kernels.gnetwork.linearised import bound_sharply
 from fastgnet_kernels.gnetwork.transfer import load_rates, load_row, open_job, unload
 from fastgnet_kernels.gnetwork.workspace import (
-    CONVERGED,
+    INVALID,
+    ITERATIONS,
     MU,
     REPORT,
-    RUNNING,
     Job,
     Network,
     Q,
     carve,
+    run_to_end,
     work_length,
 )
 from fastgnet_kernels.linalg.dense import copy
-from fastgnet_kernels.memory import Array, matrix, pointer, stack
+from fastgnet_kernels.memory import Array, Pointer, matrix, pointer, stack
 
 LARGEST_ORDER = 192
+LARGEST_HARD_ORDER = 64
 _WORK = work_length(LARGEST_ORDER, 0)
+_HARD_WORK = work_length(LARGEST_HARD_ORDER, 1)
+_ARGUMENTS = VECTOR, MATRIX, MATRIX, VECTOR, VECTOR, VECTOR, types.float64
 
 
-@kernel_for(VECTOR, MATRIX, MATRIX, VECTOR, VECTOR, VECTOR, types.float64, types.boolean)
+@inline
+def _solve(
+    begin: Callable[[Job, bool], None],
+    advance: Callable[[Job], int],
+    inputs: Any,
+    work: Pointer,
+    warm: bool,
+    done: float,
+) -> tuple[Job, int]:
+    mu, p_plus, p_minus, arrivals_plus, arrivals_minus, out, tol = inputs
+    n = len(p_plus)
+    rows, state, square = carve(work, n)
+    network = Network(matrix(pointer(p_plus), n), matrix(pointer(p_minus), n), n)
+    job = Job(network, rows, state, square, tol, auto.MAX_ITER, state, 0, False)
+    if warm:
+        load_row(rows, Q, pointer(out), n, False)
+    if not (
+        0.0 < tol < 1.0 and load_rates(rows, mu, arrivals_plus, arrivals_minus, n) and open_job(job, warm)
+    ):
+        return job, INVALID
+    state[ITERATIONS] = done
+    begin(job, warm)
+    return job, run_to_end(advance, job)
+
+
+@inline
+def _unload(job: Job, status: int, out: Array) -> None:
+    n = job.network.n
+    unload(job, status, matrix(pointer(out), n), pointer(out) + 3 * n)
+    copy(pointer(out) + (3 * n + REPORT), job.rows[MU], n)
+
+
+@kernel_for(*_ARGUMENTS, types.boolean)
 def solve_small(
     mu: Array,
     p_plus: Array,
@@ -35,29 +75,34 @@ def solve_small(
     out: Array,
     tol: float,
     warm: bool,
-) -> bool:
-    """Fill `out` with q, λ⁺, λ⁻, the report and μ. If `warm`, it holds the first q on entry.
-
-    False for bad input and for hard networks alike: the general path deals with both.
-    """
+) -> int:
+    """Fill `out` with q, λ⁺, λ⁻, the report and μ, and return a status. If `warm`, it holds the first q."""
     n = len(p_plus)
-    if not (
-        0 < n <= LARGEST_ORDER and p_plus.shape[1] == n and p_minus.shape[0] == n and p_minus.shape[1] == n
-    ):
-        return False
-    rows, state, square = carve(stack(_WORK), n)
-    network = Network(matrix(pointer(p_plus), n), matrix(pointer(p_minus), n), n)
-    job = Job(network, rows, state, square, tol, auto.MAX_ITER, state, 0, False)
-    if warm:
-        load_row(rows, Q, pointer(out), n, False)
-    if not (
-        0.0 < tol < 1.0 and load_rates(rows, mu, arrivals_plus, arrivals_minus, n) and open_job(job, warm)
-    ):
-        return False
-    auto.begin(job, warm)
-    status = RUNNING
-    while status == RUNNING:
-        status = auto.advance(job)
-    unload(job, status, matrix(pointer(out), n), pointer(out) + 3 * n)
-    copy(pointer(out) + (3 * n + REPORT), rows[MU], n)
-    return status == CONVERGED
+    if not (0 < n <= LARGEST_ORDER and p_plus.shape[1] == p_minus.shape[0] == p_minus.shape[1] == n):
+        return INVALID
+    inputs = mu, p_plus, p_minus, arrivals_plus, arrivals_minus, out, tol
+    job, status = _solve(auto.begin, auto.advance, inputs, stack(_WORK), warm, 0.0)
+    if status != INVALID:
+        _unload(job, status, out)
+    return status
+
+
+@kernel_for(*_ARGUMENTS)
+def finish_small(
+    mu: Array,
+    p_plus: Array,
+    p_minus: Array,
+    arrivals_plus: Array,
+    arrivals_minus: Array,
+    out: Array,
+    tol: float,
+) -> int:
+    """Newton's method on what `solve_small` left HARD. It is apart so that easy networks never compile it."""
+    inputs, done = (
+        (mu, p_plus, p_minus, arrivals_plus, arrivals_minus, out, tol),
+        out[3 * len(p_plus) + ITERATIONS],
+    )
+    job, status = _solve(newton.begin, newton.advance, inputs, stack(_HARD_WORK), True, done)
+    bound_sharply(job)
+    _unload(job, status, out)
+    return status

@@ -7,6 +7,7 @@ each queue alone runs along a row, and so serves both.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from fastgnet_kernels.compile import inline
@@ -70,6 +71,14 @@ def count_step(job: Job, error: float) -> bool:
         job.trace[done] = error
     job.state[ITERATIONS] = done + 1
     return done + 1 >= job.max_iter
+
+
+@inline
+def run_to_end(advance: Callable[[Job], int], job: Job) -> int:
+    status = RUNNING
+    while status == RUNNING:
+        status = advance(job)
+    return status
 
 
 @inline

@@ -80,7 +80,8 @@ from fastgnet_kernels.vector import (
     where,
 )
 
-LARGEST_ORDER = 32
+# Up to here lanes beat one member at a time. Eight networks leave the cache sooner than one does.
+LARGEST_ORDER, LARGEST_SHARED_ORDER = 32, 48
 _NEWTON_STEPS = 10
 _SHAPE_SWEEPS = 40
 _OFFSETS = 6 * LANES
