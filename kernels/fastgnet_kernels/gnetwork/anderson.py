@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from fastgnet_kernels.compile import inline, inner
+from fastgnet_kernels.gnetwork.balance import rebalance
 from fastgnet_kernels.gnetwork.bound import bound_error
 from fastgnet_kernels.gnetwork.flows import mark_fed, measure, route, set_q
 from fastgnet_kernels.gnetwork.workspace import (
@@ -51,6 +52,8 @@ _REVIEW_EVERY = 8
 # Below this order a sweep costs less than the mixing, which then waits until sweeps prove slow.
 _ALWAYS_MIX = 40
 _FAST_SWEEP = 0.2
+# From this order rebalancing costs next to nothing. A network that needs more steps has other slow errors.
+_REBALANCED_ORDER, _REBALANCED_STEPS = 200, 12
 
 
 @inline
@@ -173,8 +176,10 @@ def _review(job: Job, steps: int, patience: float) -> bool:
 @inner
 def react(job: Job, patience: float) -> int:
     """One step, given the routed flows of q."""
-    state = job.state
-    residual, step = largest(measure(job.rows)), int(state[ITERATIONS])
+    state, step = job.state, int(job.state[ITERATIONS])
+    if job.network.n >= _REBALANCED_ORDER and step < _REBALANCED_STEPS:
+        rebalance(job.rows)
+    residual = largest(measure(job.rows))
     if residual > _FAST_SWEEP * state[RESIDUAL]:
         state[_MIXING] = True
     state[RESIDUAL], state[_BEST] = residual, min(residual, state[_BEST])
