@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import numbers
 import os
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +38,14 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least:
         return min(int(value), 2**62)
     raise InvalidModelError(f"{name} = {value!r:.60}: it must be an integer, at least {least}")
+
+
+def check_between(name: str, value: Any, low: float, high: float) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        with contextlib.suppress(OverflowError):
+            if low <= float(value) <= high:
+                return float(value)
+    raise InvalidModelError(f"{name} = {value!r:.60}: it must lie between {low:g} and {high:g}")
 
 
 def check_flag(name: str, value: object) -> bool:

@@ -23,7 +23,7 @@ try:
     import dask.array as da
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        'fastgnet.dask needs Dask: pip install ".[dask]" in a clone of fastgnet', name=error.name
+        'fastgnet.dask needs Dask: pip install "fastgnet[dask]"', name=error.name
     ) from None
 
 __all__ = ["SteadyStates", "map_grid", "solve"]

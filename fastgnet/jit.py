@@ -105,7 +105,7 @@ def adjoint_into(
     """Write the adjoint a of the network that `solve_into` last solved in `work`, given ∂L/∂q.
 
     Then ∂L/∂w⁺[u, v] = q[u] a[v], ∂L/∂w⁻[u, v] = -q[u] q[v] a[v], ∂L/∂Λ⁺ = a and ∂L/∂μ = ∂L/∂Λ⁻ = -q a.
-    The two matrices must be those that it solved; they are not checked again.
+    The two matrices must be those that it solved.
 
     Returns:
         `CONVERGED`, `NOT_CONVERGED` or `INVALID`.

@@ -10,6 +10,7 @@ import numpy as np
 from fastgnet import _arrays
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
+from fastgnet._interrupt import interruptible
 from fastgnet._markov import blocks as _blocks
 from fastgnet._markov.phases import RECURRENCES
 from fastgnet._markov.solutions import QBDSolution, naming
@@ -77,8 +78,9 @@ def reduce_one(
     size, _, budget = plan(k)
     out, work = np.empty((4, k, k)), np.empty(size)
     errors = np.empty(min(max_iter, 4 * MOST_STEPS)) if trace else _NOTHING
+    advance = _kernels.solve if budget > 1 else interruptible(_kernels.solve, 3e-10 * k**3)
     while True:
-        status, steps, residual, drift, recurrence, ran, continuous = _kernels.solve(
+        status, steps, residual, drift, recurrence, ran, continuous = advance(
             down, local, up, leaks, _ALONE, out, work, errors, method, tol, max_iter, slack, budget
         )
         if status <= _kernels.UNCONVERGED:

@@ -125,7 +125,7 @@ def run(arguments: argparse.Namespace) -> int:
         if not path.parent.is_dir():
             raise FileNotFoundError(errno.ENOENT, "No such folder", str(path.parent))
     can_plot = importlib.util.find_spec("matplotlib") is not None
-    no_plot = 'the plot needs Matplotlib: pip install ".[plot]" in a clone of fastgnet'
+    no_plot = 'the plot needs Matplotlib: pip install "fastgnet[plot]"'
     if arguments.plot and not can_plot:
         raise ModuleNotFoundError(no_plot, name="matplotlib")
 

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import NamedTuple
 
 import numpy as np
 
 from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_choice, check_count
+from fastgnet._options import check_between, check_choice, check_count
 
 # x, μ and Λ⁻, for which Fourneau's method is fast, average and slow.
 _CASES = {"A": (0.05, 100.0, 1.0), "B": (0.5, 1.0, 0.01), "C": (0.95, 100.0, 1.0)}
@@ -23,12 +21,6 @@ class GNetworkExample(NamedTuple):
     p_minus: FloatArray
     arrivals_plus: FloatArray
     arrivals_minus: FloatArray
-
-
-def _between(name: str, value: float, low: float, high: float) -> float:
-    if not (isinstance(value, numbers.Real) and low <= float(value) <= high):
-        raise InvalidModelError(f"{name} = {value!r:.60}: it must lie between {low:g} and {high:g}")
-    return float(value)
 
 
 def _uniform(n: int, seed: int) -> FloatArray:
@@ -47,10 +39,10 @@ def convex(
     n: int, x: float = 0.5, theta: float = 1.0, gamma: float = 0.01, *, seed: int = 0
 ) -> GNetworkExample:
     """Full random routing, of which the share `x` is positive; μ = `theta`, Λ⁺ = 1 and Λ⁻ = `gamma`."""
-    routing, x = _routing(_uniform(n, seed)), _between("x", x, 0, 1)
+    routing, x = _routing(_uniform(n, seed)), check_between("x", x, 0, 1)
     mu, minus = (
-        np.full(n, _between("theta", theta, 1e-250, 1e250)),
-        np.full(n, _between("gamma", gamma, 0, 1e250)),
+        np.full(n, check_between("theta", theta, 1e-250, 1e250)),
+        np.full(n, check_between("gamma", gamma, 0, 1e250)),
     )
     return GNetworkExample(mu, x * routing, (1 - x) * routing, np.ones(n), minus)
 
@@ -66,10 +58,11 @@ def almost_triangular(n: int, k: float = 0, *, seed: int = 0) -> GNetworkExample
     μ = 1, Λ⁺ rises from 1 / n to 1, and Λ⁻ falls from 10ᵏ to 10ᵏ / n.
     """
     routing = _routing(_uniform(n, seed))
+    n = len(routing)
     positive = np.tri(n, k=-1, dtype=bool)
     positive[0, -1], positive[-1, 0] = True, False
     ramp = np.arange(1, n + 1) / n
-    minus = 10.0 ** _between("k", k, -250, 250) * ramp[::-1]
+    minus = 10.0 ** check_between("k", k, -250, 250) * ramp[::-1]
     return GNetworkExample(np.ones(n), routing * positive, routing * ~positive, ramp, minus)
 
 
@@ -79,7 +72,8 @@ def tridiagonal(n: int, y: float = 1.0, *, seed: int = 0) -> GNetworkExample:
     The weight of leaving is uniform on (0, `y`) and that of each link on (0, 1).
     """
     weights = _uniform(n, seed)
-    weights[np.diag_indices(n)] *= _between("y", y, 0, 1e250)
+    n = len(weights)
+    weights[np.diag_indices(n)] *= check_between("y", y, 0, 1e250)
     routing, neighbours = _routing(weights), np.eye(n, k=1, dtype=bool) | np.eye(n, k=-1, dtype=bool)
     return GNetworkExample(
         np.full(n, 100.0), routing * ~neighbours, routing * neighbours, np.ones(n), np.ones(n)

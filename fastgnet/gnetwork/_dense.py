@@ -165,7 +165,7 @@ def solve(
         worst = outcomes.max() // workspace.METHODS
 
     trace = _collect_traces(traces, reports[:, workspace.ITERATIONS], shape) if settings.trace else None
-    details = Details(shape, (given[0].shape[:-1], given[1].shape[:-1]), model.mu.copy(), bounds, trace)
+    details = Details.of(shape, model.mu, given[0], given[1], bounds, trace)
     state = SteadyState(out, n, details, origin)
     if worst and settings.throw:
         raise convergence_error(state, settings)

@@ -12,6 +12,7 @@ import numpy as np
 from fastgnet import _arrays, _graphs
 from fastgnet._arrays import FloatArray
 from fastgnet._errors import InvalidModelError
+from fastgnet._interrupt import interruptible
 from fastgnet._workers import run_slices
 from fastgnet.gnetwork import _model
 from fastgnet.gnetwork._dense import step_seconds
@@ -159,10 +160,9 @@ def vjp(
         _arrays.require_finite("cotangent", cotangent, 1)
         _solve_by_krylov(gradient.Adjoints._make(inputs), arrays, shape)
     if not solved.all():
+        factor_members = interruptible(gradient.adjoint_members, step_seconds(n, 1))
         run_slices(
-            lambda first, stop: gradient.adjoint_members(
-                inputs, np.empty(workspace.work_length(n, 1)), first, stop
-            ),
+            lambda first, stop: factor_members(inputs, np.empty(workspace.work_length(n, 1)), first, stop),
             count,
             seconds_each=step_seconds(n, 1),
             workers=workers,

@@ -69,6 +69,11 @@ class GNetwork:
             return _read_only(self._model[1 + side])
         return self._sparse.matrices(side, self._sparse.routings.shape, lambda links, _: links.matrix())[()]
 
+    def _first_routing(self, side: int) -> Any:
+        routing = self._routing(side)
+        axes = routing.ndim if routing.dtype == object else routing.ndim - 2
+        return routing[(0,) * axes] if axes else routing
+
     def __repr__(self) -> str:
         return f"GNetwork({f'batch={self._batch}, ' if self._batch else ''}queues={self.n_queues})"
 
@@ -122,7 +127,9 @@ class GNetwork:
         if not isinstance(state, SteadyState):
             raise InvalidModelError(f"state is a {type(state).__name__}: pass the result of solve")
         if state._origin is None:
-            own = np.array_equal(state._mu, self._mu)
+            own = np.array_equal(state._mu, self._mu) and (
+                0 in self._batch or state._follows(self._first_routing(0), self._first_routing(1))
+            )
         else:
             own = abs(state._origin - self._fingerprint) <= 1e-14 * abs(self._fingerprint)
         if not own or state._n != self.n_queues:

@@ -22,8 +22,8 @@ _ZERO = np.zeros(1)
 _SCALARS = (float, int, np.float64)
 
 
-def _scalar_as_array(value: Any) -> Any:
-    """None, which no kernel accepts, for anything but a scalar."""
+def _as_vector(value: Any) -> Any:
+    """A scalar as an array. Anything else becomes None, which no kernel accepts."""
     if type(value) not in _SCALARS or not 0 <= value < 1e300:
         return None
     return _ZERO if value == 0 else np.array([float(value)])
@@ -42,18 +42,19 @@ def try_small(
     """Solve with no set-up. None if the input needs conversion or anything is amiss."""
     if not (type(p_plus) is ndarray is type(p_minus) and p_plus.ndim == 2 and type(tol) is float):
         return None
-    if type(mu) is not ndarray:
-        mu = _scalar_as_array(mu)
-    if type(arrivals_plus) is not ndarray:
-        arrivals_plus = _scalar_as_array(arrivals_plus)
+    n = len(p_plus)
+    # Once Numba has seen an unaligned array, its dispatch overlooks byte order.
+    if n > LARGEST_ORDER or not (p_plus.dtype.isnative and p_minus.dtype.isnative):
+        return None
+    if not (type(arrivals_plus) is ndarray and arrivals_plus.dtype.isnative):
+        arrivals_plus = _as_vector(arrivals_plus)
     elif arrivals_plus.ndim != 1:
         return None
-    if type(arrivals_minus) is not ndarray:
-        arrivals_minus = _scalar_as_array(arrivals_minus)
-    n = len(p_plus)
-    if n > LARGEST_ORDER:
-        return None
-    out = empty(4 * n + REPORT)
+    if not (type(mu) is ndarray and mu.dtype.isnative):
+        mu = _as_vector(mu)
+    if not (type(arrivals_minus) is ndarray and arrivals_minus.dtype.isnative):
+        arrivals_minus = _as_vector(arrivals_minus)
+    out = empty(6 * n + REPORT)
     if q0 is not None:
         if type(q0) is not ndarray or q0.shape != (n,) or q0.dtype is not out.dtype:
             return None

@@ -32,6 +32,22 @@ class Details(NamedTuple):
     mu: FloatArray | None = None
     bounds: FloatArray | None = None
     trace: Any = None
+    # The first member's Λ⁺ and Λ⁻, from which a network can tell whether the state is its own.
+    first_arrivals: FloatArray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        batch: tuple[int, ...],
+        mu: FloatArray,
+        plus: FloatArray,
+        minus: FloatArray,
+        bounds: Any,
+        trace: Any,
+    ) -> Details:
+        n = mu.shape[-1]
+        first = np.concatenate((plus.ravel()[:n], minus.ravel()[:n]))
+        return cls(batch, (plus.shape[:-1], minus.shape[:-1]), mu.copy(), bounds, trace, first)
 
 
 class SteadyState:
@@ -81,6 +97,16 @@ class SteadyState:
     @property
     def _mu(self) -> FloatArray:
         return self._data[-self._n :] if self._details.mu is None else self._details.mu
+
+    def _follows(self, p_plus: Any, p_minus: Any) -> bool:
+        """Whether the first member's flows are those that this routing gives."""
+        n, kept = self._n, self._details.first_arrivals
+        if not self.q.size:
+            return True
+        plus, minus = (self._data[-3 * n : -n] if kept is None else kept).reshape(2, n)
+        sent = self.q.ravel()[:n] * self._mu.ravel()[:n]
+        rates = np.array([self.lambda_plus.ravel()[:n], self.lambda_minus.ravel()[:n]])
+        return np.allclose(rates, [plus + sent @ p_plus, minus + sent @ p_minus], rtol=1e-9, atol=1e-280)
 
     @property
     def q(self) -> FloatArray:

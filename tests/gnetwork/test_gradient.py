@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numba.core.errors import TypingError
+from scipy import sparse
 
 import fastgnet as fg
 
@@ -69,6 +70,20 @@ def test_a_batch_can_share_one_cotangent():
     np.testing.assert_array_equal(shared.arrivals_plus, repeated.arrivals_plus)
 
 
+@pytest.mark.parametrize("n", [3, 70])
+@pytest.mark.parametrize(
+    "form", [np.array, sparse.csr_array, lambda p: [p, p], lambda p: [sparse.csr_array(p)] * 2]
+)
+def test_a_state_from_the_plain_function_must_fit_the_network(n, form):
+    mu, p_plus, p_minus, plus, minus = fg.examples.convex_case("C", n)
+    state = fg.solve(mu, form(p_plus), form(p_minus), plus, minus)
+    network = fg.GNetwork(mu, form(p_plus), form(p_minus))
+    expected = network.vjp(network.solve(plus, minus), 1.0).mu
+    np.testing.assert_allclose(network.vjp(state, 1.0).mu, expected, rtol=1e-10)
+    with pytest.raises(fg.InvalidModelError, match="another network"):
+        fg.GNetwork(mu, form(p_plus), form(0.999 * p_minus)).vjp(state, 1.0)
+
+
 def test_what_has_no_gradient_is_refused():
     network = fg.GNetwork(1.0, [[0, 0, 0], [0, 0, 1], [0, 1, 0]], 0)
     with pytest.raises(fg.InvalidModelError, match="no gradient: queues 1, 2 are empty"):
@@ -113,7 +128,9 @@ def test_a_users_compiled_loop(leak):
 
 def test_solve_into_checks_shapes_and_layouts():
     example, q = fg.examples.convex(20), np.empty(20)
-    assert fg.jit.solve_into(*example, q, fg.jit.workspace(20)) == fg.jit.CONVERGED
+    work = fg.jit.workspace(20)
+    assert fg.jit.solve_into(*example, q, work) == fg.jit.CONVERGED
+    assert fg.jit.adjoint_into(example.p_plus, -example.p_minus, np.ones(20), q, work) == fg.jit.INVALID
     assert fg.jit.solve_into(*example, q, fg.jit.workspace(3)) == fg.jit.INVALID
     assert fg.jit.solve_into(*example, q[:19], fg.jit.workspace(20)) == fg.jit.INVALID
     transposed = example._replace(p_plus=example.p_plus.T)

@@ -59,7 +59,7 @@ def raw_bytes():
     for case in CASES:
         for name, array in case.arrays.items():
             forms = [np.frombuffer(bytearray(b"\0" + array.tobytes()), offset=1).reshape(array.shape)]
-            if not case.name.startswith(("gnetwork", "jit")):
+            if not case.name.startswith("jit"):
                 forms.append(array.astype(array.dtype.newbyteorder()))
             for form in forms:
                 assert_same(numbers_of(case.run(**{name: form})), case.expected, note=f"{case} {name}")

@@ -112,9 +112,7 @@ def solve(
 
     run_slices(task, count, seconds_each=1e-3 + 2e-7 * links, workers=across)
     trace = traces[()] if settings.trace else None
-    state = SteadyState(
-        out, n, Details(shape, (plus.shape[:-1], minus.shape[:-1]), model.mu.copy(), bounds, trace), origin
-    )
+    state = SteadyState(out, n, Details.of(shape, model.mu, plus, minus, bounds, trace), origin)
     if settings.throw and not np.all(state.converged):
         raise convergence_error(state, settings)
     return state

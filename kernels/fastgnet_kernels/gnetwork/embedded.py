@@ -6,6 +6,7 @@ import math
 
 from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.gnetwork import auto, newton
+from fastgnet_kernels.gnetwork.checks import valid_band
 from fastgnet_kernels.gnetwork.gradient import adjoint
 from fastgnet_kernels.gnetwork.linearised import INHIBITION
 from fastgnet_kernels.gnetwork.transfer import load_rates, load_row, open_job
@@ -14,6 +15,7 @@ from fastgnet_kernels.gnetwork.workspace import (
     FLOW,
     HARD,
     INVALID,
+    LEAK,
     MINUS,
     OUT_OF_STEPS,
     OUTCOME,
@@ -86,9 +88,9 @@ def adjoint_into(p_plus: Array, p_minus: Array, cotangent: Array, out: Array, wo
     n, status = len(out), INVALID
     if _fits(p_plus, p_minus, n, work) and len(cotangent) == n:
         rows, state, square = carve(pointer(work), n)
-        if state[OUTCOME] == n:
+        network = Network(matrix(pointer(p_plus), n), matrix(pointer(p_minus), n), n)
+        if state[OUTCOME] == n and valid_band(network, rows[LEAK], 0, n):
             copy(rows[INHIBITION], rows[MINUS], rows.stride)
-            network = Network(matrix(pointer(p_plus), n), matrix(pointer(p_minus), n), n)
             solved = adjoint(network, rows, square, pointer(cotangent), pointer(out), rows[FLOW])
             status = CONVERGED if solved else STALLED
     if status != CONVERGED:

@@ -31,11 +31,11 @@ from fastgnet_kernels.gnetwork.workspace import (
     Q,
 )
 from fastgnet_kernels.linalg import lu
+from fastgnet_kernels.linalg.compensated import add_exactly
 from fastgnet_kernels.memory import Matrix, Pointer
 from fastgnet_kernels.vector import (
     LANES,
     Mask,
-    Vector,
     any_lane,
     first_lanes,
     lanes_of,
@@ -52,13 +52,6 @@ from fastgnet_kernels.vector import (
 FED, FREE, INHIBITION, SOLUTION, PREVIOUS, SUMS, _SPARE = range(OWN, OWN + 7)
 
 
-@inline
-def _add_exactly(high: Vector, low: Vector, term: Vector) -> tuple[Vector, Vector]:
-    rounded = high + term
-    moved = rounded - high
-    return rounded, low + ((high - (rounded - moved)) + (term - moved))
-
-
 @inner
 def refine_leaks(network: Network, leak: Pointer) -> None:
     """The probabilities of leaving, to full relative accuracy. One of a rounding or two counts as 0."""
@@ -68,8 +61,8 @@ def refine_leaks(network: Network, leak: Pointer) -> None:
             continue
         high = low = splat(0.0)
         for at in range(0, n, LANES):
-            high, low = _add_exactly(high, low, load_masked(p_plus[row], at, first_lanes(n - at)))
-            high, low = _add_exactly(high, low, load_masked(p_minus[row], at, first_lanes(n - at)))
+            high, low = add_exactly(high, low, load_masked(p_plus[row], at, first_lanes(n - at)))
+            high, low = add_exactly(high, low, load_masked(p_minus[row], at, first_lanes(n - at)))
         # Parts on a common grid add without rounding.
         coarse = (high + 1024.0) - 1024.0
         exact = (1.0 - total(coarse)) - total(high - coarse) - total(low)

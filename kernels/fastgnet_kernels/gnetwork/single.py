@@ -12,6 +12,8 @@ from fastgnet_kernels.gnetwork import auto, newton
 from fastgnet_kernels.gnetwork.linearised import bound_sharply
 from fastgnet_kernels.gnetwork.transfer import load_rates, load_row, open_job, unload
 from fastgnet_kernels.gnetwork.workspace import (
+    ARRIVALS_MINUS,
+    ARRIVALS_PLUS,
     INVALID,
     ITERATIONS,
     MU,
@@ -62,7 +64,8 @@ def _solve(
 def _unload(job: Job, status: int, out: Array) -> None:
     n = job.network.n
     unload(job, status, matrix(pointer(out), n), pointer(out) + 3 * n)
-    copy(pointer(out) + (3 * n + REPORT), job.rows[MU], n)
+    for place, row in enumerate((ARRIVALS_PLUS, ARRIVALS_MINUS, MU)):
+        copy(pointer(out) + ((3 + place) * n + REPORT), job.rows[row], n)
 
 
 @kernel_for(*_ARGUMENTS, types.boolean)
@@ -76,7 +79,7 @@ def solve_small(
     tol: float,
     warm: bool,
 ) -> int:
-    """Fill `out` with q, λ⁺, λ⁻, the report and μ, and return a status. If `warm`, it holds the first q."""
+    """Fill `out` with q, λ⁺, λ⁻, the report, Λ⁺, Λ⁻ and μ. If `warm`, it holds the first q."""
     n = len(p_plus)
     if not (0 < n <= LARGEST_ORDER and p_plus.shape[1] == p_minus.shape[0] == p_minus.shape[1] == n):
         return INVALID

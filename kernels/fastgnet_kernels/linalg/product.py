@@ -5,7 +5,16 @@ from __future__ import annotations
 from fastgnet_kernels.compile import WIDE_REGISTERS, inline, inner
 from fastgnet_kernels.linalg.blas import blas_product
 from fastgnet_kernels.memory import Matrix, Pointer, block
-from fastgnet_kernels.vector import LANES, Vector, first_lanes, load, load_masked, splat, store, store_masked
+from fastgnet_kernels.vector import (
+    LANES,
+    Vector,
+    first_lanes,
+    load_masked,
+    load_up_to,
+    splat,
+    store,
+    store_masked,
+)
 
 _TILE_ROWS = 4
 # The operands of a larger product no longer stay in cache without the packing that BLAS does.
@@ -15,14 +24,9 @@ _LONGEST_TILED_SIDE = 192 if WIDE_REGISTERS else 0
 
 
 @inline
-def _read(source: Pointer, at: int, count: int) -> Vector:
-    return load(source, at) if count >= LANES else load_masked(source, at, first_lanes(count))
-
-
-@inline
 def _write(target: Pointer, at: int, value: Vector, count: int, add: bool) -> None:
     if add:
-        value += _read(target, at, count)
+        value += load_up_to(target, at, count)
     if count >= LANES:
         store(target, at, value)
     else:
@@ -41,10 +45,10 @@ def _strip(
         a0, a1, a2, a3 = a[row], a[min(row + 1, last)], a[min(row + 2, last)], a[min(row + 3, last)]
         p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = splat(0.0)
         for k in range(depth):
-            left = _read(b[k], 0, first)
+            left = load_up_to(b[k], 0, first)
             p0, p1, p2, p3 = p0 + a0[k] * left, p1 + a1[k] * left, p2 + a2[k] * left, p3 + a3[k] * left
             if double:
-                right = _read(b[k], LANES, second)
+                right = load_up_to(b[k], LANES, second)
                 q0, q1, q2, q3 = (
                     q0 + a0[k] * right,
                     q1 + a1[k] * right,

@@ -10,7 +10,8 @@ from fastgnet_kernels.memory import Array, Matrix, Pointer, as_integers, block, 
 from fastgnet_kernels.overflow import graph, linear, modes
 from fastgnet_kernels.overflow import layout as at
 from fastgnet_kernels.overflow.layout import integers
-from fastgnet_kernels.overflow.links import Links, add_exactly, check_compressed, check_dense, compress, send
+from fastgnet_kernels.linalg.compensated import add_exactly
+from fastgnet_kernels.overflow.links import Links, check_compressed, check_dense, compress, send
 from fastgnet_kernels.vector import LANES
 
 # Why `advance` returned.

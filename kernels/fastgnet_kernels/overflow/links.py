@@ -7,6 +7,7 @@ from typing import NamedTuple
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from fastgnet_kernels.compile import inline, inner
+from fastgnet_kernels.linalg.compensated import add_exactly
 from fastgnet_kernels.memory import Matrix, Pointer, as_integers
 from fastgnet_kernels.overflow.layout import LEAK, SCALE, STARTS
 from fastgnet_kernels.vector import (
@@ -72,14 +73,6 @@ def _record_sum(own: Matrix, node: int, row_sum: float, slack: float) -> bool:
     own[SCALE, node] = 1.0 / row_sum if exact else 1.0
     own[LEAK, node] = 0.0 if exact else 1.0 - row_sum
     return exact or row_sum < 1.0
-
-
-@inline
-def add_exactly(rounded: float, remainder: float, term: float) -> tuple[float, float]:
-    """One step of a compensated sum. A plain sum of many equal terms drifts past any slack."""
-    result = rounded + term
-    added = result - rounded
-    return result, remainder + ((rounded - (result - added)) + (term - added))
 
 
 @inner

@@ -8,6 +8,7 @@ from numba.core import types
 from numba.extending import intrinsic
 
 from fastgnet_kernels.compile import inline
+from fastgnet_kernels.linalg.compensated import add_exactly
 from fastgnet_kernels.memory import Pointer
 
 Pair = tuple[float, float]
@@ -20,9 +21,7 @@ def _fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @inline
 def add(a: Pair, b: Pair) -> Pair:
-    high = a[0] + b[0]
-    moved = high - a[0]
-    return high, ((a[0] - (high - moved)) + (b[0] - moved)) + (a[1] + b[1])
+    return add_exactly(a[0], a[1] + b[1], b[0])
 
 
 @inline
