@@ -1,7 +1,8 @@
 """The G-network solver for use inside your own ``@numba.njit`` code, with no allocation.
 
-Every array is C-contiguous float64. Nothing raises: a call returns a status, and unless that is
-`CONVERGED` it fills its output with NaN. A call runs to its end before Python sees Ctrl-C.
+Every array is C-contiguous float64; compiled code may also pass a strided view, which is copied. Nothing
+raises: a call returns a status, and unless that is `CONVERGED` it fills its output with NaN. A call runs to
+its end before Python sees Ctrl-C.
 """
 
 from __future__ import annotations
@@ -30,6 +31,8 @@ INVALID = _layout.INVALID
 
 _DIMENSIONS = {"p_plus": 2, "p_minus": 2}
 _WRITTEN = ("q", "out", "work")
+# In compiled code this copies only an array that really has gaps.
+_packed = np.ascontiguousarray
 
 
 def _problem(name: str, dimensions: int, usable: bool, writable: bool) -> str | None:
@@ -48,7 +51,9 @@ def _check_values(**arrays: Any) -> None:
 
 def _check_types(**kinds: Any) -> None:
     for name, kind in kinds.items():
-        usable = isinstance(kind, types.Array) and kind.dtype == types.float64 and kind.layout == "C"
+        # In ``for row in array`` Numba knows the layout only at run time.
+        layouts = "C" if name == "work" else "CA"
+        usable = isinstance(kind, types.Array) and kind.dtype == types.float64 and kind.layout in layouts
         if problem := _problem(name, kind.ndim if usable else 0, usable, usable and kind.mutable):
             raise TypingError(problem)
 
@@ -140,16 +145,37 @@ def _compiled_solve(
         q=q,
         work=work,
     )
-    return lambda mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q, work, tol=1e-13, warm=False: (
-        _kernels.solve_into(
-            mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q, work, float(tol), bool(warm)
-        )
-    )
+
+    def solve(
+        mu: Any,
+        p_plus: Any,
+        p_minus: Any,
+        arrivals_plus: Any,
+        arrivals_minus: Any,
+        q: Any,
+        work: Any,
+        tol: Any = 1e-13,
+        warm: Any = False,
+    ) -> int:
+        network, answer = (_packed(mu), _packed(p_plus), _packed(p_minus)), _packed(q)
+        plus, minus = _packed(arrivals_plus), _packed(arrivals_minus)
+        status = _kernels.solve_into(*network, plus, minus, answer, work, float(tol), bool(warm))
+        for queue in range(len(q)):
+            q[queue] = answer[queue]
+        return status
+
+    return solve
 
 
 @overload(adjoint_into, strict=False)
 def _compiled_adjoint(p_plus: Any, p_minus: Any, cotangent: Any, out: Any, work: Any) -> Any:
     _check_types(p_plus=p_plus, p_minus=p_minus, cotangent=cotangent, out=out, work=work)
-    return lambda p_plus, p_minus, cotangent, out, work: _kernels.adjoint_into(
-        p_plus, p_minus, cotangent, out, work
-    )
+
+    def adjoint(p_plus: Any, p_minus: Any, cotangent: Any, out: Any, work: Any) -> int:
+        answer = _packed(out)
+        status = _kernels.adjoint_into(_packed(p_plus), _packed(p_minus), _packed(cotangent), answer, work)
+        for queue in range(len(out)):
+            out[queue] = answer[queue]
+        return status
+
+    return adjoint

@@ -138,3 +138,16 @@ def test_solve_into_checks_shapes_and_layouts():
         fg.jit.solve_into(*transposed, q, fg.jit.workspace(20))
     with pytest.raises(TypingError, match="p_plus must be a C-contiguous"):
         compiled_loop(*transposed[:3], np.ones((1, 20)), example[4], q[None], q[None], fg.jit.workspace(20))
+
+
+@pytest.mark.slow
+def test_compiled_code_may_pass_strided_views():
+    @numba.njit
+    def by_columns(mu, p_plus, p_minus, inputs, q):
+        work = fg.jit.workspace(len(mu))
+        for k in range(inputs.shape[1]):
+            fg.jit.solve_into(mu, p_plus, p_minus, inputs[:, k], np.zeros(1), q[:, k], work, tol=1e-14)
+
+    network, inputs, q = fg.examples.convex(5)[:3], np.random.default_rng(0).random((5, 3)), np.empty((5, 3))
+    by_columns(*network, inputs, q)
+    np.testing.assert_allclose(q.T, fg.solve(*network, inputs.T).q, rtol=1e-13)

@@ -6,11 +6,11 @@ import functools
 import math
 
 from fastgnet_kernels.compile import inline, inner, kernel
+from fastgnet_kernels.linalg.compensated import add_exactly
 from fastgnet_kernels.memory import Array, Matrix, Pointer, as_integers, block, matrix, pointer, take
 from fastgnet_kernels.overflow import graph, linear, modes
 from fastgnet_kernels.overflow import layout as at
 from fastgnet_kernels.overflow.layout import integers
-from fastgnet_kernels.linalg.compensated import add_exactly
 from fastgnet_kernels.overflow.links import Links, check_compressed, check_dense, compress, send
 from fastgnet_kernels.vector import LANES
 
