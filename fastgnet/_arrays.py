@@ -59,6 +59,8 @@ def _as_real(name: str, value: Any) -> NDArray[Any]:
 
 def as_floats_with_epsilon(name: str, value: Any, *, copy: bool = False) -> tuple[FloatArray, float]:
     """`as_floats`, and the machine epsilon of the dtype that was given, for judging row sums."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.flags.carray:
+        return value.copy() if copy else value, EPSILON
     array = _as_real(name, value)
     epsilon = _epsilon(array.dtype)
     if type(value).__name__ == "DataFrame":

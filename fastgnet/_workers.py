@@ -6,6 +6,7 @@ import contextlib
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from types import GeneratorType
@@ -13,8 +14,8 @@ from typing import Any
 
 # Python sees Ctrl-C only between kernel calls.
 SLICE_SECONDS = 0.05
-# Waking a thread costs about this much, so shorter work stays on the calling thread.
-_LEAST_SHARED_SECONDS = 1e-4
+# Sharing out work costs about a third of this, so shorter work stays on the calling thread.
+_LEAST_SHARED_SECONDS = 3e-4
 _MOST_THREADS = 256
 
 
@@ -58,6 +59,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _Threads.__init__(_threads))
 
 
+def _own_then_stolen(queues: list[deque[int]], worker: int) -> Iterator[int]:
+    for queue in queues[worker:] + queues[:worker]:
+        while queue:
+            try:
+                yield queue.popleft() if queue is queues[worker] else queue.pop()
+            except IndexError:
+                break
+
+
 def run_slices(
     task: Callable[[int, int], object],
     count: int,
@@ -74,16 +84,22 @@ def run_slices(
     """
     if count * seconds_each < _LEAST_SHARED_SECONDS:
         workers = 1
-    # Several slices a worker even out members of unequal cost.
-    size = min(int(SLICE_SECONDS / seconds_each), count if workers == 1 else count // (4 * workers))
+    # Many slices a worker even out members of unequal cost, and cores of unequal speed.
+    shared = max(count // (16 * workers), int(_LEAST_SHARED_SECONDS / 3 / seconds_each))
+    size = min(int(SLICE_SECONDS / seconds_each), count if workers == 1 else shared)
     size = max(1, -(-size // multiple)) * multiple
-    starts = iter(range(0, count, size))
+    starts = range(0, count, size)
+    workers = max(1, min(workers, len(starts), _MOST_THREADS))
+    # Each worker has a stretch of its own, so that they do not wait for the same new pages of memory.
+    queues = [
+        deque(starts[len(starts) * k // workers : len(starts) * (k + 1) // workers]) for k in range(workers)
+    ]
     stopped = False
 
-    def drain() -> None:
+    def drain(worker: int) -> None:
         nonlocal stopped
         try:
-            for start in starts:
+            for start in _own_then_stolen(queues, worker):
                 if stopped:
                     return
                 pauses = task(start, min(start + size, count))
@@ -95,14 +111,13 @@ def run_slices(
             stopped = True
             raise
 
-    helpers = min(workers, -(-count // size), _MOST_THREADS) - 1
-    if helpers < 1:
-        drain()
+    if workers == 1:
+        drain(0)
         return
     with _threads.single_threaded_blas():
-        futures = [_threads.pool.submit(drain) for _ in range(helpers)]
+        futures = [_threads.pool.submit(drain, worker) for worker in range(1, workers)]
         try:
-            drain()
+            drain(0)
             for future in futures:
                 if not future.cancel():
                     future.result()

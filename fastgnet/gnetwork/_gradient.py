@@ -25,6 +25,8 @@ from fastgnet_kernels.vector import LANES
 _INPUTS = ("mu", "p_plus", "p_minus", "state", "cotangent")
 # From this order a few products with J cost less than its factors.
 _KRYLOV_ORDER = 300
+# BLAS multiplies this many narrow rows where they lie. It would first copy more, which takes as long again.
+_CHUNK = 512
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,7 +72,12 @@ def sum_to(vectors: FloatArray, leading: tuple[int, ...]) -> FloatArray:
 def _sum_outer(q: FloatArray, adjoint: FloatArray, leading: tuple[int, ...]) -> FloatArray:
     if q.shape[:-1] == leading:
         return q[..., None] * adjoint[..., None, :]
-    return _group(q, leading).swapaxes(-1, -2) @ _group(adjoint, leading)
+    q, adjoint = _group(q, leading), _group(adjoint, leading)
+    whole, n = len(q) - len(q) % _CHUNK, q.shape[-1]
+    if leading or whole < 2 * _CHUNK or n > lanes.LARGEST_ORDER:
+        return q.swapaxes(-1, -2) @ adjoint
+    chunks = q[:whole].reshape(-1, _CHUNK, n).swapaxes(1, 2) @ adjoint[:whole].reshape(-1, _CHUNK, n)
+    return chunks.sum(0) + q[whole:].T @ adjoint[whole:]
 
 
 def krylov_adjoint(

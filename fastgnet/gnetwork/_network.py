@@ -151,10 +151,12 @@ class GNetwork:
             InvalidModelError: The state is another network's, or no gradient exists.
         """
         self._require_own(state)
-        sparse, mu = self._sparse, self._mu.shape[:-1]
-        plus, minus = (p.shape[:-2] for p in self._model[1:]) if sparse is None else sparse.axes
-        # A weight is μ times a probability, so it is shared only where both are.
-        axes = self._weight_axes or (np.broadcast_shapes(mu, plus), np.broadcast_shapes(mu, minus))
+        sparse, axes = self._sparse, self._weight_axes
+        if axes is None:
+            mu = self._mu.shape[:-1]
+            plus, minus = (p.shape[:-2] for p in self._model[1:]) if sparse is None else sparse.axes
+            # A weight is μ times a probability, so it is shared only where both are.
+            axes = (np.broadcast_shapes(mu, plus), np.broadcast_shapes(mu, minus)) if mu else (plus, minus)
         if sparse is not None:
             return _sparse.vjp(sparse, axes, state, cotangent, check_workers(workers))
         return _gradient.vjp(self._model, axes, state, cotangent, check_workers(workers))

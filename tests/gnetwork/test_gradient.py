@@ -62,6 +62,14 @@ def test_a_nearly_closed_network_has_an_exact_gradient(n, batch):
     np.testing.assert_allclose(gradients.arrivals_plus, 1 / leak, rtol=1e-12)
 
 
+def test_a_long_batch_sums_its_weight_gradients():
+    network, state = solve(random_inputs(np.random.default_rng(0), 3, [(), (), (), (1100,), ()]))
+    gradients = network.vjp(state, 1.0)
+    np.testing.assert_allclose(
+        gradients.w_plus, np.einsum("bu,bv->uv", state.q, gradients.arrivals_plus), rtol=1e-12
+    )
+
+
 def test_a_batch_can_share_one_cotangent():
     rng = np.random.default_rng(0)
     network, state = solve(random_inputs(rng, 5, [(), (), (), (19,), ()]))

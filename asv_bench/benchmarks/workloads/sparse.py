@@ -62,11 +62,12 @@ def _vjp() -> Program:
 
 
 _MILLION = Workload("sparse.random.n1000000", partial(_ours, partial(_random, _LARGE)), quick=False)
+_SHARED = Workload(f"{_MILLION.name}.workers2", partial(_ours, partial(_random, _LARGE), 2), quick=False)
 
 WORKLOADS = [
     Workload(f"sparse.random.n{_SMALL}", partial(_ours, partial(_random, _SMALL))),
     _MILLION,
-    Workload(f"{_MILLION.name}.workers2", partial(_ours, partial(_random, _LARGE), 2), quick=False),
+    _SHARED,
     Workload("sparse.grid.300x300", partial(_ours, partial(fg.examples.sparse_grid, 300)), quick=False),
     Workload("sparse.ring.n100000", partial(_ours, partial(fg.examples.sparse_ring, 100_000))),
     Workload("sparse.tandem.n100000", partial(_ours, partial(fg.examples.sparse_tandem, 100_000))),
@@ -78,5 +79,11 @@ ROWS = [
         "Fourneau on scipy.sparse",
         25,
         [Contest(_MILLION, _fourneau)],
+    ),
+    Row(
+        "That one solve on two workers",
+        "one worker",
+        1,
+        [Contest(_SHARED, lambda: {"solve": _MILLION.prepare()})],
     ),
 ]

@@ -61,7 +61,7 @@ def _route_both(network: Network, rows: Matrix) -> None:
     """All four products, reading each matrix once."""
     p_plus, p_minus, n = network
     # Larger matrices leave the cache, so they are streamed a few rows at a time.
-    top, band = 0, n if n <= 192 else 8
+    top, band = 0, n if n <= 192 else 4
     while top < n:
         for at in range(0, n, LANES):
             lanes = first_lanes(n - at)

@@ -31,9 +31,8 @@ _SOUND_PIVOT = 1e-4
 def adjoint_group(links: Links, rows: Matrix, system: Matrix, values: Pointer) -> Mask:
     """Replace the cotangent in `values` by the adjoint. Returns the lanes in which it is accurate.
 
-    The rows must hold the solution: Q, an IMAGE that is 1 where q is, and λ⁻ as ARRIVALS_MINUS + MINUS.
+    The rows must hold PER_MU, Q, an IMAGE that is 1 where q is, and λ⁻ as ARRIVALS_MINUS + MINUS.
     """
-    invert_mu(rows)
     build(system, links, rows, False)
     for queue in range(links.n):
         store(right_side(system, queue), 0, load(values, queue * LANES) * load(rows[PER_MU], queue * LANES))
@@ -68,6 +67,7 @@ def adjoint_members(inputs: Any, work: Array, first: int, stop: int) -> None:
             pack(links, pointer(problem.p_plus), plus_places, pointer(problem.p_minus), minus_places)
         if locate(mu_places, layout, MU_STEPS, group, stop):
             to_lanes(rows[MU], pointer(problem.mu), mu_places, n)
+            invert_mu(rows)
         locate(others, layout, STATE_STEPS, group, stop)
         to_lanes(rows[Q], pointer(problem.q), others, n)
         to_lanes(rows[MINUS], pointer(problem.lambda_minus), others, n)
