@@ -10,6 +10,8 @@ from asv_bench.benchmarks.workloads import Program
 
 _SAMPLE_SECONDS = 0.002
 _LEAST_ROUNDS = 3
+# A shorter call is made once before each sample, or it would pay for the caches that the others emptied.
+_SHORT_SECONDS = 0.05
 
 
 @dataclass
@@ -40,6 +42,8 @@ def race(programs: Mapping[str, Program], seconds: float = 0.5) -> dict[str, Mea
     rounds = 1
     while rounds < _LEAST_ROUNDS or time.perf_counter() < deadline:
         for name, program in programs.items():
+            if best[name] < _SHORT_SECONDS and not program.own_seconds:
+                program.run()
             best[name] = min(best[name], sample(program, calls_per_sample(program, best[name])))
         rounds += 1
     return {name: Measurement(best[name], errors[name]) for name in programs}

@@ -52,6 +52,7 @@ from fastgnet_kernels.vector import (
 
 # Covers the queues that are too close to underflow to be judged.
 _FLOOR = 1e-40
+MILD = 4.0
 
 
 class Verdict(NamedTuple):
@@ -121,6 +122,20 @@ def judge(rows: Matrix, rounding: float, excess: float, one_network: bool) -> Ve
     return Verdict(
         condition, estimate, where(proved, radius * _over_queues(reach, one_network) + _FLOOR, math.inf)
     )
+
+
+@inner
+def judge_quickly(rows: Matrix, residual: Vector, rounding: float) -> Verdict:
+    """`judge` for the shape q in lanes, without a division: it asks only if the condition is at most MILD."""
+    mild, reach = residual <= 1e-4, splat(0.0)
+    for at in range(0, rows.stride, LANES):
+        q, image, drain = load(rows[Q], at), load(rows[IMAGE], at), rates(rows, at)[1]
+        margin = q * drain - load(rows[PLUS], at) - image * load(rows[MINUS], at)
+        mild &= maximum(q, image) * drain <= MILD * margin
+        reach = maximum(q, reach)
+    condition = where(mild, MILD, math.inf)
+    bound = where(mild, 2.0 * MILD * (residual + rounding) * reach + _FLOOR, math.inf)
+    return Verdict(condition, condition * (residual + 0.5 * EPSILON), bound)
 
 
 @inner
