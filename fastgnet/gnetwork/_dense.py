@@ -101,12 +101,6 @@ def cyclic_error(links: Any, member: tuple[int, ...] = ()) -> InvalidModelError:
     )
 
 
-def require_valid_inputs(arrivals_plus: FloatArray, arrivals_minus: FloatArray, q0: FloatArray) -> None:
-    _model.require_valid_rates("arrivals_plus", arrivals_plus)
-    _model.require_valid_rates("arrivals_minus", arrivals_minus)
-    _model.require_valid_start(q0)
-
-
 def _collect_traces(traces: list[FloatArray], steps: FloatArray, shape: tuple[int, ...]) -> Any:
     kept = np.empty(len(traces), dtype=object)
     for member, trace in enumerate(traces):
@@ -123,11 +117,7 @@ def solve(
     origin: float | None,
 ) -> SteadyState:
     n = model.mu.shape[-1]
-    given = (
-        _model.as_vectors("arrivals_plus", arrivals_plus, n),
-        _model.as_vectors("arrivals_minus", arrivals_minus, n),
-        _NOTHING if q0 is None else _model.as_vectors("q0", q0, n),
-    )
+    given = _model.as_inputs(arrivals_plus, arrivals_minus, q0, n)
     arrays = (*model, *given)
     shape, layout = _model.broadcast_layout(_INPUTS, tuple([array.shape for array in arrays]))
     count = math.prod(shape)
@@ -153,7 +143,7 @@ def solve(
         )
     worst = outcomes.max() // workspace.METHODS if count else None
     if worst == workspace.INVALID or not count:
-        require_valid_inputs(*given)
+        _model.require_valid_inputs(*given)
         _model.require_valid(model)
     if worst == workspace.INVALID:
         raise _model.explain_routing(model)

@@ -18,6 +18,7 @@ from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, SMALLEST_MU
 Shape = tuple[int, ...]
 # The leading axes of W⁺ and of W⁻, over which their gradients are not summed.
 WeightAxes = tuple[Shape, Shape]
+_COLD = np.empty(0)
 
 
 class Model(NamedTuple):
@@ -37,6 +38,15 @@ def as_vectors(name: str, value: Any, n: int, *, copy: bool = False) -> FloatArr
         return np.full((*array.shape[:-1], n), array)
     hint = "; is it transposed?" if n in array.shape else ""
     raise InvalidModelError(f"{name} has shape {array.shape}: its last axis must hold the {n} queues{hint}")
+
+
+def as_inputs(
+    arrivals_plus: Any, arrivals_minus: Any, q0: Any, n: int
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """What a solve takes beside the network. A cold start is an empty `q0`."""
+    plus = as_vectors("arrivals_plus", arrivals_plus, n)
+    minus = as_vectors("arrivals_minus", arrivals_minus, n)
+    return plus, minus, _COLD if q0 is None else as_vectors("q0", q0, n)
 
 
 def _as_matrices(
@@ -114,7 +124,9 @@ def require_valid_rates(name: str, rates: FloatArray) -> None:
     )
 
 
-def require_valid_start(q0: FloatArray) -> None:
+def require_valid_inputs(arrivals_plus: FloatArray, arrivals_minus: FloatArray, q0: FloatArray) -> None:
+    require_valid_rates("arrivals_plus", arrivals_plus)
+    require_valid_rates("arrivals_minus", arrivals_minus)
     _arrays.require_nonnegative("q0", q0, 1)
     _arrays.reject_entries("q0", q0, q0 > 1, "it is a probability, so at most 1", 1)
 

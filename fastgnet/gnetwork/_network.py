@@ -186,10 +186,8 @@ class GNetwork:
     def is_damped(self, arrivals_plus: ArrayLike, arrivals_minus: ArrayLike = 0.0) -> Any:
         """Whether μ + Λ⁻ > Λ⁺ + μ P⁺ at every queue, which is enough for stability."""
         mu = self._mu
-        plus = _model.as_vectors("arrivals_plus", arrivals_plus, self.n_queues)
-        minus = _model.as_vectors("arrivals_minus", arrivals_minus, self.n_queues)
-        _model.require_valid_rates("arrivals_plus", plus)
-        _model.require_valid_rates("arrivals_minus", minus)
+        plus, minus, cold = _model.as_inputs(arrivals_plus, arrivals_minus, None, self.n_queues)
+        _model.require_valid_inputs(plus, minus, cold)
         shape = _arrays.batch_shape(
             network=self._batch, arrivals_plus=plus.shape[:-1], arrivals_minus=minus.shape[:-1]
         )

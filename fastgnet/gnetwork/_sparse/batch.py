@@ -64,16 +64,14 @@ def solve(
     if model.small is not None:
         return _dense.solve(model.small, arrivals_plus, arrivals_minus, q0, settings, origin)
     n = model.mu.shape[-1]
-    plus = _model.as_vectors("arrivals_plus", arrivals_plus, n)
-    minus = _model.as_vectors("arrivals_minus", arrivals_minus, n)
-    start = np.empty(0) if q0 is None else _model.as_vectors("q0", q0, n)
+    plus, minus, start = _model.as_inputs(arrivals_plus, arrivals_minus, q0, n)
     shape = _arrays.batch_shape(
         network=model.batch,
         arrivals_plus=plus.shape[:-1],
         arrivals_minus=minus.shape[:-1],
         q0=start.shape[:-1],
     )
-    _dense.require_valid_inputs(plus, minus, start)
+    _model.require_valid_inputs(plus, minus, start)
     count, routings = math.prod(shape), np.broadcast_to(model.routings, shape)
     out = np.empty(count * (3 * n + at.REPORT))
     answers, reports = (
