@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from fastgnet._errors import ConvergenceError, FastgnetError, InvalidModelError, UnstableError
+from fastgnet._core.errors import ConvergenceError, FastgnetError, InvalidModelError, UnstableError
 
 __version__ = "0.1.0"
 __all__ = [

@@ -15,8 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fastgnet
-from fastgnet import _arrays, _options
-from fastgnet._errors import FastgnetError, InvalidModelError
+from fastgnet._core.arrays import (
+    EPSILON,
+    FloatArray,
+    as_floats_with_epsilon,
+    batch_shape,
+    is_sparse,
+    require_square,
+)
+from fastgnet._core.errors import FastgnetError, InvalidModelError
+from fastgnet._core.options import check_count, check_flag
 
 try:
     import dask
@@ -66,7 +74,7 @@ class SteadyStates(NamedTuple):
 
     def compute(self, *, progress: bool = False) -> SteadyStates:
         """All the fields as NumPy arrays. `progress` shows a bar on standard error."""
-        return SteadyStates(*_compute(list(self), _options.check_flag("progress", progress)))
+        return SteadyStates(*_compute(list(self), check_flag("progress", progress)))
 
 
 def _compute(collections: list[Any], progress: bool) -> tuple[Any, ...]:
@@ -89,16 +97,16 @@ def _compute(collections: list[Any], progress: bool) -> tuple[Any, ...]:
 
 def _as_input(name: str, value: Any) -> Any:
     """A Dask array with whole networks in its chunks, or a copy of a sparse matrix."""
-    if _arrays.is_sparse(value) and _CORE_AXES[name] == 2:
+    if is_sparse(value) and _CORE_AXES[name] == 2:
         return copy.deepcopy(value)
     if hasattr(value, "to_dask_array"):
         raise InvalidModelError(f"{name} is a Dask table: pass its to_dask_array(lengths=True)")
     if not isinstance(value, da.Array):
-        floats, epsilon = _arrays.as_floats_with_epsilon(name, value, copy=True)
+        floats, epsilon = as_floats_with_epsilon(name, value, copy=True)
         if isinstance(value, np.matrix) and _CORE_AXES[name] == 1 and len(floats) == 1:
             floats = floats[0]
         # A coarse dtype is kept, because row sums are judged by it.
-        return da.from_array(floats if epsilon == _arrays.EPSILON else np.array(value), chunks=-1)
+        return da.from_array(floats if epsilon == EPSILON else np.array(value), chunks=-1)
     if np.isnan(value.shape).any():
         raise InvalidModelError(f"{name} has chunks of unknown size: call its compute_chunk_sizes() first")
     leading = max(0, value.ndim - _CORE_AXES[name])
@@ -110,7 +118,7 @@ def _as_input(name: str, value: Any) -> Any:
 def _count_queues(inputs: dict[str, Any]) -> int:
     """Refuses now the shapes that every chunk would refuse later."""
     matrices = [name for name in ("p_plus", "p_minus") if inputs[name].ndim] or ["p_plus"]
-    n = _arrays.require_square(matrices[0], inputs[matrices[0]].shape, stacked=True)
+    n = require_square(matrices[0], inputs[matrices[0]].shape, stacked=True)
     for name, value in inputs.items():
         core = value.shape[-_CORE_AXES[name] :]
         if core not in ((), (n,) * _CORE_AXES[name]) and (
@@ -120,7 +128,7 @@ def _count_queues(inputs: dict[str, Any]) -> int:
     return n
 
 
-def _solve_chunk(*blocks: Any, names: tuple[str, ...], n: int, options: dict[str, Any]) -> _arrays.FloatArray:
+def _solve_chunk(*blocks: Any, names: tuple[str, ...], n: int, options: dict[str, Any]) -> FloatArray:
     """The blocks are the inputs, then the chunk's indices along each batch axis. Packs all the fields."""
     inputs = {}
     for name, block in zip(names, blocks, strict=False):
@@ -172,7 +180,7 @@ def solve(
     inputs = {name: _as_input(name, value) for name, value in zip(_CORE_AXES, given, strict=False)}
     n = _count_queues(inputs)
     leading = {name: value.shape[: -_CORE_AXES[name]] for name, value in inputs.items()}
-    batch = _arrays.batch_shape(**leading)
+    batch = batch_shape(**leading)
     axes = tuple(f"batch{axis}" for axis in range(len(batch)))
 
     arguments: list[Any] = []
@@ -253,7 +261,7 @@ def map_grid(
         An array with an axis for each entry of `grid`, in order. Numbers, or arrays of one shape, are stacked
         with their own axes last. Any other results are held as objects.
     """
-    progress, throw = _options.check_flag("progress", progress), _options.check_flag("throw", throw)
+    progress, throw = check_flag("progress", progress), check_flag("throw", throw)
     if not callable(function):
         raise InvalidModelError(f"function = {function!r:.60} cannot be called")
     if not (isinstance(grid, Mapping) and all(isinstance(name, str) for name in grid)):
@@ -265,7 +273,7 @@ def map_grid(
     points = list(itertools.product(*axes))
     if points_per_task is None:
         points_per_task = max(1, -(-len(points) // _GRID_TASKS))
-    size = _options.check_count("points_per_task", points_per_task)
+    size = check_count("points_per_task", points_per_task)
 
     # The function is a task too, so that what it holds travels once to each worker.
     shared, evaluate = dask.delayed(function, traverse=False), dask.delayed(_evaluate, name="fastgnet-grid")

@@ -14,9 +14,9 @@ from numba import types
 from numba.core.errors import TypingError
 from numba.extending import overload
 
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_count, check_flag, check_tol
+from fastgnet._core.arrays import FloatArray
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_count, check_flag, check_tol
 from fastgnet_kernels.gnetwork import embedded as _kernels
 from fastgnet_kernels.gnetwork import workspace as _layout
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet._markov import methods as _methods
 from fastgnet._markov import phases as _phases
 from fastgnet._markov import solutions as _solutions

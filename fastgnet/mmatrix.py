@@ -12,13 +12,24 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays, _graphs
-from fastgnet._arrays import FloatArray, as_floats
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_flag
-from fastgnet._workers import run_slices
+from fastgnet._core.arrays import (
+    FloatArray,
+    as_floats,
+    as_floats_with_epsilon,
+    list_briefly,
+    matrix_as_vector,
+    reject_entries,
+    require_finite,
+    require_nonnegative,
+    require_square,
+    row_sum_slack,
+)
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.graphs import communicating_classes, trapped_states
+from fastgnet._core.options import check_flag
 from fastgnet_kernels import mmatrix as _kernels
 from fastgnet_kernels.mmatrix import ROWS_PER_CALL, factor_small, solve_vector
+from fastgnet_kernels.workers import run_slices
 
 __all__ = ["Factorization", "factor", "stationary"]
 
@@ -79,7 +90,7 @@ class Factorization:
         else:
             wanted = f"(m, {n})" if left else f"({n}, m)"
             raise InvalidModelError(f"b has shape {b.shape}: it must be ({n},) or {wanted}")
-        _arrays.require_finite("b", b)
+        require_finite("b", b)
         raise InvalidModelError(f"the solution overflows: {_OUT_OF_RANGE}")
 
 
@@ -97,14 +108,14 @@ def _finish_factoring(factors: FloatArray, n: int, sums: FloatArray, done: int) 
 
 
 def _require_nonsingular(off_diagonal: FloatArray, row_sums: FloatArray) -> None:
-    _arrays.require_finite("off_diagonal", off_diagonal)
+    require_finite("off_diagonal", off_diagonal)
     negative = "it must not be negative; pass minus the off-diagonal part of A"
-    _arrays.reject_entries("off_diagonal", off_diagonal, off_diagonal < 0, negative)
-    _arrays.require_nonnegative("row_sums", row_sums)
-    trapped = _graphs.trapped_states(off_diagonal, row_sums > 0)
+    reject_entries("off_diagonal", off_diagonal, off_diagonal < 0, negative)
+    require_nonnegative("row_sums", row_sums)
+    trapped = trapped_states(off_diagonal, row_sums > 0)
     if len(trapped):
         raise InvalidModelError(
-            f"the matrix is singular: states {_arrays.list_briefly(trapped)} have row_sums = 0 and "
+            f"the matrix is singular: states {list_briefly(trapped)} have row_sums = 0 and "
             "lead only to each other"
         )
 
@@ -131,10 +142,10 @@ def factor(off_diagonal: ArrayLike, row_sums: ArrayLike, *, overwrite: bool = Fa
         if factor_small(off_diagonal, row_sums, factors):
             return Factorization(factors, len(factors))
     off = as_floats("off_diagonal", off_diagonal)
-    leaks = as_floats("row_sums", _arrays.matrix_as_vector(row_sums))
+    leaks = as_floats("row_sums", matrix_as_vector(row_sums))
     n = leaks.size
     if off.shape != (n, n) or leaks.ndim != 1 or not n:
-        n = _arrays.require_square("off_diagonal", off.shape)
+        n = require_square("off_diagonal", off.shape)
         if leaks.ndim:
             raise InvalidModelError(f"row_sums has shape {leaks.shape}: off_diagonal needs ({n},)")
         leaks = np.full(n, leaks)
@@ -154,9 +165,9 @@ def factor(off_diagonal: ArrayLike, row_sums: ArrayLike, *, overwrite: bool = Fa
 
 
 def _explain_bad_chain(chain: FloatArray, slack: float) -> NoReturn:
-    _arrays.require_finite("p_or_q", chain)
+    require_finite("p_or_q", chain)
     off_diagonal = ~np.eye(len(chain), dtype=bool)
-    _arrays.reject_entries("p_or_q", chain, (chain < 0) & off_diagonal, "it must not be negative")
+    reject_entries("p_or_q", chain, (chain < 0) & off_diagonal, "it must not be negative")
     generator = bool((chain.diagonal() < -slack).any())
     wanted, scale = (0, np.abs(chain.diagonal())) if generator else (1, np.ones(len(chain)))
     with np.errstate(over="ignore"):
@@ -171,12 +182,12 @@ def _explain_bad_chain(chain: FloatArray, slack: float) -> NoReturn:
 
 
 def _require_irreducible(chain: FloatArray) -> None:
-    labels, closed = _graphs.communicating_classes(chain)
+    labels, closed = communicating_classes(chain)
     if len(closed) > 1:
         inside = labels == np.argmax(closed)
         raise InvalidModelError(
-            f"the chain is reducible: states {_arrays.list_briefly(np.flatnonzero(inside))} never "
-            f"reach states {_arrays.list_briefly(np.flatnonzero(~inside))}"
+            f"the chain is reducible: states {list_briefly(np.flatnonzero(inside))} never "
+            f"reach states {list_briefly(np.flatnonzero(~inside))}"
         )
 
 
@@ -189,9 +200,9 @@ def stationary(p_or_q: ArrayLike) -> FloatArray:
     Raises:
         InvalidModelError: The matrix is neither, or the chain is reducible.
     """
-    chain, epsilon = _arrays.as_floats_with_epsilon("p_or_q", p_or_q)
-    n = _arrays.require_square("p_or_q", chain.shape)
-    slack = _arrays.row_sum_slack(n, epsilon)
+    chain, epsilon = as_floats_with_epsilon("p_or_q", p_or_q)
+    n = require_square("p_or_q", chain.shape)
+    slack = row_sum_slack(n, epsilon)
     factors, pi = _empty_factors(n), np.empty(n)
     if not _kernels.load_chain(chain, factors, pi, slack):
         _explain_bad_chain(chain, slack)

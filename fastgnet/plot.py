@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_count, check_flag
+from fastgnet._core.arrays import FloatArray, as_floats, reject_entries
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_count, check_flag
 
 try:
     from matplotlib import ticker
@@ -66,12 +66,12 @@ def _finish(ax: Axes, across: str, up: str) -> Axes:
     return ax
 
 
-def _trace(result: Any) -> _arrays.FloatArray:
+def _trace(result: Any) -> FloatArray:
     if getattr(result, "trace", None) is None:
         raise InvalidModelError(f"this {type(result).__name__} has no trace: solve with trace=True")
     if np.ndim(result.converged):
         raise InvalidModelError("the result is that of a batch: solve one member")
-    return _arrays.as_floats("trace", result.trace)
+    return as_floats("trace", result.trace)
 
 
 def convergence(results: Any, *, ax: Axes | None = None) -> Axes:
@@ -131,11 +131,11 @@ def _ranked(
     return ax
 
 
-def _loads(result: Any) -> _arrays.FloatArray:
+def _loads(result: Any) -> FloatArray:
     if hasattr(result, "overloaded"):
         raise InvalidModelError("overflow flows do not hold their capacities: pass flows.rates / mu")
-    loads = np.atleast_1d(_arrays.as_floats("result", getattr(result, "load", result)))
-    _arrays.reject_entries("result", loads, ~(loads >= 0), "a load is a number, at least 0")
+    loads = np.atleast_1d(as_floats("result", getattr(result, "load", result)))
+    reject_entries("result", loads, ~(loads >= 0), "a load is a number, at least 0")
     if not loads.size:
         raise InvalidModelError(f"result has shape {loads.shape}: there is nothing to draw")
     return loads

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays, _options
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import FloatArray, as_floats_with_epsilon, batch_shape, require_square
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_count, check_flag, check_workers
 from fastgnet._markov import blocks as _blocks
 from fastgnet._markov import comparison as _comparison
 from fastgnet._markov import methods as _methods
@@ -42,10 +42,10 @@ def _convert(down: Any, local: Any, up: Any, stacks: bool) -> tuple[_Blocks, flo
     """The blocks as float64, and the machine epsilon of the coarsest. A scalar is a 1 x 1 block."""
     arrays, epsilon = [], 0.0
     for name, value in (("down", down), ("local", local), ("up", up)):
-        array, given = _arrays.as_floats_with_epsilon(name, value)
+        array, given = as_floats_with_epsilon(name, value)
         arrays.append(array if array.ndim else array.reshape(1, 1))
         epsilon = max(epsilon, given)
-        if _arrays.require_square(name, arrays[-1].shape, stacked=stacks) != arrays[0].shape[-1]:
+        if require_square(name, arrays[-1].shape, stacked=stacks) != arrays[0].shape[-1]:
             raise InvalidModelError(
                 f"{name} has shape {array.shape} and down has {arrays[0].shape}: they must be of one size"
             )
@@ -124,14 +124,12 @@ def solve(
         return solution if solution.converged else require_converged(solution, tol)
 
     settings = _methods.checked_settings(method, _METHODS, tol, max_iter)
-    trace, throw = _options.check_flag("trace", trace), _options.check_flag("throw", throw)
-    workers = _options.check_workers(workers)
+    trace, throw = check_flag("trace", trace), check_flag("throw", throw)
+    workers = check_workers(workers)
     blocks, epsilon = _convert(down, local, up, True)
     shape, k = (), blocks[0].shape[-1]
     if blocks[0].ndim + blocks[1].ndim + blocks[2].ndim > 6:
-        shape = _arrays.batch_shape(
-            down=blocks[0].shape[:-2], local=blocks[1].shape[:-2], up=blocks[2].shape[:-2]
-        )
+        shape = batch_shape(down=blocks[0].shape[:-2], local=blocks[1].shape[:-2], up=blocks[2].shape[:-2])
 
     def solve_member(member: tuple[int, ...]) -> QBDSolution:
         return _solve_one(_reduction.member_blocks(blocks, shape, member), method, settings, epsilon, trace)
@@ -190,9 +188,7 @@ def stationary(
     )
     local0, up0, down1 = qbd_boundary(blocks, local0, up0, down1, continuous, epsilon)
     if capacity is not None:
-        return finite_qbd(
-            (down, local, up, local0, up0, down1), _options.check_count("capacity", capacity, 0)
-        )
+        return finite_qbd((down, local, up, local0, up0, down1), check_count("capacity", capacity, 0))
 
     falls, rises, moves = down.sum(1), up.sum(1), down + local + up
     phases = stable_phases(moves, falls, rises)

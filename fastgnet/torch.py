@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._errors import ConvergenceError, InvalidModelError
-from fastgnet._options import check_count
+from fastgnet._core.arrays import EPSILON, as_floats, reject_entries, require_square
+from fastgnet._core.errors import ConvergenceError, InvalidModelError
+from fastgnet._core.options import check_count
 from fastgnet.gnetwork import GNetwork, SteadyState, _model
 
 try:
@@ -53,9 +53,9 @@ def _solve_past_edge(arrays: list[Any], options: dict[str, Any]) -> tuple[GNetwo
     The nearest valid network is solved, with what the two equations differ by added to its arrivals.
     """
     try:
-        given = [_arrays.as_floats(name, array) for name, array in zip(_INPUTS, arrays, strict=True)]
+        given = [as_floats(name, array) for name, array in zip(_INPUTS, arrays, strict=True)]
         w_plus, w_minus = np.broadcast_arrays(*given[:2])
-        n = _arrays.require_square("w_plus", w_plus.shape, stacked=True)
+        n = require_square("w_plus", w_plus.shape, stacked=True)
         mu, plus, minus = (
             _model.as_vectors(name, a, n) for name, a in zip(_INPUTS[2:], given[2:], strict=True)
         )
@@ -74,7 +74,7 @@ def _solve_past_edge(arrays: list[Any], options: dict[str, Any]) -> tuple[GNetwo
         q = state.q
         gained, lost = ((q[..., None, :] @ np.minimum(w, 0))[..., 0, :] for w in (w_plus, w_minus))
         surplus = gained + np.minimum(plus, 0) - q * (mu - valid_mu + lost + np.minimum(minus, 0))
-        shortage = np.maximum(-surplus, 0) / np.maximum(q, _arrays.EPSILON)
+        shortage = np.maximum(-surplus, 0) / np.maximum(q, EPSILON)
         state = network.solve(
             valid_arrivals[0] + np.maximum(surplus, 0), valid_arrivals[1] + shortage, **options
         )
@@ -177,10 +177,10 @@ class GNetworkLayer(torch.nn.Module):
     def __init__(self, n_queues: int, *, mask: Any = None, dtype: torch.dtype | None = None) -> None:
         super().__init__()
         self.n_queues = n = check_count("n_queues", n_queues)
-        links = 1 - np.eye(n) if mask is None else _arrays.as_floats("mask", _as_array("mask", mask))
+        links = 1 - np.eye(n) if mask is None else as_floats("mask", _as_array("mask", mask))
         if links.shape != (n, n):
             raise InvalidModelError(f"mask has shape {links.shape}: it must be {(n, n)}")
-        _arrays.reject_entries("mask", links, (links != 0) & (links != 1), "a mask holds only 0 and 1")
+        reject_entries("mask", links, (links != 0) & (links != 1), "a mask holds only 0 and 1")
         self.register_buffer("mask", torch.from_numpy(links > 0))
         self.raw_plus = torch.nn.Parameter(torch.empty(n, n, dtype=dtype))
         self.raw_minus = torch.nn.Parameter(torch.empty(n, n, dtype=dtype))

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from fastgnet import InvalidModelError
-from fastgnet._sparse import as_csr
+from fastgnet._core.sparse import as_csr
 
 DENSE = np.array([[0, 0.5, 0.25], [0, 0, 0], [1, 0, 0]])
 

@@ -18,14 +18,13 @@ LAYERS = [
     "fastgnet.gnetwork fastgnet.qbd fastgnet.mg1 fastgnet.gm1 fastgnet.overflow fastgnet.productform",
     "fastgnet._markov",
     "fastgnet.mmatrix",
-    "fastgnet._sparse fastgnet._graphs fastgnet._workers fastgnet._interrupt fastgnet._options",
-    "fastgnet._arrays fastgnet._errors",
+    "fastgnet._core",
     "fastgnet_kernels.learn",
     "fastgnet_kernels.gnetwork fastgnet_kernels.markov fastgnet_kernels.overflow "
     "fastgnet_kernels.productform fastgnet_kernels.queues fastgnet_kernels.mmatrix",
     "fastgnet_kernels.linalg",
-    "fastgnet_kernels.vector",
-    "fastgnet_kernels.memory fastgnet_kernels.primitives",
+    "fastgnet_kernels.vector fastgnet_kernels.structs fastgnet_kernels.workers fastgnet_kernels.interrupt",
+    "fastgnet_kernels.memory fastgnet_kernels.primitives fastgnet_kernels.status fastgnet_kernels.codes",
     "fastgnet_kernels.compile fastgnet_kernels.cache",
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}

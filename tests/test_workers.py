@@ -3,7 +3,7 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info
 
-from fastgnet._workers import run_slices
+from fastgnet_kernels.workers import run_slices
 
 
 @pytest.mark.parametrize("workers", [1, 3])

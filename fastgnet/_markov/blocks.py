@@ -7,9 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._arrays import EPSILON, FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import EPSILON, FloatArray, reject_entries, require_finite, row_sum_slack
+from fastgnet._core.errors import InvalidModelError
 from fastgnet_kernels.vector import LANES
 
 # Blocks are often sums, or the first terms of a series, so they carry more than one rounding.
@@ -19,7 +18,7 @@ OUT_OF_RANGE = "the rates span more than the range of float64"
 
 def row_slack(terms: int, epsilon: float = EPSILON) -> float:
     """How far a row sum may be from 1, or relative to its rates from 0, and count as exact."""
-    return _arrays.row_sum_slack(terms, epsilon) + _COMPUTED_SLACK
+    return row_sum_slack(terms, epsilon) + _COMPUTED_SLACK
 
 
 def aligned_empty(*shape: int) -> FloatArray:
@@ -53,9 +52,9 @@ def require_rates(name: str, array: FloatArray, local: int | None = None) -> Non
     allowed = np.zeros(array.shape, dtype=bool)
     if local is not None:
         np.fill_diagonal(allowed.reshape(-1, *array.shape[-2:])[local], True)
-    _arrays.require_finite(name, array)
+    require_finite(name, array)
     reason = "it must not be negative; only the diagonal of the local block may be"
-    _arrays.reject_entries(name, array, (array < 0) & ~allowed, reason)
+    reject_entries(name, array, (array < 0) & ~allowed, reason)
 
 
 def is_continuous(diagonal: FloatArray, outflow: FloatArray, slack: float) -> bool:

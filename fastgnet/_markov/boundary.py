@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._arrays import EPSILON, FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import EPSILON, FloatArray, as_floats_with_epsilon, require_square
+from fastgnet._core.errors import InvalidModelError
 from fastgnet._markov import blocks as _blocks
 from fastgnet._markov.chain import Rates
 from fastgnet._markov.series import sums_from
@@ -22,13 +21,13 @@ class _Checker:
         self._local, self._terms, self._continuous, self._epsilon = local, terms, continuous, epsilon
 
     def _convert(self, name: str, value: Any) -> FloatArray:
-        array, epsilon = _arrays.as_floats_with_epsilon(name, value)
+        array, epsilon = as_floats_with_epsilon(name, value)
         self._epsilon, self._terms = max(self._epsilon, epsilon), self._terms + max(array.shape, default=1)
         return array if array.ndim else array.reshape(1, 1)
 
     def level0(self, name: str, value: Any) -> FloatArray:
         array = self._convert(name, value)
-        self.k0 = _arrays.require_square(name, array.shape)
+        self.k0 = require_square(name, array.shape)
         _blocks.require_rates(name, array, 0)
         return array
 

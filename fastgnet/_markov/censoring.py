@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet._markov import reduction
 from fastgnet._markov.chain import Attempt, Chain, Settings
 from fastgnet._markov.phases import killed_sojourn_times

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._arrays import EPSILON, FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import EPSILON, FloatArray, as_floats_with_epsilon, is_sparse, require_square
+from fastgnet._core.errors import InvalidModelError
 from fastgnet._markov import blocks as _blocks
 from fastgnet._markov.phases import RECURRENCES, killed_sojourn_times
 from fastgnet._markov.series import sums_from
@@ -23,9 +22,9 @@ _NO_LEAKS = np.empty(0)
 
 def as_blocks(name: str, value: Any, *, stacked: bool = False) -> tuple[FloatArray, float]:
     """A sequence of square blocks and the epsilon of its dtype. A sequence of scalars has one phase."""
-    if isinstance(value, (list, tuple)) and any(_arrays.is_sparse(block) for block in value):
-        value = [block.toarray() if _arrays.is_sparse(block) else block for block in value]
-    array, epsilon = _arrays.as_floats_with_epsilon(name, value)
+    if isinstance(value, (list, tuple)) and any(is_sparse(block) for block in value):
+        value = [block.toarray() if is_sparse(block) else block for block in value]
+    array, epsilon = as_floats_with_epsilon(name, value)
     if array.ndim == 1:
         array = array.reshape(-1, 1, 1)
     if array.ndim < 3 or (array.ndim > 3 and not stacked) or array.shape[-3] < 2:
@@ -33,7 +32,7 @@ def as_blocks(name: str, value: Any, *, stacked: bool = False) -> tuple[FloatArr
             f"{name} has shape {np.shape(value)}: it must be a sequence of at least two square blocks, with "
             "shape (count, k, k); split blocks that lie side by side with np.hsplit"
         )
-    _arrays.require_square(name, array.shape, stacked=True)
+    require_square(name, array.shape, stacked=True)
     return array, epsilon
 
 

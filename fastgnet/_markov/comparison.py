@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet._markov.chain import Attempt, Chain, Settings
 
 # A method that needs more steps has met a problem too ill-conditioned for it.

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray, as_floats
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_count
+from fastgnet._core.arrays import FloatArray, as_floats, reject_entries
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_count
 
 Levels = NDArray[np.int64]
 _HIGHEST = 2**62
@@ -34,7 +33,7 @@ def running_sums(masses: FloatArray) -> FloatArray:
 
 def _real(name: str, value: ArrayLike) -> FloatArray:
     array = as_floats(name, value)
-    _arrays.reject_entries(name, array, np.isnan(array), "NaN is not allowed; is a value missing?")
+    reject_entries(name, array, np.isnan(array), "NaN is not allowed; is a value missing?")
     return array
 
 
@@ -72,7 +71,7 @@ class LevelDistribution(abc.ABC):
         """The probability of each phase at a level, or a row of them for each of an array of levels."""
         given = as_floats("level", level)
         whole = (given >= 0) & (given == np.floor(given)) & np.isfinite(given)
-        _arrays.reject_entries("level", given, ~whole, "it must be an integer, at least 0")
+        reject_entries("level", given, ~whole, "it must be an integer, at least 0")
         if given.ndim == 0 and given == 0:
             return self._bottom.copy()
         vectors = np.zeros((*given.shape, len(self._above)))
@@ -146,7 +145,7 @@ class LevelDistribution(abc.ABC):
 
     def _quantile(self, q: ArrayLike, start: float, reached: Callable[[FloatArray, FloatArray], Any]) -> Any:
         given = _real("q", q)
-        _arrays.reject_entries("q", given, (given < 0) | (given > 1), "it must lie between 0 and 1")
+        reject_entries("q", given, (given < 0) | (given > 1), "it must lie between 0 and 1")
         levels = np.where(given == start, -1.0, math.inf if self.capacity is None else self.capacity)
         inside = (given > 0) & (given < 1)
         wanted = given[inside]

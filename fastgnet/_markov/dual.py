@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet._markov.blocks import off_diagonal
 from fastgnet._markov.chain import Chain, Rates, Settings
 from fastgnet._markov.methods import SERIES_METHODS, find_g

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import FloatArray
+from fastgnet._core.errors import InvalidModelError
 from fastgnet._markov.blocks import off_diagonal
 from fastgnet._markov.distribution import MOST_NUMBERS, LevelDistribution, Levels, running_sums
 from fastgnet._markov.phases import sojourn_times, unique_stationary

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet._markov.blocks import aligned_empty, padded
 from fastgnet._markov.chain import ROUNDING, Attempt, Chain, Settings
 from fastgnet._markov.series import SECONDS_PER_FLOP
-from fastgnet._workers import SLICE_SECONDS
 from fastgnet_kernels.markov import anderson, functional
+from fastgnet_kernels.workers import SLICE_SECONDS
 
 VARIANTS = ("natural", "traditional", "u_based")
 STARTS = ("zero", "stochastic", "spectral")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays, _options
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import FloatArray, as_floats, require_finite
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
 from fastgnet._markov import comparison, iteration, reduction
 from fastgnet._markov.blocks import row_slack
 from fastgnet._markov.censoring import censored, grouped
@@ -33,7 +33,7 @@ _TAKEN_BY = {
 def checked_settings(
     method: Any, methods: Collection[str], tol: Any, max_iter: Any, **special: Any
 ) -> Settings:
-    _options.check_choice("method", method, methods)
+    check_choice("method", method, methods)
     given = {name: value for name, value in special.items() if value is not None}
     for name, value in given.items():
         if method not in _TAKEN_BY[name]:
@@ -41,18 +41,18 @@ def checked_settings(
                 f"{name} does not apply to method = {method!r}: use {' or '.join(_TAKEN_BY[name])}"
             )
         if name == "variant":
-            _options.check_choice(name, value, iteration.VARIANTS)
+            check_choice(name, value, iteration.VARIANTS)
         elif name == "shift":
-            given[name] = _options.check_flag(name, value)
+            given[name] = check_flag(name, value)
         elif name == "max_points":
-            given[name] = _options.check_count(name, value)
+            given[name] = check_count(name, value)
         elif isinstance(value, str):
-            _options.check_choice(name, value, iteration.STARTS)
+            check_choice(name, value, iteration.STARTS)
         else:
-            given[name] = np.atleast_2d(_arrays.as_floats(name, value))
-            _arrays.require_finite(name, given[name])
-    steps = None if max_iter is None else _options.check_count("max_iter", max_iter)
-    return Settings(_options.check_tol(tol), steps, **given)
+            given[name] = np.atleast_2d(as_floats(name, value))
+            require_finite(name, given[name])
+    steps = None if max_iter is None else check_count("max_iter", max_iter)
+    return Settings(check_tol(tol), steps, **given)
 
 
 def _attempt(chain: Chain, method: str, settings: Settings) -> Attempt:
@@ -117,8 +117,8 @@ def solve_series(
     workers: Any,
 ) -> Solution:
     """What `mg1.solve` and `gm1.solve` share: check the input, and solve one chain or each of a stack."""
-    trace, throw = _options.check_flag("trace", trace), _options.check_flag("throw", throw)
-    workers = _options.check_workers(workers)
+    trace, throw = check_flag("trace", trace), check_flag("throw", throw)
+    workers = check_workers(workers)
     array, epsilon = as_blocks("blocks", blocks, stacked=True)
     shape, k = array.shape[:-3], array.shape[-1]
     if isinstance(settings.start, np.ndarray) and settings.start.shape != (k, k):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgnet import _arrays, _graphs
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError, UnstableError
+from fastgnet._core.arrays import FloatArray, list_briefly
+from fastgnet._core.errors import InvalidModelError, UnstableError
+from fastgnet._core.graphs import trapped_states
 from fastgnet._markov.blocks import OUT_OF_RANGE, padded
 from fastgnet_kernels.markov import loading
 from fastgnet_kernels.markov import phases as _kernels
@@ -83,10 +83,10 @@ def sojourn_times(rates: FloatArray, exits: FloatArray) -> FloatArray:
     times, kills = killed_sojourn_times(rates, exits)
     if not np.count_nonzero(kills):
         return times
-    trapped = _graphs.trapped_states(rates, exits > 0)
+    trapped = trapped_states(rates, exits > 0)
     if not len(trapped):
         raise InvalidModelError(f"the chain cannot be solved: {OUT_OF_RANGE}")
     raise InvalidModelError(
-        f"the stationary distribution is not unique: from phases {_arrays.list_briefly(trapped)} the level "
+        f"the stationary distribution is not unique: from phases {list_briefly(trapped)} the level "
         "stays in a bounded range wherever it starts"
     )

@@ -11,13 +11,13 @@ import math
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet._markov.blocks import aligned_empty, padded
 from fastgnet._markov.chain import Attempt, Chain, Settings
 from fastgnet._markov.series import SECONDS_PER_FLOP
-from fastgnet._workers import run_slices
 from fastgnet_kernels.markov import fourier, pointwise
 from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.workers import run_slices
 
 METHOD = "pointwise_cyclic_reduction"
 # Past this many steps the equation is so ill-conditioned that rounding in the FFT shows.

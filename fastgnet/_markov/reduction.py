@@ -7,15 +7,14 @@ from typing import NoReturn
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
-from fastgnet._interrupt import interruptible
+from fastgnet._core.arrays import FloatArray, first_true, member_indices
+from fastgnet._core.errors import InvalidModelError
 from fastgnet._markov import blocks as _blocks
 from fastgnet._markov.phases import RECURRENCES
 from fastgnet._markov.solutions import QBDSolution, naming
-from fastgnet._workers import run_slices
+from fastgnet_kernels.interrupt import interruptible
 from fastgnet_kernels.markov import qbd as _kernels
+from fastgnet_kernels.workers import run_slices
 
 # In the order of the kernel's codes.
 METHODS = ("auto", "cyclic_reduction", "shifted_cyclic_reduction", "logarithmic_reduction")
@@ -114,7 +113,7 @@ def reduce_stack(
     """Solve small QBDs whose leading axes broadcast to `shape`, many in one kernel call."""
     k = blocks[0].shape[-1]
     leading = [*(block.shape[:-2] for block in blocks), shape]
-    members = np.stack([_arrays.member_indices(axes, shape) for axes in leading], axis=1)
+    members = np.stack([member_indices(axes, shape) for axes in leading], axis=1)
     down, local, up = (block.reshape(-1, k) for block in blocks)
     out, reports = np.empty((4, len(members) * k, k)), np.empty((len(members), _kernels.REPORT))
 
@@ -128,7 +127,7 @@ def reduce_stack(
     run_slices(solve, len(members), seconds_each=2e-6 + 5e-9 * k**3, workers=workers)
     status, steps, residual, drift, recurrence, ran = reports.T[:6].reshape(6, *shape).copy()
     if (status > _kernels.UNCONVERGED).any():
-        member = _arrays.first_true(status > _kernels.UNCONVERGED)
+        member = first_true(status > _kernels.UNCONVERGED)
         with naming(member):
             _explain(*member_blocks(blocks, shape, member), slack)
     return QBDSolution(

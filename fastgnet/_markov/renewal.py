@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet._arrays import EPSILON, FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import EPSILON, FloatArray
+from fastgnet._core.errors import InvalidModelError
 from fastgnet._markov.phases import Phases, analyse, sojourn_times
 from fastgnet_kernels.markov.squares import TINY
 

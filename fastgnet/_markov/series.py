@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
-from fastgnet._workers import run_slices
+from fastgnet._core.arrays import FloatArray
 from fastgnet_kernels.markov import series as _kernels
+from fastgnet_kernels.workers import run_slices
 
 SECONDS_PER_FLOP = 5e-11
 

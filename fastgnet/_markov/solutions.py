@@ -9,11 +9,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import ConvergenceError, InvalidModelError
+from fastgnet._core.arrays import FloatArray, first_true, in_member
+from fastgnet._core.errors import ConvergenceError, InvalidModelError
 from fastgnet._markov.chain import Attempt
-from fastgnet._workers import SLICE_SECONDS, run_slices
+from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
 
 # The singular values of a matrix of order k² take time k⁶.
 _MOST_CONDITIONED_PHASES = 64
@@ -111,18 +110,18 @@ def naming(member: tuple[int, ...]) -> Iterator[None]:
     try:
         yield
     except InvalidModelError as error:
-        raise InvalidModelError(f"{error}{_arrays.in_member(member)}") from None
+        raise InvalidModelError(f"{error}{in_member(member)}") from None
 
 
 def require_converged(solution: Solution, tol: float) -> Solution:
     if solution.converged is True or np.all(solution.converged):
         return solution
     member, advice = (
-        _arrays.first_true(~np.asarray(solution.converged)),
+        first_true(~np.asarray(solution.converged)),
         solution._advice or "raise max_iter or use the default method",
     )
     raise ConvergenceError(
-        f"{solution.method} did not reach tol = {tol:g}{_arrays.in_member(member)}: after "
+        f"{solution.method} did not reach tol = {tol:g}{in_member(member)}: after "
         f"{np.asarray(solution.iterations)[member]} steps the residual is "
         f"{np.asarray(solution.residual)[member]:.1e}; "
         f"{advice}; throw=False returns the last iterate",

@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import FloatArray
+from fastgnet._core.errors import InvalidModelError
 from fastgnet._markov.blocks import OUT_OF_RANGE, aligned_empty, padded
 from fastgnet._markov.distribution import MOST_NUMBERS, LevelDistribution, Levels, running_sums
 from fastgnet._markov.renewal import Renewal
 from fastgnet._markov.series import SECONDS_PER_FLOP, add_convolution, sums_from
-from fastgnet._workers import run_slices
 from fastgnet_kernels.markov import levels as _kernels
+from fastgnet_kernels.workers import run_slices
 
 # Rounding can hold a subnormal number above zero for ever.
 _EXTINCT = 1e-318

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._errors import FastgnetError, InvalidModelError
+from fastgnet._core.arrays import batch_shape, is_sparse
+from fastgnet._core.errors import FastgnetError, InvalidModelError
 from fastgnet.cli._progress import progress
 from fastgnet.io import Model
 from fastgnet.io._families import FAMILIES, Kind
@@ -40,11 +40,11 @@ def _join(parts: list[Results]) -> Results:
 def solve_in_parts(model: Model, solve: Callable[[Model], Results], quiet: bool) -> Results:
     """All that `solve` returns, but for the method, must have the axes of the batch first."""
     leading = _leading_axes(model)
-    batch = _arrays.batch_shape(**leading)
+    batch = batch_shape(**leading)
     if not math.prod(batch):
         raise InvalidModelError(f"the batch has shape {batch}, so there is nothing to solve")
     split = [key for key, axes in leading.items() if len(axes) == len(batch) and axes[:1] == batch[:1]]
-    if not batch or any(_arrays.is_sparse(model[key]) for key in split):
+    if not batch or any(is_sparse(model[key]) for key in split):
         with progress("Solving", quiet=quiet):
             return solve(model)
 

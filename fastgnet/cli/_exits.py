@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from fastgnet._errors import ConvergenceError, FastgnetError, UnstableError
+from fastgnet._core.errors import ConvergenceError, FastgnetError, UnstableError
 
 OK, USAGE, INVALID, UNSTABLE, NOT_CONVERGED, SYSTEM = 0, 2, 3, 4, 5, 6
 # As a shell reports the signals for Ctrl-C and for a closed pipe.

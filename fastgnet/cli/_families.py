@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _options
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_workers
 from fastgnet.cli import _levels, _networks
 from fastgnet.cli._exits import UsageError
 from fastgnet.cli._progress import progress
@@ -91,7 +91,7 @@ def report(model: Model, options: dict[str, Any], quiet: bool) -> Report:
         if name not in (*taken, "workers") and options[name] != "auto":
             raise UsageError(f"--{name.replace('_', '-')} does not apply to the family {model.family}")
     try:
-        _options.check_workers(options.get("workers", 1))
+        check_workers(options.get("workers", 1))
         return make(model, {name: options[name] for name in taken if name in options}, quiet)
     except InvalidModelError as error:
         # The solvers check their own options, and begin such a message with the option's name.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet._errors import UnstableError
+from fastgnet._core.errors import UnstableError
 from fastgnet.cli._batches import solve_in_parts
 from fastgnet.cli._progress import progress
 from fastgnet.cli._report import Report, Table, how_solved, labels, long_form, title

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet._arrays import in_member, list_briefly
+from fastgnet._core.arrays import in_member, list_briefly
 from fastgnet.cli._batches import solve_in_parts
 from fastgnet.cli._report import Report, Table, how_solved, labels, long_form, title
 from fastgnet.io import Model

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet._errors import FastgnetError
+from fastgnet._core.errors import FastgnetError
 
 _BAR_WIDTH = 20
 

@@ -43,7 +43,7 @@ def _cache_folder() -> Path:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from fastgnet._options import suggestion
+    from fastgnet._core.options import suggestion
     from fastgnet.cli import _exercises
 
     for part in arguments.parts:

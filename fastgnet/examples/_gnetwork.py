@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
-from fastgnet._options import check_between, check_choice, check_count
+from fastgnet._core.arrays import FloatArray
+from fastgnet._core.options import check_between, check_choice, check_count
 
 # x, μ and Λ⁻, for which Fourneau's method is fast, average and slow.
 _CASES = {"A": (0.05, 100.0, 1.0), "B": (0.5, 1.0, 0.01), "C": (0.95, 100.0, 1.0)}

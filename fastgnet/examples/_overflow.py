@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_count, check_flag
+from fastgnet._core.arrays import FloatArray, as_floats, reject_entries
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_count, check_flag
 
 
 class OverflowNetwork(NamedTuple):
@@ -41,8 +40,8 @@ def _matrix(n: int, links: list[tuple[Any, Any, Any]], sparse: bool) -> Any:
 
 
 def _share(name: str, value: ArrayLike) -> FloatArray:
-    share = _arrays.as_floats(name, value)
-    _arrays.reject_entries(name, share, ~((share >= 0) & (share <= 1)), "it must lie between 0 and 1")
+    share = as_floats(name, value)
+    reject_entries(name, share, ~((share >= 0) & (share <= 1)), "it must lie between 0 and 1")
     return share
 
 

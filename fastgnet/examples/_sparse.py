@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet._options import check_between, check_choice, check_count
+from fastgnet._core.options import check_between, check_choice, check_count
 from fastgnet.examples._gnetwork import _CASES, GNetworkExample
 
 

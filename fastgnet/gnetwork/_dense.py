@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays, _graphs
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
-from fastgnet._interrupt import interruptible
-from fastgnet._workers import SLICE_SECONDS, run_slices
+from fastgnet._core.arrays import FloatArray, first_true, in_member, list_briefly
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.graphs import communicating_classes
 from fastgnet.gnetwork import _model
 from fastgnet.gnetwork._settings import Settings, convergence_error
 from fastgnet.gnetwork._state import Details, SteadyState
 from fastgnet_kernels.gnetwork import members, workspace
 from fastgnet_kernels.gnetwork.batch import Batch
 from fastgnet_kernels.gnetwork.lanes import solve as lanes
+from fastgnet_kernels.interrupt import interruptible
 from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
 
 # Each method's kernel, and the scratch matrices that it needs.
 _KERNELS = {
@@ -92,12 +92,12 @@ def _run_lanes(batch: Batch, settings: Settings) -> None:
 
 
 def cyclic_error(links: Any, member: tuple[int, ...] = ()) -> InvalidModelError:
-    labels, _ = _graphs.communicating_classes(links)
+    labels, _ = communicating_classes(links)
     on_cycle = (np.bincount(labels)[labels] > 1) | (links.diagonal() > 0)
     cycle = np.flatnonzero(labels == labels[np.argmax(on_cycle)])
     return InvalidModelError(
         f"method='feedforward' needs a network without cycles, but customers return to queues "
-        f"{_arrays.list_briefly(cycle)}{_arrays.in_member(member)}: use method='auto'"
+        f"{list_briefly(cycle)}{in_member(member)}: use method='auto'"
     )
 
 
@@ -148,7 +148,7 @@ def solve(
     if worst == workspace.INVALID:
         raise _model.explain_routing(model)
     if worst == workspace.CYCLIC:
-        member = _arrays.first_true(outcomes.reshape(shape) // workspace.METHODS == worst)
+        member = first_true(outcomes.reshape(shape) // workspace.METHODS == worst)
         raise cyclic_error(np.broadcast_to(model.p_plus + model.p_minus, (*shape, n, n))[member], member)
     if worst == workspace.HARD:
         _run_members(batch, "newton", settings.workers, _NOTHING, traces, only_hard=True)

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays, _graphs
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
-from fastgnet._interrupt import interruptible
-from fastgnet._workers import run_slices
+from fastgnet._core.arrays import FloatArray, first_true, in_member, list_briefly, require_finite
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.graphs import trapped_states
 from fastgnet.gnetwork import _model
 from fastgnet.gnetwork._dense import step_seconds
 from fastgnet.gnetwork._state import SteadyState
 from fastgnet_kernels.gnetwork import gradient, workspace
 from fastgnet_kernels.gnetwork.lanes import gradient as lanes_gradient
 from fastgnet_kernels.gnetwork.lanes import solve as lanes
+from fastgnet_kernels.interrupt import interruptible
 from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.workers import run_slices
 
 _INPUTS = ("mu", "p_plus", "p_minus", "state", "cotangent")
 # From this order a few products with J cost less than its factors.
@@ -127,13 +127,13 @@ def _solve_by_krylov(
 
 
 def no_gradient(p_plus: Any, q: FloatArray, lambda_minus: FloatArray, member: Any) -> InvalidModelError:
-    free, place = q < 1, _arrays.in_member(member)
+    free, place = q < 1, in_member(member)
     kept = np.asarray(p_plus @ free.astype(float))
-    trapped = _graphs.trapped_states(p_plus, ~free | (kept < 1 - 1e-14) | (lambda_minus > 0))
+    trapped = trapped_states(p_plus, ~free | (kept < 1 - 1e-14) | (lambda_minus > 0))
     if not len(trapped):
         return InvalidModelError(f"the gradient overflows{place}: rescale the cotangent or the rates")
     return InvalidModelError(
-        f"there is no gradient{place}: queues {_arrays.list_briefly(trapped)} are empty, and no "
+        f"there is no gradient{place}: queues {list_briefly(trapped)} are empty, and no "
         "customer could leave them, so the smallest arrival rate would saturate one"
     )
 
@@ -164,7 +164,7 @@ def vjp(
             multiple=LANES,
         )
     elif n >= _KRYLOV_ORDER:
-        _arrays.require_finite("cotangent", cotangent, 1)
+        require_finite("cotangent", cotangent, 1)
         _solve_by_krylov(gradient.Adjoints._make(inputs), arrays, shape)
     if not solved.all():
         factor_members = interruptible(gradient.adjoint_members, step_seconds(n, 1))
@@ -175,8 +175,8 @@ def vjp(
             workers=workers,
         )
         if not solved.all():
-            _arrays.require_finite("cotangent", cotangent, 1)
-            member = _arrays.first_true(~solved.reshape(shape))
+            require_finite("cotangent", cotangent, 1)
+            member = first_true(~solved.reshape(shape))
             p_plus = np.broadcast_to(model.p_plus, (*shape, n, n))[member]
             raise no_gradient(p_plus, q[member], state.lambda_minus[member], member)
 

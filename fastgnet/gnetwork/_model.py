@@ -9,9 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet import _arrays
-from fastgnet._arrays import EPSILON, FloatArray, as_floats, as_floats_with_epsilon
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import (
+    EPSILON,
+    FloatArray,
+    as_floats,
+    as_floats_with_epsilon,
+    batch_shape,
+    first_true,
+    in_member,
+    matrix_as_vector,
+    reject_entries,
+    require_nonnegative,
+    require_square,
+    row_sum_slack,
+)
+from fastgnet._core.errors import InvalidModelError
 from fastgnet_kernels.gnetwork.checks import check_network
 from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, SMALLEST_MU
 
@@ -31,7 +43,7 @@ class Model(NamedTuple):
 
 def as_vectors(name: str, value: Any, n: int, *, copy: bool = False) -> FloatArray:
     """One value a queue, along the last axis."""
-    array = as_floats(name, _arrays.matrix_as_vector(value, n), copy=copy)
+    array = as_floats(name, matrix_as_vector(value, n), copy=copy)
     if array.shape[-1:] == (n,):
         return array
     if array.shape[-1:] in ((), (1,)) and array.shape != (n, 1):
@@ -59,11 +71,11 @@ def _as_matrices(
         minus = np.full(plus.shape[-2:], minus)
     elif plus.ndim == 0 and minus.ndim:
         plus = np.full(minus.shape[-2:], plus)
-    n = _arrays.require_square(names[0], plus.shape, stacked=True)
-    if _arrays.require_square(names[1], minus.shape, stacked=True) != n:
+    n = require_square(names[0], plus.shape, stacked=True)
+    if require_square(names[1], minus.shape, stacked=True) != n:
         raise InvalidModelError(f"{names[1]} has shape {minus.shape}, but {names[0]} has {n} queues")
     if plus.shape != minus.shape:
-        _arrays.batch_shape(**{names[0]: plus.shape[:-2], names[1]: minus.shape[:-2]})
+        batch_shape(**{names[0]: plus.shape[:-2], names[1]: minus.shape[:-2]})
     return plus, minus, max(plus_epsilon, minus_epsilon)
 
 
@@ -74,7 +86,7 @@ def _make_rows_exact(model: Model, epsilon: float) -> Model:
     mu, p_plus, p_minus = model
     with np.errstate(all="ignore"):
         sums = p_plus.sum(-1, keepdims=True) + p_minus.sum(-1, keepdims=True)
-        rounded = (sums >= 1 - 2 * epsilon) & (sums <= 1 + _arrays.row_sum_slack(2 * mu.shape[-1], epsilon))
+        rounded = (sums >= 1 - 2 * epsilon) & (sums <= 1 + row_sum_slack(2 * mu.shape[-1], epsilon))
     if not rounded.any():
         return model
     scale = np.where(rounded, sums, 1.0)
@@ -90,7 +102,7 @@ def from_weights(w_plus: Any, w_minus: Any, mu: Any) -> tuple[Model, WeightAxes]
     plus, minus, epsilon = _as_matrices(("w_plus", "w_minus"), (w_plus, w_minus), False)
     rates = as_vectors("mu", mu, plus.shape[-1], copy=True)
     if rates.shape != plus.shape[:-1] or plus.shape != minus.shape:
-        _arrays.batch_shape(w_plus=plus.shape[:-2], w_minus=minus.shape[:-2], mu=rates.shape[:-1])
+        batch_shape(w_plus=plus.shape[:-2], w_minus=minus.shape[:-2], mu=rates.shape[:-1])
     with np.errstate(all="ignore"):
         model = Model(rates, plus / rates[..., None], minus / rates[..., None])
     epsilon = max(epsilon, as_floats_with_epsilon("mu", mu)[1])
@@ -102,7 +114,7 @@ def broadcast_layout(names: tuple[str, ...], shapes: tuple[Shape, ...]) -> tuple
     """The batch shape, and the table from which kernels find each member's part of each input."""
     cores = [2 if name.startswith("p_") else 1 for name in names]
     leading = {name: shape[:-core] for name, shape, core in zip(names, shapes, cores, strict=True)}
-    batch = _arrays.batch_shape(**leading)
+    batch = batch_shape(**leading)
     layout = np.zeros((1 + len(names), max(len(batch), 1)), dtype=np.int64)
     layout[0] = batch or 1
     for steps, shape, core in zip(layout[1:], shapes, cores, strict=True):
@@ -113,22 +125,20 @@ def broadcast_layout(names: tuple[str, ...], shapes: tuple[Shape, ...]) -> tuple
 
 
 def require_valid_rates(name: str, rates: FloatArray) -> None:
-    _arrays.require_nonnegative(name, rates, 1)
+    require_nonnegative(name, rates, 1)
     if name == "mu":
-        _arrays.reject_entries(name, rates, rates == 0, "a service rate must be positive", 1)
-        _arrays.reject_entries(
+        reject_entries(name, rates, rates == 0, "a service rate must be positive", 1)
+        reject_entries(
             name, rates, rates < SMALLEST_MU, f"it is below {SMALLEST_MU}: change the time unit", 1
         )
-    _arrays.reject_entries(
-        name, rates, rates > LARGEST_RATE, f"it is above {LARGEST_RATE}: change the time unit", 1
-    )
+    reject_entries(name, rates, rates > LARGEST_RATE, f"it is above {LARGEST_RATE}: change the time unit", 1)
 
 
 def require_valid_inputs(arrivals_plus: FloatArray, arrivals_minus: FloatArray, q0: FloatArray) -> None:
     require_valid_rates("arrivals_plus", arrivals_plus)
     require_valid_rates("arrivals_minus", arrivals_minus)
-    _arrays.require_nonnegative("q0", q0, 1)
-    _arrays.reject_entries("q0", q0, q0 > 1, "it is a probability, so at most 1", 1)
+    require_nonnegative("q0", q0, 1)
+    reject_entries("q0", q0, q0 > 1, "it is a probability, so at most 1", 1)
 
 
 def overfull_row(
@@ -137,7 +147,7 @@ def overfull_row(
     """The error for one network's row above 1. With `weights` the sums are of weights."""
     limit = mu if weights else np.ones(len(sums))
     names = "w_plus + w_minus" if weights else "p_plus + p_minus"
-    where = f"row {row} of {names}{_arrays.in_member(member)}"
+    where = f"row {row} of {names}{in_member(member)}"
     if (column_sums <= limit * (1 + 1e-6)).all() and (sums > limit * (1 + 1e-6)).any():
         cause = f"the columns sum to at most {'mu' if weights else 1}: pass the transpose"
     elif sums[row] < limit[row] * 1.01:
@@ -158,9 +168,9 @@ def explain_routing(model: Model, weights: bool = False) -> InvalidModelError:
     scale = mu[..., None] if weights else 1.0
     with np.errstate(all="ignore"):
         for name, matrix in (("plus", plus), ("minus", minus)):
-            _arrays.require_nonnegative(("w_" if weights else "p_") + name, matrix * scale, 2)
+            require_nonnegative(("w_" if weights else "p_") + name, matrix * scale, 2)
         sums = plus.sum(-1) + minus.sum(-1)
-        *place, row = _arrays.first_true((sums > 1 + 1e-9) | (sums == sums.max()))
+        *place, row = first_true((sums > 1 + 1e-9) | (sums == sums.max()))
         member = tuple(place)
         sent = np.broadcast_to((plus + minus) * scale, (*sums.shape, sums.shape[-1]))[member]
         rates = np.broadcast_to(mu, sums.shape)[member] if weights else mu.reshape(-1, mu.shape[-1]).max(0)

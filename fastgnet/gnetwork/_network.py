@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays, _graphs
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_workers
-from fastgnet._sparse import holds_sparse
+from fastgnet._core.arrays import EPSILON, FloatArray, batch_shape
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.graphs import is_acyclic
+from fastgnet._core.options import check_workers
+from fastgnet._core.sparse import holds_sparse
 from fastgnet.gnetwork import _dense, _gradient, _model, _sparse
 from fastgnet.gnetwork._settings import check_settings
 from fastgnet.gnetwork._solve import AUTO, ONE, try_small
@@ -181,14 +181,14 @@ class GNetwork:
         """Whether no customer can return to a queue that it has left; an array for a stack."""
         if self._model is None:
             return self._for_each_sparse(self._batch, lambda routing, _: routing.order is not None, bool)
-        return self._for_each(self._batch, lambda plus, minus, _: _graphs.is_acyclic(plus + minus), bool)
+        return self._for_each(self._batch, lambda plus, minus, _: is_acyclic(plus + minus), bool)
 
     def is_damped(self, arrivals_plus: ArrayLike, arrivals_minus: ArrayLike = 0.0) -> Any:
         """Whether μ + Λ⁻ > Λ⁺ + μ P⁺ at every queue, which is enough for stability."""
         mu = self._mu
         plus, minus, cold = _model.as_inputs(arrivals_plus, arrivals_minus, None, self.n_queues)
         _model.require_valid_inputs(plus, minus, cold)
-        shape = _arrays.batch_shape(
+        shape = batch_shape(
             network=self._batch, arrivals_plus=plus.shape[:-1], arrivals_minus=minus.shape[:-1]
         )
         sent = (
@@ -221,7 +221,7 @@ class GNetwork:
             if not busy.any():
                 return 0.0
             inner = np.ix_(busy, busy)
-            lost = killed[member][busy] + np.maximum(1 - p_plus[inner].sum(1), _arrays.EPSILON)
+            lost = killed[member][busy] + np.maximum(1 - p_plus[inner].sum(1), EPSILON)
             derivative = q[member][busy, None] * mmatrix.factor(p_plus[inner], lost).solve(p_minus[inner])
             return float(np.abs(np.linalg.eigvals(derivative)).max())
 

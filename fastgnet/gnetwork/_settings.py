@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgnet import _arrays, _options
-from fastgnet._errors import ConvergenceError
+from fastgnet._core.arrays import first_true, in_member
+from fastgnet._core.errors import ConvergenceError
+from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
 from fastgnet.gnetwork._state import SteadyState
 from fastgnet_kernels.gnetwork import auto, workspace
 
@@ -34,21 +35,21 @@ class Settings(NamedTuple):
 
 
 def check_settings(method: Any, tol: Any, max_iter: Any, trace: Any, throw: Any, workers: Any) -> Settings:
-    method = _options.check_choice("method", method, _MAX_ITER)
+    method = check_choice("method", method, _MAX_ITER)
     return Settings(
         method,
-        _options.check_tol(tol),
-        _MAX_ITER[method] if max_iter is None else _options.check_count("max_iter", max_iter),
+        check_tol(tol),
+        _MAX_ITER[method] if max_iter is None else check_count("max_iter", max_iter),
         max_iter is not None,
-        _options.check_flag("trace", trace),
-        _options.check_flag("throw", throw),
-        _options.check_workers(workers),
+        check_flag("trace", trace),
+        check_flag("throw", throw),
+        check_workers(workers),
     )
 
 
 def convergence_error(state: SteadyState, settings: Settings) -> ConvergenceError:
     failed = ~np.asarray(state.converged)
-    member = _arrays.first_true(failed)
+    member = first_true(failed)
     status = state._report(workspace.OUTCOME)[member] // workspace.METHODS
     if status == workspace.OUT_OF_STEPS:
         advice = "raise max_iter" + ("" if settings.method == "auto" else ", or use method='auto'")
@@ -62,7 +63,7 @@ def convergence_error(state: SteadyState, settings: Settings) -> ConvergenceErro
         for slot in (workspace.ITERATIONS, workspace.RESIDUAL, workspace.ERROR_BOUND)
     )
     return ConvergenceError(
-        f"{state.method} did not reach tol = {settings.tol:g}{_arrays.in_member(member)}{others} "
+        f"{state.method} did not reach tol = {settings.tol:g}{in_member(member)}{others} "
         f"in {steps:.0f} iterations (residual {residual:.1e}, error bound {bound:.1e}); {advice}. "
         "throw=False returns the last iterate",
         state,

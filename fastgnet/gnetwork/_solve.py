@@ -8,7 +8,7 @@ import numpy as np
 from numpy import empty, ndarray
 from numpy.typing import ArrayLike
 
-from fastgnet._sparse import holds_sparse
+from fastgnet._core.sparse import holds_sparse
 from fastgnet.gnetwork import _dense, _model, _sparse
 from fastgnet.gnetwork._settings import check_settings
 from fastgnet.gnetwork._state import Details, SteadyState

@@ -8,9 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray, as_floats
-from fastgnet._errors import InvalidModelError, UnstableError
+from fastgnet._core.arrays import (
+    FloatArray,
+    as_floats,
+    batch_shape,
+    first_true,
+    in_member,
+    reject_entries,
+    require_nonnegative,
+)
+from fastgnet._core.errors import InvalidModelError, UnstableError
 from fastgnet_kernels.gnetwork import workspace as _codes
 
 METHOD_NAMES = {
@@ -193,9 +200,9 @@ class SteadyState:
 
     def _as_lengths(self, lengths: ArrayLike) -> FloatArray:
         counts = as_floats("lengths", lengths)
-        _arrays.require_nonnegative("lengths", counts)
-        _arrays.reject_entries("lengths", counts, counts != np.floor(counts), "it must be a whole number")
-        _arrays.batch_shape(lengths=counts.shape, q=self.q.shape)
+        require_nonnegative("lengths", counts)
+        reject_entries("lengths", counts, counts != np.floor(counts), "it must be a whole number")
+        batch_shape(lengths=counts.shape, q=self.q.shape)
         return counts
 
     def marginal_probability(self, lengths: ArrayLike) -> FloatArray:
@@ -213,10 +220,10 @@ class SteadyState:
             UnstableError: Some queue is saturated.
         """
         if self.saturated.any():
-            index = _arrays.first_true(self.saturated)
+            index = first_true(self.saturated)
             load = float(self.load[index])
             raise UnstableError(
-                f"queue {index[-1]}{_arrays.in_member(index[:-1])} is saturated, with load {load:.6g}, "
+                f"queue {index[-1]}{in_member(index[:-1])} is saturated, with load {load:.6g}, "
                 "so the network has no stationary distribution",
                 load=load,
             )

@@ -11,7 +11,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
 
 # In order of preference, since a comma may also be a decimal mark.
 _DELIMITERS = "\t;|, "

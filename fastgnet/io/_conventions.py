@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import is_sparse
+from fastgnet._core.errors import InvalidModelError
 from fastgnet.io import _sheets
 from fastgnet.io._contents import BARE, Contents, Sheet, unwrapped
 from fastgnet.io._families import KINDS, PROBABILITIES, WEIGHTS, canonical
@@ -21,7 +21,7 @@ _BOUNDARY_KEYS = {
 
 
 def is_array(value: Any) -> bool:
-    return isinstance(value, Sheet | np.ndarray) or _arrays.is_sparse(value)
+    return isinstance(value, Sheet | np.ndarray) or is_sparse(value)
 
 
 def _take_numbered(values: dict[str, Any], letter: str, first: int) -> list[Any]:

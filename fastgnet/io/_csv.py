@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import suggestion
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import suggestion
 from fastgnet.io import _values
 from fastgnet.io._cells import Grid, Row, folded, is_number
 from fastgnet.io._contents import BARE, Contents, Labels, Sheet

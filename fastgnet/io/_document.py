@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 import fastgnet
-from fastgnet import _arrays
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_choice, suggestion
+from fastgnet._core.arrays import as_floats, entry_name, is_sparse, reject_entries
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_choice, suggestion
 from fastgnet.io import _limits, _values
 from fastgnet.io._contents import Contents
 from fastgnet.io._families import KINDS, Kind, canonical, check_family
@@ -23,7 +23,7 @@ _ARRAY_FIELDS = ("shape", "values", "indices", "dtype")
 def _encode(value: Any) -> Any:
     if isinstance(value, list):
         return [_encode(item) for item in value]
-    if _arrays.is_sparse(value):
+    if is_sparse(value):
         entries = value.tocoo()
         return {"shape": np.array(value.shape), "indices": np.array(entries.coords), "values": entries.data}
     return value
@@ -45,7 +45,7 @@ def _numbers(name: str, value: Any) -> Any:
     shape, level = list[int](), [value]
 
     def entry(place: int) -> str:
-        return _arrays.entry_name(name, [int(i) for i in np.unravel_index(place, shape)] if shape else ())
+        return entry_name(name, [int(i) for i in np.unravel_index(place, shape)] if shape else ())
 
     while level and type(level[0]) is list:
         _limits.require_at_most(f"the nesting of {name}", len(shape) + 1, _limits.AXES)
@@ -68,11 +68,11 @@ def _numbers(name: str, value: Any) -> Any:
 
 
 def _whole_numbers(name: str, value: Any, axes: int) -> Any:
-    array = _arrays.as_floats(name, _numbers(name, value))
+    array = as_floats(name, _numbers(name, value))
     if array.ndim != axes:
         raise InvalidModelError(f"{name} must be a list of {'lists of ' * (axes - 1)}integers")
     whole = (array >= 0) & (array < 2**31) & (array == np.floor(array))
-    _arrays.reject_entries(name, array, ~whole, "it must be an integer from 0 to 2147483647")
+    reject_entries(name, array, ~whole, "it must be an integer from 0 to 2147483647")
     return array.astype(np.int64)
 
 
@@ -105,9 +105,7 @@ def decode_array(name: str, value: Any) -> Any:
     if values.ndim != 1 or not shape or indices.shape != (len(shape), len(values)):
         raise InvalidModelError(f"{name}.indices needs one list for each axis, each as long as {name}.values")
     outside = indices >= np.array(shape)[:, None]
-    _arrays.reject_entries(
-        f"{name}.indices", indices, outside, f"indices start at 0, and the shape is {shape}"
-    )
+    reject_entries(f"{name}.indices", indices, outside, f"indices start at 0, and the shape is {shape}")
     return _values.sparse_from(name, shape, indices, values)
 
 

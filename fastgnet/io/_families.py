@@ -8,8 +8,8 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_choice, suggestion
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_choice, suggestion
 
 
 class Kind(enum.Enum):

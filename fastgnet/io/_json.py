@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
 from fastgnet.io import _limits
 
 _INDENT = "  "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
 
 TEXT_BYTES = 2**28
 ARRAY_BYTES = 2**32

@@ -9,9 +9,9 @@ import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from fastgnet._arrays import list_briefly
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_choice
+from fastgnet._core.arrays import list_briefly
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_choice
 from fastgnet.io import (
     _conventions,
     _csv,

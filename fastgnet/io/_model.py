@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import fastgnet
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
 from fastgnet.io import _values
 from fastgnet.io._families import FAMILIES, PROBABILITIES, WEIGHTS, Kind, check_family, unknown_key
 

@@ -10,7 +10,7 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
 from fastgnet.io import _document, _limits
 from fastgnet.io._contents import Contents, Unreadable
 

@@ -6,7 +6,7 @@ import os
 from typing import Any
 
 import fastgnet
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
 from fastgnet.io import _document, _json, _npz
 from fastgnet.io._atomic import atomic_write
 from fastgnet.io._families import guess_family

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import is_sparse
+from fastgnet._core.errors import InvalidModelError
 from fastgnet.io import _limits
 from fastgnet.io._contents import BARE, Contents, Sheet, Unreadable, unwrapped
 
@@ -20,7 +20,7 @@ _BAD_LINE = re.compile(rf"^(?![ \t]*+(?:%.*|(?:{_NUMBER}(?:[ \t]++|$))*+)$).+", 
 
 
 def _from_matlab(value: Any) -> Any:
-    if _arrays.is_sparse(value):
+    if is_sparse(value):
         if hasattr(value, "check_format"):
             value.check_format(full_check=True)
         return Sheet(value)

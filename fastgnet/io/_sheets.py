@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import suggestion
+from fastgnet._core.arrays import first_true, is_sparse
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import suggestion
 from fastgnet.io import _limits, _values
 from fastgnet.io._cells import folded
 from fastgnet.io._contents import Labels, Sheet
@@ -22,7 +22,7 @@ _ZERO_IF_MISSING = ("arrivals", "arrivals_plus", "arrivals_minus", "arrival_rate
 
 
 def dense(values: Any) -> Any:
-    if not _arrays.is_sparse(values):
+    if not is_sparse(values):
         return values
     _limits.require_array_size(8 * values.shape[0] * values.shape[1])
     return values.toarray()
@@ -134,7 +134,7 @@ def _align(
             if set(places[0]) != set(places[1]):
                 odd = list(names.values())[min(set(places[0]) ^ set(places[1]))]
                 raise InvalidModelError(f"{key} has the label {odd!r} on only one of its axes")
-            if _arrays.is_sparse(values):
+            if is_sparse(values):
                 entries = values.tocoo()
                 indices = [axis[index] for axis, index in zip(places, entries.coords, strict=True)]
                 matrix = _values.sparse_from(key, (n, n), indices, entries.data)
@@ -147,7 +147,7 @@ def _align(
         vector = np.full((*rows.shape[:-1], n), np.nan)
         vector[..., places[0]] = rows
         if np.isnan(vector).any() and key not in _ZERO_IF_MISSING:
-            raise _missing(key, list(names.values())[_arrays.first_true(np.isnan(vector))[-1]], labelled)
+            raise _missing(key, list(names.values())[first_true(np.isnan(vector))[-1]], labelled)
         aligned[key] = np.where(np.isnan(vector), 0.0, vector)
     return aligned
 

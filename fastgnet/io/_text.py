@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
 
 
 def decode(data: bytes, encoding: str | None) -> str:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_count
+from fastgnet._core.arrays import as_floats_with_epsilon, entry_name, is_sparse, require_finite
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_count
 from fastgnet.io import _limits
 from fastgnet.io._families import Kind
 
@@ -22,9 +22,9 @@ _NOT_TEXT = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 def as_dense(name: str, value: Any) -> Any:
-    floats, epsilon = _arrays.as_floats_with_epsilon(name, value, copy=True)
+    floats, epsilon = as_floats_with_epsilon(name, value, copy=True)
     _limits.require_at_most(f"the number of axes of {name}", floats.ndim, _limits.AXES)
-    _arrays.require_finite(name, floats)
+    require_finite(name, floats)
     return floats.astype(_BY_EPSILON[epsilon], copy=False)[()]
 
 
@@ -33,12 +33,10 @@ def sparse_from(name: str, shape: tuple[int, ...], indices: Any, values: Any) ->
     from scipy import sparse
 
     _limits.require_at_most(f"the longest axis of {name}", max(shape), _limits.SPARSE_ROWS)
-    values, epsilon = _arrays.as_floats_with_epsilon(name, values, copy=True)
+    values, epsilon = as_floats_with_epsilon(name, values, copy=True)
     if not np.isfinite(values).all():
         entry = int(np.argmin(np.isfinite(values)))
-        _arrays.require_finite(
-            _arrays.entry_name(name, [axis[entry] for axis in indices]), values[entry, ...]
-        )
+        require_finite(entry_name(name, [axis[entry] for axis in indices]), values[entry, ...])
     # SciPy has no sparse float16.
     values = values.astype(np.promote_types(_BY_EPSILON[epsilon], np.float32), copy=False)
     indices = np.array(indices, np.int32)
@@ -50,7 +48,7 @@ def sparse_from(name: str, shape: tuple[int, ...], indices: Any, values: Any) ->
 
 
 def _as_array(name: str, value: Any) -> Any:
-    if not _arrays.is_sparse(value):
+    if not is_sparse(value):
         return as_dense(name, value)
     entries = value.tocoo()
     return sparse_from(name, entries.shape, entries.coords, entries.data)
@@ -74,7 +72,7 @@ def convert_each(name: str, items: Any, convert: Callable[[str, Any], Any]) -> l
     for place, item in enumerate(items):
         arrays.append(convert(f"{name}[{place}]", item))
         # A few bytes declare a sparse matrix, and each of its rows takes memory.
-        rows += arrays[-1].shape[0] if _arrays.is_sparse(arrays[-1]) else 0
+        rows += arrays[-1].shape[0] if is_sparse(arrays[-1]) else 0
         _limits.require_at_most(f"the number of sparse rows in {name}", rows, _limits.SPARSE_ROWS)
     return arrays
 
@@ -93,7 +91,7 @@ def _as_process(name: str, value: Any) -> Any:
     if hasattr(value, "D0"):
         value = value.D0, value.D1
     if isinstance(value, list | tuple):
-        value = [block.toarray() if _arrays.is_sparse(block) else block for block in value]
+        value = [block.toarray() if is_sparse(block) else block for block in value]
     process = as_dense(name, value)
     if process.ndim and len(process) != 2:
         raise InvalidModelError(f"{name} has shape {process.shape}: it must be a rate, or the pair D0, D1")
@@ -128,8 +126,8 @@ def checked(name: str, kind: Kind, value: Any) -> Any:
         return check_count(name, int(value) if whole else value, 0)
     if kind is Kind.PROCESS:
         return _as_process(name, value)
-    if kind is Kind.SERIES or (isinstance(value, list | tuple) and any(map(_arrays.is_sparse, value))):
+    if kind is Kind.SERIES or (isinstance(value, list | tuple) and any(map(is_sparse, value))):
         return _as_list(name, value)
-    if getattr(value, "dtype", None) == "O" and value.size and all(map(_arrays.is_sparse, np.ravel(value))):
+    if getattr(value, "dtype", None) == "O" and value.size and all(map(is_sparse, np.ravel(value))):
         return _as_stack(name, value)
     return _as_array(name, value)

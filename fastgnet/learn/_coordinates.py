@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet.learn._networks import GAIN, Networks
 
 # What one unit of a variable is worth. Into an output queue that is counted in units of its score.

@@ -11,9 +11,9 @@ from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, Regre
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fastgnet import _arrays, _options
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import FloatArray, as_floats, reject_entries, require_finite, require_square
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_choice
 from fastgnet.gnetwork import GNetwork
 from fastgnet.learn import _settings, _training
 from fastgnet.learn._networks import Networks
@@ -24,9 +24,9 @@ _LOWEST_SIGNAL = 0.2
 
 
 def _check_mask(topology: Any, n_inputs: int, n_outputs: int) -> Links:
-    mask = _arrays.as_floats("topology", topology)
-    n = _arrays.require_square("topology", mask.shape)
-    _arrays.reject_entries("topology", mask, (mask != 0) & (mask != 1), "a mask holds only 0 and 1")
+    mask = as_floats("topology", topology)
+    n = require_square("topology", mask.shape)
+    reject_entries("topology", mask, (mask != 0) & (mask != 1), "a mask holds only 0 and 1")
     if n < n_inputs + n_outputs:
         raise InvalidModelError(
             f"topology has {n} queues, but the data need {n_inputs} for inputs and {n_outputs} for outputs"
@@ -84,7 +84,7 @@ class _RandomNeuralNetwork(BaseEstimator):
         return _check_mask(self.topology, n_inputs, n_outputs)
 
     def _train(self, X: FloatArray, targets: FloatArray, softmax: bool) -> _training.Fit:
-        per_sample = _options.check_choice("method", self.method, ("auto", "lbfgs", "gelenbe")) == "gelenbe"
+        per_sample = check_choice("method", self.method, ("auto", "lbfgs", "gelenbe")) == "gelenbe"
         alpha = _settings.check_number("alpha", self.alpha)
         learning_rate = _settings.check_number("learning_rate", self.learning_rate, positive=True)
         schedule = _settings.check_schedule(self)
@@ -155,8 +155,8 @@ class RandomNeuralRegressor(MultiOutputMixin, RegressorMixin, _RandomNeuralNetwo
         """
         self._forget()
         features, values = self._validate(X, y, multi_output=True, y_numeric=True)
-        values = _arrays.as_floats("y", values)
-        _arrays.require_finite("y", values)
+        values = as_floats("y", values)
+        require_finite("y", values)
         columns = values.reshape(len(values), -1)
         self._targets, self._target_shape = Scale.by_moments(columns), values.shape[1:]
         _settings.record(self, self._train(features, self._targets.standardise(columns), softmax=False))

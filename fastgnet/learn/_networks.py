@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet.gnetwork import GNetwork, SteadyState
 from fastgnet.learn._topology import Stage, Topology
 from fastgnet_kernels.learn.stages import pass_back, settle

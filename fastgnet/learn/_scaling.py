@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 
 
 class Scale(NamedTuple):

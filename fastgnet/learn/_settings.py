@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from fastgnet import _options
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_choice, check_count, check_flag, check_tol
 from fastgnet.learn._topology import Links, layered_links
 from fastgnet.learn._training import Fit, Schedule
 
@@ -28,10 +28,10 @@ def check_number(name: str, value: object, most: float = 1e100, *, positive: boo
 
 def named_links(estimator: Any, n_inputs: int, n_outputs: int) -> Links:
     """The links that an estimator's `topology` and `hidden_layer_sizes` stand for."""
-    topology = _options.check_choice("topology", estimator.topology, ("layered", "recurrent"))
+    topology = check_choice("topology", estimator.topology, ("layered", "recurrent"))
     sizes = estimator.hidden_layer_sizes
     listed: Any = sizes if np.iterable(sizes) and not isinstance(sizes, str) else [sizes]
-    hidden = [_options.check_count("hidden_layer_sizes", size) for size in listed]
+    hidden = [check_count("hidden_layer_sizes", size) for size in listed]
     return layered_links([n_inputs, *hidden, n_outputs], topology == "recurrent")
 
 
@@ -41,15 +41,15 @@ def _generator(random_state: Any) -> np.random.Generator:
     if random_state is None or isinstance(random_state, np.random.RandomState):
         # As elsewhere in scikit-learn, None draws from NumPy's global state.
         return np.random.default_rng((random_state or np.random).randint(2**31 - 1))
-    return np.random.default_rng(_options.check_count("random_state", random_state, 0))
+    return np.random.default_rng(check_count("random_state", random_state, 0))
 
 
 def check_schedule(estimator: Any) -> Schedule:
     max_iter, progress = estimator.max_iter, estimator.progress
     return Schedule(
-        _MAX_ITER if max_iter is None else _options.check_count("max_iter", max_iter),
-        _options.check_tol(estimator.tol),
-        None if progress is None else _options.check_flag("progress", progress),
+        _MAX_ITER if max_iter is None else check_count("max_iter", max_iter),
+        check_tol(estimator.tol),
+        None if progress is None else check_flag("progress", progress),
         _generator(estimator.random_state),
     )
 

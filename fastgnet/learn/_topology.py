@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 
 Links = NDArray[np.bool_]
 

@@ -9,9 +9,16 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from fastgnet import _arrays, _options
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import (
+    FloatArray,
+    as_floats,
+    entry_name,
+    first_true,
+    require_finite,
+    require_nonnegative,
+)
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_flag
 from fastgnet.learn import _settings, _training
 from fastgnet.learn._link_equations import LinkEquations
 from fastgnet.learn._networks import Networks
@@ -31,29 +38,29 @@ def rrmse(od: ArrayLike, estimate: ArrayLike) -> Any:
     Raises:
         InvalidModelError: The shapes differ, a value is not finite, or a sample has no traffic.
     """
-    truth, guess = _arrays.as_floats("od", od), _arrays.as_floats("estimate", estimate)
+    truth, guess = as_floats("od", od), as_floats("estimate", estimate)
     if truth.shape != guess.shape or not truth.ndim:
         raise InvalidModelError(
             f"od has shape {truth.shape} and estimate {guess.shape}: pass one shape of rows"
         )
-    _arrays.require_finite("od", truth)
-    _arrays.require_finite("estimate", guess)
+    require_finite("od", truth)
+    require_finite("estimate", guess)
     unit = np.abs(truth).max(-1, keepdims=True, initial=0.0)
     if not unit.all():
-        place = _arrays.entry_name("od", _arrays.first_true(unit == 0)[:-1])
+        place = entry_name("od", first_true(unit == 0)[:-1])
         raise InvalidModelError(f"{place} is all zero, so it has no relative error")
     return np.linalg.norm(truth / unit - guess / unit, axis=-1) / np.linalg.norm(truth / unit, axis=-1)
 
 
 def _as_samples(name: str, value: ArrayLike, width: int, things: str, *, lone: bool = False) -> FloatArray:
-    array = _arrays.as_floats(name, value)
+    array = as_floats(name, value)
     if array.ndim not in (2, 2 - lone) or array.shape[-1] != width:
         hint = "; is it, or routing, transposed?" if array.ndim == 2 else ""
         raise InvalidModelError(
             f"{name} has shape {array.shape}: it needs a row for each sample, and a column for each of the "
             f"{width} {things} of routing{hint}"
         )
-    _arrays.require_nonnegative(name, array)
+    require_nonnegative(name, array)
     return array
 
 
@@ -132,12 +139,12 @@ class TrafficMatrixEstimator(BaseEstimator):
         return hasattr(self, "_networks")
 
     def _check_routing(self) -> FloatArray:
-        routing = _arrays.as_floats("routing", self.routing, copy=True)
+        routing = as_floats("routing", self.routing, copy=True)
         if routing.ndim != 2 or not routing.size:
             raise InvalidModelError(
                 f"routing has shape {routing.shape}: it needs a row for each link and a column for each flow"
             )
-        _arrays.require_nonnegative("routing", routing)
+        require_nonnegative("routing", routing)
         return routing
 
     def _signals(self, loads: FloatArray) -> FloatArray:
@@ -168,7 +175,7 @@ class TrafficMatrixEstimator(BaseEstimator):
             raise InvalidModelError(
                 f"link_loads has {len(loads)} samples and od {len(flows)}: pass the same ones, at least one"
             )
-        corrected = _options.check_flag("link_equations", self.link_equations)
+        corrected = check_flag("link_equations", self.link_equations)
         if corrected:
             _require_consistent(routing, loads, flows)
         share = _settings.check_number("network_share", self.network_share, 1)

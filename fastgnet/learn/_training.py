@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import ConvergenceError
-from fastgnet._workers import SLICE_SECONDS
+from fastgnet._core.arrays import FloatArray
+from fastgnet._core.errors import ConvergenceError
 from fastgnet.learn._coordinates import Coordinates
 from fastgnet.learn._networks import GAIN, Networks
 from fastgnet.learn._topology import Links, Topology
 from fastgnet_kernels.gnetwork.workspace import work_length
 from fastgnet_kernels.learn import gelenbe, lbfgs
 from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.workers import SLICE_SECONDS
 
 _QUIET_SECONDS = 2.0
 # Room for signals beyond those of training, which lie between 0 and 2.

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from fastgnet import _graphs
-from fastgnet._arrays import EPSILON, FloatArray
+from fastgnet._core.arrays import EPSILON, FloatArray
+from fastgnet._core.graphs import communicating_classes
 from fastgnet.overflow._network import Network
 from fastgnet_kernels.overflow import layout, linear, modes
 
@@ -73,7 +73,7 @@ class LargeSystems:
     ) -> FloatArray:
         leaking = leaks > linear.LEAST_LEAK
         if not leaking.all():
-            labels, closed = _graphs.communicating_classes(flow)
+            labels, closed = communicating_classes(flow)
             closed[labels[leaking]] = False
             if closed.any():
                 # A closed class first absorbs its flow; the sign of what it has absorbed gives its level.

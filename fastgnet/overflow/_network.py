@@ -8,9 +8,23 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet import _arrays, _sparse
-from fastgnet._arrays import EPSILON, FloatArray, as_floats
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import (
+    EPSILON,
+    FloatArray,
+    as_floats,
+    as_floats_with_epsilon,
+    batch_shape,
+    in_member,
+    matrix_as_vector,
+    member_indices,
+    reject_entries,
+    require_finite,
+    require_nonnegative,
+    require_square,
+    row_sum_slack,
+)
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.sparse import Csr, as_csr, holds_sparse
 
 _FLOAT = np.dtype(np.float64)
 _NO_FLOATS, _NO_INDICES = np.empty(0), np.empty(0, np.int64)
@@ -30,7 +44,7 @@ class Shares(NamedTuple):
         """One matrix of the stack, dense or sparse as it was given."""
         if len(self.starts):
             columns = self.columns.astype(np.int32)
-            return _sparse.Csr(self.shape, self.starts, columns, self.values, EPSILON).member(place)
+            return Csr(self.shape, self.starts, columns, self.values, EPSILON).member(place)
         return self.values.reshape(-1, *self.shape[-2:])[place]
 
 
@@ -50,12 +64,12 @@ class Network(NamedTuple):
 
 
 def _as_shares(name: str, value: Any) -> Shares:
-    if type(value) is not np.ndarray and _sparse.holds_sparse(value):
-        csr = _sparse.as_csr(name, value)
-        slack = _arrays.row_sum_slack(int(np.diff(csr.starts).max(initial=1)), csr.epsilon)
+    if type(value) is not np.ndarray and holds_sparse(value):
+        csr = as_csr(name, value)
+        slack = row_sum_slack(int(np.diff(csr.starts).max(initial=1)), csr.epsilon)
         return Shares(csr.values, csr.starts, csr.columns.astype(np.int64), slack, csr.shape)
     ready = type(value) is np.ndarray and value.dtype is _FLOAT and value.flags.carray
-    value, epsilon = (value, EPSILON) if ready else _arrays.as_floats_with_epsilon(name, value)
+    value, epsilon = (value, EPSILON) if ready else as_floats_with_epsilon(name, value)
     return Shares(value.ravel(), *_dense_layout(name, value.shape, epsilon))
 
 
@@ -63,12 +77,12 @@ def _as_shares(name: str, value: Any) -> Shares:
 def _dense_layout(
     name: str, shape: tuple[int, ...], epsilon: float
 ) -> tuple[Any, Any, float, tuple[int, ...]]:
-    n = _arrays.require_square(name, shape, stacked=True)
-    return _NO_INDICES, _NO_INDICES, _arrays.row_sum_slack(n, epsilon), shape
+    n = require_square(name, shape, stacked=True)
+    return _NO_INDICES, _NO_INDICES, row_sum_slack(n, epsilon), shape
 
 
 def _as_rates(name: str, value: Any, n: int) -> FloatArray:
-    rates = as_floats(name, value if type(value) is np.ndarray else _arrays.matrix_as_vector(value, n))
+    rates = as_floats(name, value if type(value) is np.ndarray else matrix_as_vector(value, n))
     if not rates.ndim:
         return np.full(n, rates)
     if rates.shape[-1] != n:
@@ -93,14 +107,14 @@ def as_network(arrivals: Any, mu: Any, routing: Any, overflow: Any, *, limited: 
         "routing": p.shape[:-2],
         "overflow": q.shape[:-2],
     }
-    batch = _arrays.batch_shape(**leading)
-    places = np.stack([_arrays.member_indices(axes, batch) for axes in leading.values()], axis=1)
+    batch = batch_shape(**leading)
+    places = np.stack([member_indices(axes, batch) for axes in leading.values()], axis=1)
     return Network(n, batch, alpha, capacity, p, q, places)
 
 
 def _require_substochastic(name: str, shares: Shares, place: int) -> None:
     if not len(shares.starts):
-        _arrays.require_nonnegative(name, shares.values.reshape(shares.shape), 2)
+        require_nonnegative(name, shares.values.reshape(shares.shape), 2)
     matrix = shares.member(place)
     with np.errstate(over="ignore"):
         rows, columns = matrix.sum(1), matrix.sum(0)
@@ -111,17 +125,17 @@ def _require_substochastic(name: str, shares: Shares, place: int) -> None:
         if columns.max() <= 1 + shares.slack:
             hint = "the columns sum to at most 1: pass the transpose"
         raise InvalidModelError(
-            f"row {row} of {name}{_arrays.in_member([int(i) for i in member])} sums to {float(rows[row])!r}, "
+            f"row {row} of {name}{in_member([int(i) for i in member])} sums to {float(rows[row])!r}, "
             f"which is more than 1; {hint}"
         )
 
 
 def explain_bad_input(network: Network, member: int) -> NoReturn:
-    _arrays.require_nonnegative("arrivals", network.arrivals, 1)
+    require_nonnegative("arrivals", network.arrivals, 1)
     unlimited = "it must be finite; fastgnet.overflow.jackson solves for unlimited capacity"
-    _arrays.reject_entries("mu", network.mu, network.mu == np.inf, unlimited, 1)
-    _arrays.require_finite("mu", network.mu, 1)
-    _arrays.reject_entries("mu", network.mu, network.mu <= 0, "a capacity must be positive", 1)
+    reject_entries("mu", network.mu, network.mu == np.inf, unlimited, 1)
+    require_finite("mu", network.mu, 1)
+    reject_entries("mu", network.mu, network.mu <= 0, "a capacity must be positive", 1)
     _require_substochastic("routing", network.routing, int(network.places[member, 2]))
     if network.overflow.shape:
         _require_substochastic("overflow", network.overflow, int(network.places[member, 3]))

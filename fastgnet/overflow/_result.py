@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 
 
 @dataclass(repr=False, eq=False, slots=True)

@@ -7,14 +7,14 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays, _graphs
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import ConvergenceError, InvalidModelError, UnstableError
-from fastgnet._options import check_choice, check_count, check_flag, check_tol, check_workers
-from fastgnet._workers import run_slices
+from fastgnet._core.arrays import FloatArray, in_member, list_briefly
+from fastgnet._core.errors import ConvergenceError, InvalidModelError, UnstableError
+from fastgnet._core.graphs import communicating_classes
+from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
 from fastgnet.overflow._network import Network, as_network, explain_bad_input
 from fastgnet.overflow._result import Flows
 from fastgnet_kernels.overflow import driver, layout
+from fastgnet_kernels.workers import run_slices
 
 _METHODS = ("auto", "sweeps", "pivoting")
 _TOL = 1e-10
@@ -152,15 +152,15 @@ def _run(network: Network, pivoting: bool, limit: int, errors: FloatArray, worke
 
 
 def _in_member(network: Network, member: int) -> str:
-    return _arrays.in_member([int(i) for i in np.unravel_index(member, network.batch)])
+    return in_member([int(i) for i in np.unravel_index(member, network.batch)])
 
 
 def _explain_isolated_class(network: Network, member: int, dry: Any) -> NoReturn:
-    labels, closed = _graphs.communicating_classes(network.routing.member(network.places[member, 2]))
+    labels, closed = communicating_classes(network.routing.member(network.places[member, 2]))
     closed[labels[~dry]] = False
     nodes = np.flatnonzero(labels == labels[np.argmax(closed[labels])])
     raise InvalidModelError(
-        f"nodes {_arrays.list_briefly(nodes)}{_in_member(network, member)} form an isolated class: no flow "
+        f"nodes {list_briefly(nodes)}{_in_member(network, member)} form an isolated class: no flow "
         "enters it and none leaves it, so its rates are not determined. Remove these nodes, or give one of "
         "them arrivals or a routing row that sums to less than 1"
     )
@@ -177,7 +177,7 @@ def _explain_failure(network: Network, result: Flows, report: FloatArray, tol: f
     if len(trapped):
         raise UnstableError(
             f"the traffic equation has no solution{where}: more flow reaches nodes "
-            f"{_arrays.list_briefly(trapped)} than can leave them, so it circles there and their rates grow "
+            f"{list_briefly(trapped)} than can leave them, so it circles there and their rates grow "
             "without bound"
         )
     cause = "the rates are too large for float64" if residual == np.inf else "some loop hardly leaks"

@@ -9,10 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastgnet import _arrays, mmatrix
-from fastgnet._arrays import FloatArray, as_floats
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_choice, check_count
+from fastgnet import mmatrix
+from fastgnet._core.arrays import (
+    FloatArray,
+    as_floats,
+    matrix_as_vector,
+    reject_entries,
+    require_finite,
+    require_nonnegative,
+    require_square,
+)
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_choice, check_count
 from fastgnet.productform._families import Convolution, Table
 from fastgnet.productform._model import ProductForm
 from fastgnet.productform._paths import ClosedPath, ListedPath, Path
@@ -34,13 +42,13 @@ def _require_at_most(what: str, size: int, limit: int, advice: str = "") -> None
 
 
 def _as_positive_vector(name: str, value: ArrayLike) -> FloatArray:
-    vector = as_floats(name, _arrays.matrix_as_vector(value), copy=True)
+    vector = as_floats(name, matrix_as_vector(value), copy=True)
     if vector.ndim != 1 or not vector.size:
         raise InvalidModelError(
             f"{name} has shape {vector.shape}: it must be a vector with at least one entry"
         )
-    _arrays.require_finite(name, vector)
-    _arrays.reject_entries(name, vector, vector <= 0, "it must be positive")
+    require_finite(name, vector)
+    reject_entries(name, vector, vector <= 0, "it must be positive")
     _require_at_most(f"the length of {name}", len(vector), _MOST_PARAMETERS)
     return vector
 
@@ -95,7 +103,7 @@ class PartiteCSMA(ProductForm):
         from scipy.special import gammaln
 
         counts = _as_positive_vector("sizes", sizes)
-        _arrays.reject_entries("sizes", counts, counts % 1 != 0, "it must be a whole number")
+        reject_entries("sizes", counts, counts % 1 != 0, "it must be a whole number")
         d = len(counts) if check_choice("scheme", scheme, ("per_class", "common")) == "per_class" else 1
         _require_at_most("states × parameters", (1 + sum(map(int, counts))) * d, _MOST_ENTRIES)
         self._sizes = counts.astype(np.int64)
@@ -160,13 +168,13 @@ class ClosedJackson(ProductForm):
     def __init__(self, routing: ArrayLike, customers: int) -> None:
         self._routing = as_floats("routing", routing, copy=True)
         d, self._customers = (
-            _arrays.require_square("routing", self._routing.shape),
+            require_square("routing", self._routing.shape),
             check_count("customers", customers),
         )
         _require_at_most("the number of queues", d, _MOST_PARAMETERS)
         _require_at_most("customers", self._customers, _MOST_CUSTOMERS)
         _require_at_most("customers × queues²", self._customers * d * d, _MOST_CONVOLUTION_WORK)
-        _arrays.require_nonnegative("routing", self._routing)
+        require_nonnegative("routing", self._routing)
         if not self._routing.any():
             raise InvalidModelError("routing is zero, but in a closed network each row sums to 1")
         try:

@@ -8,8 +8,8 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from fastgnet._arrays import EPSILON, FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import EPSILON, FloatArray
+from fastgnet._core.errors import InvalidModelError
 from fastgnet_kernels.productform import closed, table
 from fastgnet_kernels.vector import LANES
 

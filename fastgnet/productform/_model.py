@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray, as_floats
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_choice, check_count, check_flag, check_tol, check_workers
-from fastgnet._workers import run_slices
+from fastgnet._core.arrays import FloatArray, as_floats, matrix_as_vector, reject_entries, require_finite
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
 from fastgnet.productform._families import Convolution, Table
 from fastgnet.productform._search import MAX_ITER, TOL, Search
 from fastgnet.productform._targets import Fit, Targets, as_vectors
+from fastgnet_kernels.workers import run_slices
 
 
 class ProductForm:
@@ -30,7 +29,7 @@ class ProductForm:
     """
 
     def __init__(self, A: ArrayLike, b: ArrayLike = 0.0) -> None:
-        rows, weights = as_floats("A", A), as_floats("b", _arrays.matrix_as_vector(b))
+        rows, weights = as_floats("A", A), as_floats("b", matrix_as_vector(b))
         if rows.ndim not in (1, 2) or not rows.size:
             raise InvalidModelError(
                 f"A has shape {rows.shape}: it must be (states, parameters), both at least 1"
@@ -39,8 +38,8 @@ class ProductForm:
             hint = "; if each column of A is a state, pass the transpose" * (weights.shape == rows.shape[1:])
             raise InvalidModelError(f"b has shape {weights.shape}: A has {len(rows)} states{hint}")
         for name, array in (("A", rows), ("b", weights)):
-            _arrays.require_finite(name, array)
-            _arrays.reject_entries(name, array, np.abs(array) > 1e300, "the limit is 1e300")
+            require_finite(name, array)
+            reject_entries(name, array, np.abs(array) > 1e300, "the limit is 1e300")
         self._family: Table | Convolution = Table(rows.reshape(len(rows), -1), weights)
 
     def __repr__(self) -> str:
@@ -79,7 +78,7 @@ class ProductForm:
 
         def task(start: int, stop: int) -> None:
             if not family.evaluate(rows[start:stop], out[start:stop], log_z[start:stop], *mode):
-                _arrays.require_finite("r", given, 1)
+                require_finite("r", given, 1)
 
         if given.ndim == 1:
             task(0, 1)
@@ -107,7 +106,7 @@ class ProductForm:
         """The covariance of the rows of A under π(r), which is the derivative of the aggregates."""
         d, moments = self.n_parameters, self._family.moments()
         given = as_vectors("r", r, d)
-        _arrays.require_finite("r", given, 1)
+        require_finite("r", given, 1)
         out = np.empty((*given.shape[:-1], d + 2, d))
         for member in np.ndindex(given.shape[:-1]):
             moments(given[member], self._family.centre, out[member])

@@ -11,10 +11,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray, as_floats
-from fastgnet._errors import ConvergenceError, InvalidModelError
-from fastgnet._options import check_count
+from fastgnet._core.arrays import FloatArray, as_floats, matrix_as_vector, reject_entries
+from fastgnet._core.errors import ConvergenceError, InvalidModelError
+from fastgnet._core.options import check_count
 from fastgnet.productform._builders import BirthDeath, ClosedJackson, PartiteCSMA
 from fastgnet.productform._targets import as_vector
 
@@ -33,7 +32,7 @@ def _positive(name: str, value: object) -> float:
 
 
 def _bound(name: str, value: ArrayLike | None, unbounded: float, length: int) -> FloatArray:
-    bound = as_floats(name, unbounded if value is None else _arrays.matrix_as_vector(value))
+    bound = as_floats(name, unbounded if value is None else matrix_as_vector(value))
     return np.where(
         bound == unbounded, bound, as_vector(name, np.where(bound == unbounded, 0, bound), length)
     )
@@ -70,11 +69,11 @@ class Controller:
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
     ) -> None:
-        given = np.atleast_1d(as_floats("target", _arrays.matrix_as_vector(target)))
+        given = np.atleast_1d(as_floats("target", matrix_as_vector(target)))
         d = given.shape[-1]
         self._target = as_vector("target", given, d)
         self._lower, self._upper = _bound("lower", lower, -np.inf, d), _bound("upper", upper, np.inf, d)
-        _arrays.reject_entries("lower", self._lower, self._lower > self._upper, "it is above upper")
+        reject_entries("lower", self._lower, self._lower > self._upper, "it is above upper")
         self._parameters = np.clip(as_vector("r0", r0, d), self._lower, self._upper)
         self._step = step if callable(step) else _positive("step", step)
         self._period = period if callable(period) else _positive("period", period)

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet_kernels.productform import simulate
 
 # (span, waits, picks, used) -> (time left, used), as the kernels describe.

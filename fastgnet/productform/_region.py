@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet._arrays import EPSILON, FloatArray
-from fastgnet._errors import ConvergenceError
+from fastgnet._core.arrays import EPSILON, FloatArray
+from fastgnet._core.errors import ConvergenceError
 
 # How far, relatively, a target may miss an equation that all the points obey.
 _PLANE_SLACK = 1e-11

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet.productform._families import Family
 from fastgnet.productform._region import Region
 from fastgnet_kernels.productform import newton

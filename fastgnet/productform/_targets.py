@@ -8,13 +8,21 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray, as_floats
-from fastgnet._errors import ConvergenceError, InvalidModelError
-from fastgnet._workers import run_slices
+from fastgnet._core.arrays import (
+    EPSILON,
+    FloatArray,
+    as_floats,
+    as_floats_with_epsilon,
+    in_member,
+    list_briefly,
+    matrix_as_vector,
+    require_finite,
+)
+from fastgnet._core.errors import ConvergenceError, InvalidModelError
 from fastgnet.productform._families import Table
 from fastgnet.productform._search import Search
 from fastgnet_kernels.productform import newton
+from fastgnet_kernels.workers import run_slices
 
 if TYPE_CHECKING:
     from fastgnet.productform._model import ProductForm
@@ -70,7 +78,7 @@ class Fit:
 
 def as_vectors(name: str, value: Any, length: int) -> FloatArray:
     """A stack of vectors of this length, or the constant vector that a scalar stands for."""
-    array = as_floats(name, value if type(value) is np.ndarray else _arrays.matrix_as_vector(value, length))
+    array = as_floats(name, value if type(value) is np.ndarray else matrix_as_vector(value, length))
     if not array.ndim:
         return np.full(length, array)
     if array.shape[-1] != length:
@@ -83,12 +91,12 @@ def as_vector(name: str, value: ArrayLike, length: int) -> FloatArray:
     vector = as_vectors(name, value, length).copy()
     if vector.ndim > 1:
         raise InvalidModelError(f"{name} has shape {vector.shape}: it must be ({length},)")
-    _arrays.require_finite(name, vector)
+    require_finite(name, vector)
     return vector
 
 
 def _show(vector: FloatArray) -> str:
-    return f"[{_arrays.list_briefly([f'{entry:.10g}' for entry in vector])}]"
+    return f"[{list_briefly([f'{entry:.10g}' for entry in vector])}]"
 
 
 class Targets:
@@ -107,16 +115,14 @@ class Targets:
             matrix = np.eye(d) if transform is None else np.atleast_2d(as_floats("transform", transform))
             if matrix.shape[1:] != (d,) or not matrix.size:
                 raise InvalidModelError(f"transform has shape {matrix.shape}: it must be (outputs, {d})")
-            _arrays.require_finite("transform", matrix)
+            require_finite("transform", matrix)
             width, origin = len(matrix), model._even_start if self._r0 is None else self._r0
             self._map = matrix, as_vector("offset", 0 if offset is None else offset, width), origin
             self._search = Search(model._family.image(*self._map))
-        given, self._epsilon = _arrays.as_floats_with_epsilon(
-            "target", _arrays.matrix_as_vector(target, width)
-        )
+        given, self._epsilon = as_floats_with_epsilon("target", matrix_as_vector(target, width))
         given = as_vectors("target", given, width)
         if not np.isfinite(given).all():
-            _arrays.require_finite("target", given, 1)
+            require_finite("target", given, 1)
         self._batch, self._rows = given.shape[:-1], given.reshape(-1, width)
 
     def _shaped(self, values: Any, dtype: type = float) -> Any:
@@ -138,7 +144,7 @@ class Targets:
         return np.reshape(points, (*self._batch, self._rows.shape[1]))
 
     def _in_member(self, member: int) -> str:
-        return _arrays.in_member([int(i) for i in np.unravel_index(member, self._batch)])
+        return in_member([int(i) for i in np.unravel_index(member, self._batch)])
 
     def _refuse(self, member: int) -> NoReturn:
         region, target = self._search.region, self._rows[member]
@@ -169,7 +175,7 @@ class Targets:
             r = self._map[2] + search.region.nearest_equivalent(r, 0.0) @ self._map[0]
         r = model._search.region.nearest_equivalent(r, 0.0 if r0 is None else r0)
         # Where the rounding of A r comes near `tol`, it could hide an error as well as cause one.
-        blurred = 100 * _arrays.EPSILON * np.abs(r).dot(model._search.region.size) > tol
+        blurred = 100 * EPSILON * np.abs(r).dot(model._search.region.size) > tol
         if blurred and isinstance(model._family, Table):
             aggregates = model._family.precise_aggregates(r)
         else:

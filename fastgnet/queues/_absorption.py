@@ -16,15 +16,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays, mmatrix
-from fastgnet._arrays import EPSILON, FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet import mmatrix
+from fastgnet._core.arrays import EPSILON, FloatArray, reject_entries
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_count
 from fastgnet._markov.blocks import off_diagonal
-from fastgnet._options import check_count
-from fastgnet._workers import run_slices
 from fastgnet.queues import _checks
 from fastgnet.queues._steps import Step, split_times, uniformised
 from fastgnet_kernels.queues import poisson, walk
+from fastgnet_kernels.workers import run_slices
 
 SF, CDF, PDF = range(3)
 _GONE = 1e-305
@@ -146,7 +146,7 @@ class Absorption(abc.ABC):
 
     def ppf(self, q: ArrayLike) -> Any:
         given = _checks.real("q", q)
-        _arrays.reject_entries("q", given, (given < 0) | (given > 1), "it must lie between 0 and 1")
+        reject_entries("q", given, (given < 0) | (given > 1), "it must lie between 0 and 1")
         times = np.where(given == 1, math.inf, 0.0)
         inside = (given > 0) & (given < 1)
         if inside.any():

@@ -7,9 +7,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_count
+from fastgnet._core.arrays import as_floats, matrix_as_vector, reject_entries
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_count
 from fastgnet.queues import _checks
 from fastgnet.queues._matrices import with_diagonal
 from fastgnet.queues._processes import MAP, PhaseType
@@ -46,7 +46,7 @@ def hyperexponential(probabilities: ArrayLike, rates: ArrayLike) -> PhaseType:
     start = _checks.probabilities("probabilities", probabilities)
     _checks.require_memory(len(start))
     exits = _checks.rates("rates", rates, len(start))
-    _arrays.reject_entries("rates", exits, exits == 0, "it must be positive")
+    reject_entries("rates", exits, exits == 0, "it must be positive")
     return PhaseType(start, np.diag(-exits))
 
 
@@ -61,7 +61,7 @@ def fit_hyperexponential(moments: ArrayLike, *, long_probability: float | None =
     Raises:
         InvalidModelError: No such distribution exists.
     """
-    given = _arrays.as_floats("moments", _arrays.matrix_as_vector(moments))
+    given = as_floats("moments", matrix_as_vector(moments))
     if given.shape not in ((2,), (3,)):
         raise InvalidModelError(f"moments has shape {given.shape}: pass the first two or three moments")
     if len(given) == 3 and long_probability is not None:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from fastgnet import mmatrix, qbd
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import FloatArray
+from fastgnet._core.errors import InvalidModelError
 from fastgnet._markov.blocks import off_diagonal
 from fastgnet._markov.distribution import LevelDistribution, Levels
 from fastgnet._markov.finite import Finite

@@ -11,9 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import (
+    FloatArray,
+    as_floats,
+    as_floats_with_epsilon,
+    reject_entries,
+    require_finite,
+    require_nonnegative,
+    require_square,
+    row_sum_slack,
+)
+from fastgnet._core.errors import InvalidModelError
 from fastgnet._markov import blocks as _blocks
 
 # How many matrices of the order of the model are alive at once.
@@ -24,49 +32,47 @@ _SMALLEST = 1e-300
 
 def number(name: str, value: Any, *, zero: bool = False) -> float:
     """A finite number that is positive, or with `zero` not negative."""
-    array = _arrays.as_floats(name, value)
+    array = as_floats(name, value)
     if array.ndim:
         raise InvalidModelError(f"{name} has shape {array.shape}: it must be one number")
     if not _SMALLEST <= float(array) < math.inf:
-        _arrays.require_nonnegative(name, array)
-        _arrays.reject_entries(name, array, array > 0, f"it is out of range: the least is {_SMALLEST:g}")
-        _arrays.reject_entries(name, array, np.array(not zero), "it must be positive")
+        require_nonnegative(name, array)
+        reject_entries(name, array, array > 0, f"it is out of range: the least is {_SMALLEST:g}")
+        reject_entries(name, array, np.array(not zero), "it must be positive")
     return float(array)
 
 
 def rates(name: str, value: Any, phases: int) -> FloatArray:
     """A rate for each phase. A scalar stands for a constant vector."""
-    array = _arrays.as_floats(name, value)
+    array = as_floats(name, value)
     if array.ndim and (array.size != phases or array.squeeze().ndim > 1):
         raise InvalidModelError(
             f"{name} has shape {array.shape}: it needs one entry for each of {phases} phases"
         )
-    _arrays.require_nonnegative(name, array)
+    require_nonnegative(name, array)
     return np.full(phases, array.ravel())
 
 
 def probabilities(name: str, value: Any, phases: int | None = None) -> FloatArray:
-    array, epsilon = _arrays.as_floats_with_epsilon(name, value)
+    array, epsilon = as_floats_with_epsilon(name, value)
     vector = rates(name, array, array.size if phases is None else phases)
     total = float(_blocks.sum_rows(vector[None])[0])
     if not abs(total - 1) <= _blocks.row_slack(len(vector), epsilon):
         raise InvalidModelError(f"{name} sums to {total!r}: probabilities must sum to 1")
     # Leaving a sum within rounding alone lets a saved model load bit for bit.
-    return vector if abs(total - 1) <= _arrays.row_sum_slack(len(vector)) else vector / total
+    return vector if abs(total - 1) <= row_sum_slack(len(vector)) else vector / total
 
 
 def square(name: str, value: Any, *, negative_diagonal: bool = True) -> tuple[FloatArray, float]:
     """A matrix of rates, and how far from exact its row sums may be. A scalar is a 1 x 1 matrix."""
-    array, epsilon = _arrays.as_floats_with_epsilon(name, value)
+    array, epsilon = as_floats_with_epsilon(name, value)
     array = array if array.ndim else array.reshape(1, 1)
-    order = _arrays.require_square(name, array.shape)
-    _arrays.require_finite(name, array)
+    order = require_square(name, array.shape)
+    require_finite(name, array)
     if negative_diagonal:
-        _arrays.reject_entries(
-            name, array, _blocks.off_diagonal(array) < 0, "only the diagonal may be negative"
-        )
+        reject_entries(name, array, _blocks.off_diagonal(array) < 0, "only the diagonal may be negative")
     else:
-        _arrays.require_nonnegative(name, array)
+        require_nonnegative(name, array)
     return array, _blocks.row_slack(2 * order, epsilon)
 
 
@@ -86,8 +92,8 @@ def generator_moves(value: Any) -> FloatArray:
 
 def real(name: str, value: Any) -> FloatArray:
     """Points at which to evaluate a function. Infinity is one."""
-    array = _arrays.as_floats(name, value)
-    _arrays.reject_entries(name, array, np.isnan(array), "NaN is not allowed; is a value missing?")
+    array = as_floats(name, value)
+    reject_entries(name, array, np.isnan(array), "NaN is not allowed; is a value missing?")
     return array
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays
-from fastgnet._errors import InvalidModelError
-from fastgnet._options import check_count
+from fastgnet._core.arrays import reject_entries
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_count
 from fastgnet.queues import _checks
 from fastgnet.queues._builders import mmpp
 from fastgnet.queues._matrices import with_diagonal
@@ -66,7 +66,7 @@ def gprs_cell(
     service = mmpp(with_diagonal(voice), (channels - calls) / _checks.number("packet_time", packet_time))
 
     switches = _checks.rates("switch_rates", switch_rates, 2)
-    _arrays.reject_entries("switch_rates", switches, switches == 0, "it must be positive")
+    reject_entries("switch_rates", switches, switches == 0, "it must be positive")
     shape = np.array([1.0, _checks.number("rate_ratio", rate_ratio, zero=True)])
     if load is None:
         scale = _checks.number("base_rate", base_rate, zero=True)

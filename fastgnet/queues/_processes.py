@@ -10,9 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import _arrays, _graphs, mmatrix
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet import mmatrix
+from fastgnet._core.arrays import (
+    FloatArray,
+    as_floats,
+    as_floats_with_epsilon,
+    list_briefly,
+    reject_entries,
+    require_nonnegative,
+)
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.graphs import trapped_states
 from fastgnet._markov.blocks import off_diagonal, row_slack
 from fastgnet._markov.phases import unique_stationary
 from fastgnet.queues import _absorption, _checks
@@ -49,13 +57,13 @@ class PhaseType:
         if exit_rates is None:
             exits = _checks.leaks("T", local, slack=slack, none=False)
         else:
-            given, epsilon = _arrays.as_floats_with_epsilon("exit_rates", exit_rates)
+            given, epsilon = as_floats_with_epsilon("exit_rates", exit_rates)
             exits = _checks.rates("exit_rates", given, len(local))
             slack = max(slack, row_slack(2 * len(local), epsilon))
             _checks.leaks("T and exit_rates", local, exits[:, None], slack=slack)
-        if not exits.all() and len(trapped := _graphs.trapped_states(local, exits > 0)):
+        if not exits.all() and len(trapped := trapped_states(local, exits > 0)):
             raise InvalidModelError(
-                f"phases {_arrays.list_briefly(trapped)} of T are never absorbed: their rows sum to 0 and "
+                f"phases {list_briefly(trapped)} of T are never absorbed: their rows sum to 0 and "
                 "they lead only to each other"
             )
         _freeze(self, alpha=start, T=with_diagonal(local, exits[:, None]), exit_rates=exits)
@@ -190,9 +198,9 @@ class MAP:
 
     def autocorrelation(self, lags: ArrayLike) -> Any:
         """The correlation of two intervals `lags` apart: equation (5.7) of Lipsky and Schwefel."""
-        given = _arrays.as_floats("lags", lags)
-        _arrays.require_nonnegative("lags", given)
-        _arrays.reject_entries("lags", given, given % 1 > 0, "it must be an integer")
+        given = as_floats("lags", lags)
+        require_nonnegative("lags", given)
+        reject_entries("lags", given, given % 1 > 0, "it must be an integer")
         after = self.interval.alpha
         # The mean interval is the unit of time.
         factors = mmatrix.factor(off_diagonal(self.D0) / self.rate, self.D1.sum(1) / self.rate)
@@ -208,8 +216,8 @@ class MAP:
 
         It is λt + 2 π D1 ∫ (t - u) (exp(Q u) - 1π) du D1 1 over 0 < u < t, with Q = D0 + D1.
         """
-        times = _arrays.as_floats("t", t)
-        _arrays.require_nonnegative("t", times)
+        times = as_floats("t", t)
+        require_nonnegative("t", times)
         pi, moves = self._stationary, off_diagonal(self.D0 + self.D1)
         jumps, clock = uniformised(moves, np.zeros_like(moves))
         interval, counts, rests = split_times(times.ravel(), clock)
@@ -233,7 +241,7 @@ class MAP:
                 interval, counts = 2 * interval, counts // 2
             excess = 2 * windows @ ((pi @ self.D1 - self.rate * pi) / clock)
             variances = self.rate * times + excess.reshape(times.shape)
-        _arrays.reject_entries("t", times, ~np.isfinite(variances), "that variance is too large for float64")
+        reject_entries("t", times, ~np.isfinite(variances), "that variance is too large for float64")
         return variances[()]
 
 
@@ -248,7 +256,7 @@ def as_process(name: str, value: Any) -> MAP:
         return MAP(-rate, rate)
     if getattr(value, "ndim", 3) != 3 or len(value) != 2:
         raise InvalidModelError(f"{name} must be a MAP, a PhaseType, a pair (D0, D1) or a rate")
-    if _arrays.as_floats(f"{name}[0]", value[0]).ndim == 1:
+    if as_floats(f"{name}[0]", value[0]).ndim == 1:
         raise InvalidModelError(f"{name}[0] is a vector, so it is no D0: did you mean PhaseType(alpha, T)?")
     try:
         return MAP(*value)

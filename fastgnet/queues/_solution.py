@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
 from fastgnet._markov.distribution import LevelDistribution
 from fastgnet.queues import _absorption, _chain, _checks
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet._errors import InvalidModelError, UnstableError
+from fastgnet._core.errors import InvalidModelError, UnstableError
+from fastgnet._core.options import check_choice, check_count
 from fastgnet._markov.blocks import off_diagonal
-from fastgnet._options import check_choice, check_count
 from fastgnet.queues import _checks
 from fastgnet.queues._chain import Chain, IndependentChain
 from fastgnet.queues._matrices import kron

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import FloatArray, as_floats, matrix_as_vector, reject_entries, require_finite
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_choice, check_count
 from fastgnet._markov.blocks import off_diagonal
 from fastgnet._markov.phases import unique_stationary
-from fastgnet._options import check_choice, check_count
 from fastgnet.queues import _checks
 from fastgnet.queues._builders import exponential
 from fastgnet.queues._matrices import kron, with_diagonal
@@ -141,13 +140,13 @@ def _bursts(
     _checks.require_memory(
         _occupancy_count(lines, phases + 1) + (sources - lines) * _occupancy_count(lines, phases)
     )
-    given = np.ones(lines) if backoff is None else _arrays.matrix_as_vector(backoff, lines)
-    factors = _arrays.as_floats("backoff", given)
+    given = np.ones(lines) if backoff is None else matrix_as_vector(backoff, lines)
+    factors = as_floats("backoff", given)
     if factors.shape != (lines,) and (mean_only or factors.shape != (lines, phases)):
         by_phase = "" if mean_only else f", or ({lines}, {phases}) with a column for each phase of a burst"
         raise InvalidModelError(f"backoff has shape {factors.shape}: it must be ({lines},){by_phase}")
-    _arrays.require_finite("backoff", factors)
-    _arrays.reject_entries("backoff", factors, factors <= 0, "it must be positive")
+    require_finite("backoff", factors)
+    reject_entries("backoff", factors, factors <= 0, "it must be positive")
     idle = np.arange(sources, 0.0, -1) if independent else np.ones(sources)
     return _Bursts(length, idle / off_time, np.broadcast_to(factors.reshape(lines, -1), (lines, phases)))
 

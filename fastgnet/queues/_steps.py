@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastgnet._arrays import EPSILON, FloatArray
+from fastgnet._core.arrays import EPSILON, FloatArray
 
 _FLOPS_AT_ONCE = 2**32
 

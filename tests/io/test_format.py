@@ -14,7 +14,7 @@ from hypothesis.extra import numpy as arrays
 from scipy import sparse
 
 import fastgnet as fg
-from fastgnet._sparse import holds_sparse
+from fastgnet._core.sparse import holds_sparse
 from fastgnet.io import Model, _limits
 from fastgnet.io._atomic import atomic_write
 from fastgnet.io._families import FAMILIES

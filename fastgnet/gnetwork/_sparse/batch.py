@@ -8,9 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray
-from fastgnet._workers import run_slices
+from fastgnet._core.arrays import FloatArray, batch_shape
 from fastgnet.gnetwork import _dense, _model
 from fastgnet.gnetwork._settings import Settings, convergence_error
 from fastgnet.gnetwork._sparse import newton, sweeps
@@ -19,6 +17,7 @@ from fastgnet.gnetwork._sparse.model import SparseModel
 from fastgnet.gnetwork._state import Details, SteadyState
 from fastgnet_kernels.gnetwork import workspace as at
 from fastgnet_kernels.gnetwork.fourneau import LOWER, UPPER
+from fastgnet_kernels.workers import run_slices
 
 # What Newton's method costs, measured in Anderson steps.
 _PATIENCE = 200.0
@@ -65,7 +64,7 @@ def solve(
         return _dense.solve(model.small, arrivals_plus, arrivals_minus, q0, settings, origin)
     n = model.mu.shape[-1]
     plus, minus, start = _model.as_inputs(arrivals_plus, arrivals_minus, q0, n)
-    shape = _arrays.batch_shape(
+    shape = batch_shape(
         network=model.batch,
         arrivals_plus=plus.shape[:-1],
         arrivals_minus=minus.shape[:-1],

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import _arrays, _graphs
-from fastgnet._arrays import FloatArray
-from fastgnet._errors import ConvergenceError, InvalidModelError
+from fastgnet._core.arrays import EPSILON, FloatArray, batch_shape, require_finite
+from fastgnet._core.errors import ConvergenceError, InvalidModelError
+from fastgnet._core.graphs import communicating_classes
 from fastgnet.gnetwork import _gradient, _model
 from fastgnet.gnetwork._model import Shape
 from fastgnet.gnetwork._sparse.iterate import traps
@@ -111,11 +111,11 @@ def vjp(
             full, w_plus=_restrict(model, 0, full.w_plus), w_minus=_restrict(model, 1, full.w_minus)
         )
     q, cotangent = state.q, _model.as_vectors("cotangent", given, model.mu.shape[-1])
-    if _arrays.batch_shape(state=q.shape[:-1], cotangent=cotangent.shape[:-1]) != q.shape[:-1]:
+    if batch_shape(state=q.shape[:-1], cotangent=cotangent.shape[:-1]) != q.shape[:-1]:
         raise InvalidModelError(
             f"cotangent has shape {cotangent.shape}: it must broadcast to that of q, {q.shape}"
         )
-    _arrays.require_finite("cotangent", cotangent, 1)
+    require_finite("cotangent", cotangent, 1)
     vectors = np.broadcast_arrays(model.mu, q, state.lambda_minus, cotangent)
     to_plus = np.empty(q.shape)
     for member, routing in np.ndenumerate(np.broadcast_to(model.routings, q.shape[:-1])):
@@ -147,10 +147,10 @@ def spectral_radius(routing: Routing, mu: FloatArray, q: FloatArray, killed: Flo
         )
 
     inner = within(busy)
-    inner = within(_graphs.communicating_classes(inner.plus.matrix() + inner.minus.matrix())[0])
+    inner = within(communicating_classes(inner.plus.matrix() + inner.minus.matrix())[0])
     if not inner.killing.any():
         return 0.0
-    system = _columns_system(inner, busy, killed + _arrays.EPSILON * (killed == 0), np.zeros(len(q)), q * mu)
+    system = _columns_system(inner, busy, killed + EPSILON * (killed == 0), np.zeros(len(q)), q * mu)
     operator = linalg.LinearOperator(
         (len(q),) * 2,
         lambda a: q * _refined(system, inner.minus.times(np.ascontiguousarray(a))),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet.gnetwork._sparse.links import Links, in_slices
 from fastgnet.gnetwork._sparse.routing import Mask, Routing
 from fastgnet_kernels.gnetwork.sparse import elimination, graph

@@ -12,8 +12,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet import _graphs
-from fastgnet._arrays import EPSILON, FloatArray
+from fastgnet._core.arrays import EPSILON, FloatArray
+from fastgnet._core.graphs import communicating_classes
 from fastgnet.gnetwork._sparse.job import Job
 from fastgnet.gnetwork._sparse.linear import ENOUGH, System
 from fastgnet.gnetwork._sparse.routing import Mask, Routing
@@ -36,7 +36,7 @@ def traps(routing: Routing, losing: Mask) -> tuple[NDArray[np.intp], NDArray[np.
             losing |= routing.plus.times(losing.astype(float)) > 0
     if losing.all():
         return np.empty(0, np.intp), np.empty(0, np.intp)
-    labels, closed = _graphs.communicating_classes(routing.plus.matrix())
+    labels, closed = communicating_classes(routing.plus.matrix())
     closed[labels[losing]] = False
     trapped = np.flatnonzero(closed[labels])
     return trapped, labels[trapped]

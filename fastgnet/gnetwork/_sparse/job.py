@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgnet import _arrays
-from fastgnet._arrays import EPSILON, FloatArray
+from fastgnet._core.arrays import EPSILON, FloatArray, row_sum_slack
 from fastgnet.gnetwork._settings import Settings
 from fastgnet.gnetwork._sparse.links import in_slices
 from fastgnet.gnetwork._sparse.routing import Mask, Routing
@@ -44,7 +43,7 @@ class Job:
         blocks = -(-self.rows.shape[1] // sweeps.BLOCK)
         self._residuals, self.sums = np.empty(blocks), np.zeros((blocks, sweeps.SUMS))
         terms = max(routing.most_senders, routing.longest_row)
-        self.rounding = (terms + 4) * EPSILON + _arrays.row_sum_slack(2 * terms) + routing.largest_excess
+        self.rounding = (terms + 4) * EPSILON + row_sum_slack(2 * terms) + routing.largest_excess
         self.needs_precision = (
             routing.most_senders > _MOST_PLAIN_TERMS or routing.largest_excess > 4 * EPSILON
         )

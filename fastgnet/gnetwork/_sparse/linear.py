@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastgnet._arrays import FloatArray
+from fastgnet._core.arrays import FloatArray
 from fastgnet.gnetwork._sparse.factors import Factors
 from fastgnet.gnetwork._sparse.links import in_slices
 from fastgnet.gnetwork._sparse.routing import Mask, Routing

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet._arrays import FloatArray
-from fastgnet._workers import run_slices
+from fastgnet._core.arrays import FloatArray
 from fastgnet_kernels.gnetwork.sparse import links as kernels
 from fastgnet_kernels.gnetwork.sparse import tiles
+from fastgnet_kernels.workers import run_slices
 
 # Roughly what it costs to follow a link that misses the cache.
 _LINK_SECONDS = 1e-8

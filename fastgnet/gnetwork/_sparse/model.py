@@ -8,10 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet import _arrays
-from fastgnet._arrays import EPSILON, FloatArray
-from fastgnet._errors import InvalidModelError
-from fastgnet._sparse import Csr, as_csr, holds_sparse
+from fastgnet._core.arrays import (
+    EPSILON,
+    FloatArray,
+    as_floats,
+    as_floats_with_epsilon,
+    batch_shape,
+    member_indices,
+    row_sum_slack,
+)
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.sparse import Csr, as_csr, holds_sparse
 from fastgnet.gnetwork import _model
 from fastgnet.gnetwork._model import Shape
 from fastgnet.gnetwork._sparse.links import Links
@@ -33,7 +40,7 @@ class SparseModel(NamedTuple):
 
     @property
     def batch(self) -> Shape:
-        return _arrays.batch_shape(mu=self.mu.shape[:-1], routing=self.routings.shape)
+        return batch_shape(mu=self.mu.shape[:-1], routing=self.routings.shape)
 
     def fingerprint(self) -> float:
         links = sum(routing.fingerprint * (1 + place) for place, routing in enumerate(self.routings.flat))
@@ -72,7 +79,7 @@ def _as_matrices(names: tuple[str, str], values: tuple[Any, Any]) -> list[Csr]:
     """At least one is sparse. The other may be dense, or the scalar 0."""
     given: dict[str, Csr] = {}
     for name, value in zip(names, values, strict=True):
-        if holds_sparse(value) or (array := _arrays.as_floats(name, value)).ndim:
+        if holds_sparse(value) or (array := as_floats(name, value)).ndim:
             given[name] = as_csr(name, value)
         elif array != 0:
             raise InvalidModelError(
@@ -102,11 +109,11 @@ def _checked_routing(
     routing = Routing(*pair)
     if epsilon > EPSILON:
         # These rows miss 1 only because they were given in a coarser dtype.
-        missing, slack = routing.shortfall, _arrays.row_sum_slack(routing.longest_row, epsilon)
+        missing, slack = routing.shortfall, row_sum_slack(routing.longest_row, epsilon)
         rounded = (missing <= 2 * epsilon) & (missing >= -slack)
         if rounded.any():
             routing = Routing(*(links.divided(np.where(rounded, 1 - missing, 1.0)) for links in pair))
-    overfull = ~(routing.shortfall >= -_arrays.row_sum_slack(2 * routing.n))
+    overfull = ~(routing.shortfall >= -row_sum_slack(2 * routing.n))
     if overfull.any():
         with np.errstate(all="ignore"):
             sent = routing.plus.matrix() + routing.minus.matrix()
@@ -124,12 +131,12 @@ def from_matrices(mu: Any, plus: Any, minus: Any, *, weights: bool, copy: bool) 
     n, axes = matrices[0].shape[-1], (matrices[0].shape[:-2], matrices[1].shape[:-2])
     rates, epsilon = _model.as_vectors("mu", mu, n, copy=copy), max(matrix.epsilon for matrix in matrices)
     _model.require_valid_rates("mu", rates)
-    shape = _arrays.batch_shape(**dict(zip(names, axes, strict=True)), mu=rates.shape[:-1])
+    shape = batch_shape(**dict(zip(names, axes, strict=True)), mu=rates.shape[:-1])
     if weights:
-        epsilon, each = max(epsilon, _arrays.as_floats_with_epsilon("mu", mu)[1]), rates
+        epsilon, each = max(epsilon, as_floats_with_epsilon("mu", mu)[1]), rates
     else:
         shape, each = np.broadcast_shapes(*axes), rates.reshape(-1, n).max(0, initial=0.0)
-    routings, places = np.empty(shape, dtype=object), [_arrays.member_indices(own, shape) for own in axes]
+    routings, places = np.empty(shape, dtype=object), [member_indices(own, shape) for own in axes]
     for number, member in enumerate(np.ndindex(shape)):
         pair = [_member(matrix, place[number], copy) for matrix, place in zip(matrices, places, strict=True)]
         routings[member] = _checked_routing(

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from fastgnet._arrays import EPSILON
+from fastgnet._core.arrays import EPSILON
 from fastgnet.gnetwork._sparse.iterate import Iterate
 from fastgnet.gnetwork._sparse.job import Job, Steps
 from fastgnet.gnetwork._sparse.linear import ENOUGH

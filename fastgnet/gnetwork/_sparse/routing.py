@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet._arrays import EPSILON, FloatArray
+from fastgnet._core.arrays import EPSILON, FloatArray
 from fastgnet.gnetwork._sparse.links import Links, Tiles, in_slices
 from fastgnet_kernels.gnetwork.sparse import links as kernels
 from fastgnet_kernels.gnetwork.sparse import precise

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fastgnet._arrays import EPSILON, FloatArray
+from fastgnet._core.arrays import EPSILON, FloatArray
 from fastgnet.gnetwork._sparse.job import Job, Steps
 from fastgnet.gnetwork._sparse.links import in_slices
 from fastgnet_kernels.gnetwork import workspace as at

@@ -7,9 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet import _arrays
-from fastgnet._arrays import FloatArray, is_sparse
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.arrays import (
+    FloatArray,
+    as_floats_with_epsilon,
+    entry_name,
+    is_sparse,
+    require_nonnegative,
+    require_square,
+)
+from fastgnet._core.errors import InvalidModelError
 
 
 class Csr(NamedTuple):
@@ -50,9 +56,9 @@ def as_csr(name: str, value: Any) -> Csr:
         return _stack(name, [as_csr(f"{name}[{place}]", item) for place, item in enumerate(value)])
     epsilon = None
     if not is_sparse(value):
-        value, epsilon = _arrays.as_floats_with_epsilon(name, value)
+        value, epsilon = as_floats_with_epsilon(name, value)
     shape = tuple(value.shape)
-    n = _arrays.require_square(name, shape, stacked=True)
+    n = require_square(name, shape, stacked=True)
     if n > np.iinfo(np.int32).max:
         raise InvalidModelError(f"{name} has shape {shape}: the limit is {np.iinfo(np.int32).max} rows")
     if len(shape) > 2:
@@ -60,7 +66,7 @@ def as_csr(name: str, value: Any) -> Csr:
     rows = value.tocsr() if is_sparse(value) else sparse.csr_array(value)
     starts = np.require(rows.indptr, np.int64, ["C", "A", "W"])
     count = _checked_count(name, starts, rows)
-    values, given = _arrays.as_floats_with_epsilon(name, rows.data[:count])
+    values, given = as_floats_with_epsilon(name, rows.data[:count])
     csr = Csr(
         shape, starts, np.require(rows.indices[:count], np.int32, ["C", "A", "W"]), values, epsilon or given
     )
@@ -93,7 +99,7 @@ def _summed_and_checked(name: str, csr: Csr) -> Csr:
         entry = int(np.argmax(bad))
         row = np.searchsorted(rows.indptr, entry, side="right") - 1
         index = [int(i) for i in (*np.unravel_index(row, csr.shape[:-1]), rows.indices[entry])]
-        _arrays.require_nonnegative(_arrays.entry_name(name, index), np.asarray(rows.data[entry]))
+        require_nonnegative(entry_name(name, index), np.asarray(rows.data[entry]))
     return Csr(csr.shape, rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data, csr.epsilon)
 
 

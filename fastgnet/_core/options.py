@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
 
 
 def suggestion(word: object, known: Collection[str]) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet._errors import InvalidModelError
+from fastgnet._core.errors import InvalidModelError
 
 FloatArray = NDArray[np.float64]
 _FLOAT = np.dtype(np.float64)

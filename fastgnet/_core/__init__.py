@@ -1,0 +1,1 @@
+"""What every family's interface shares: conversion, options and errors."""
