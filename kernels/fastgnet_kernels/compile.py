@@ -1,4 +1,4 @@
-"""The compile decorator, in its three roles, and every compiler flag.
+"""The compile decorator, in each of its roles, and every compiler flag.
 
 ``@kernel`` is called from Python and cached on disk. ``@inner`` and ``@inline`` are called only from
 other kernels. None of them can allocate: Numba's runtime is off, and with it reference counting.
@@ -136,19 +136,21 @@ class _InnerKernel(_Kernel):
         raise TypeError(f"{self.__name__} can only be called from a kernel")
 
 
-def _compile(function: Function, *, from_python: bool, force_inline: bool = False) -> Function:
-    if from_python:
-        dispatcher = _Kernel(function, targetoptions={**_FLAGS, "nogil": True}, pipeline_class=_Compiler)
-        dispatcher._cache = KernelCache(function)
-    else:
-        options = {**_FLAGS, "no_cpython_wrapper": True, "forceinline": force_inline}
-        dispatcher = _InnerKernel(function, targetoptions=options, pipeline_class=_LinkOnlyCompiler)
-    return cast(Function, dispatcher)
+class _Formula(_InnerKernel):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.py_func(*args, **kwargs)
+
+
+def _link_only(function: Function, role: type[_InnerKernel], *, force_inline: bool) -> Function:
+    options = {**_FLAGS, "no_cpython_wrapper": True, "forceinline": force_inline}
+    return cast(Function, role(function, targetoptions=options, pipeline_class=_LinkOnlyCompiler))
 
 
 def kernel(function: Function) -> Function:
     """An entry point: takes arrays and scalars, releases the GIL, returns scalars."""
-    return _compile(function, from_python=True)
+    dispatcher = _Kernel(function, targetoptions={**_FLAGS, "nogil": True}, pipeline_class=_Compiler)
+    dispatcher._cache = KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 def kernel_for(*argument_types: Any) -> Callable[[Function], Function]:
@@ -164,9 +166,14 @@ def kernel_for(*argument_types: Any) -> Callable[[Function], Function]:
 
 def inner(function: Function) -> Function:
     """A routine that only kernels call."""
-    return _compile(function, from_python=False)
+    return _link_only(function, _InnerKernel, force_inline=False)
 
 
 def inline(function: Function) -> Function:
     """A small routine that is always merged into its caller, so constant arguments fold."""
-    return _compile(function, from_python=False, force_inline=True)
+    return _link_only(function, _InnerKernel, force_inline=True)
+
+
+def formula(function: Function) -> Function:
+    """Scalar arithmetic, such as a workspace's size, that kernels inline and Python runs as it stands."""
+    return _link_only(function, _Formula, force_inline=True)

@@ -22,7 +22,7 @@ from numba.extending import intrinsic, typeof_impl
 
 from fastgnet_kernels.memory import Array, emit_address, float_pointer
 
-_FORMATS = {"int": np.int64, "float": np.float64, "bool": np.bool_}
+_FORMATS: dict[Any, Any] = {"int": np.int64, "float": np.float64, "bool": np.bool_}
 _FIELD_BYTES = 8
 
 

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
-from fastgnet_kernels.compile import inline
+from fastgnet_kernels.compile import formula, inline
 from fastgnet_kernels.memory import CHECKED, Pointer, emit_address, float_pointer
 from fastgnet_kernels.primitives import define_operator
 
@@ -335,10 +335,16 @@ def all_lanes(lanes: Mask) -> bool:
     return lane_bits(lanes) == (1 << LANES) - 1
 
 
-@inline
+@formula
 def padded(length: int) -> int:
     """`length` rounded up to whole vectors."""
     return (length + LANES - 1) & -LANES
+
+
+@formula
+def row_stride(columns: int) -> int:
+    """Whole vectors, but no multiple of 64: rows that far apart would compete for the same cache lines."""
+    return padded(columns) + (LANES if padded(columns) % 64 == 0 else 0)
 
 
 @inline
