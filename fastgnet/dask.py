@@ -5,6 +5,7 @@ The work goes to Dask's current scheduler, which is that of the latest `distribu
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import itertools
 import numbers
@@ -15,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import fastgnet
+from fastgnet._core import progress as _progress
 from fastgnet._core.arrays import (
     EPSILON,
     FloatArray,
@@ -77,21 +79,27 @@ class SteadyStates(NamedTuple):
         return SteadyStates(*_compute(list(self), check_flag("progress", progress)))
 
 
-def _compute(collections: list[Any], progress: bool) -> tuple[Any, ...]:
-    if progress:
+def _compute(collections: list[Any], show: bool) -> tuple[Any, ...]:
+    if show:
+        from dask.callbacks import Callback
         from distributed import as_completed, futures_of
-        from tqdm import tqdm
-        from tqdm.dask import TqdmCallback
 
         # A local scheduler works here, and tells the callback. A cluster returns futures at once.
-        with TqdmCallback(desc="fastgnet", tqdm_class=tqdm):
-            collections = list(dask.persist(*collections))
-        futures = futures_of(collections)
-        if futures:
-            with tqdm(as_completed(futures), "fastgnet", len(futures)) as finished:
-                for future in finished:
+        with contextlib.ExitStack() as stack:
+            bars = []
+
+            def start(graph: Any, state: dict[str, Any]) -> None:
+                tasks = sum(len(state[stage]) for stage in ("ready", "waiting", "running"))
+                bars.append(stack.enter_context(_progress.progress("fastgnet", tasks, True)))
+
+            with Callback(start_state=start, posttask=lambda *task: bars[-1](1)):
+                collections = list(dask.persist(*collections))
+        if futures := futures_of(collections):
+            with _progress.progress("fastgnet", len(futures), True) as advance:
+                for future in as_completed(futures):
                     if future.status == "error":
                         future.result()
+                    advance(1)
     return dask.compute(*collections)
 
 

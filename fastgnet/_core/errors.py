@@ -8,6 +8,11 @@ from typing import Any
 class FastgnetError(Exception):
     """Base class of fastgnet's errors."""
 
+    # The scalar argument at fault, with whose name the message begins; see `options.option_error`.
+    _option: str | None = None
+    # The message without its advice to Python callers; see `with_throw_hint`.
+    _brief: str | None = None
+
 
 class InvalidModelError(FastgnetError, ValueError):
     """Bad input. The message names the argument, the index, the value and the likely cause."""
@@ -37,3 +42,10 @@ class ConvergenceError(FastgnetError, RuntimeError):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+def with_throw_hint(error: ConvergenceError) -> ConvergenceError:
+    """End the message with advice for Python callers, which the command line leaves out."""
+    error._brief = str(error)
+    error.args = (f"{error}; throw=False returns the last iterate",)
+    return error

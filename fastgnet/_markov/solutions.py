@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastgnet._core.arrays import FloatArray, first_true, in_member
-from fastgnet._core.errors import ConvergenceError, InvalidModelError
+from fastgnet._core.errors import ConvergenceError, InvalidModelError, with_throw_hint
 from fastgnet._markov.chain import Attempt
 from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
 
@@ -120,12 +120,14 @@ def require_converged(solution: Solution, tol: float) -> Solution:
         first_true(~np.asarray(solution.converged)),
         solution._advice or "raise max_iter or use the default method",
     )
-    raise ConvergenceError(
-        f"{solution.method} did not reach tol = {tol:g}{in_member(member)}: after "
-        f"{np.asarray(solution.iterations)[member]} steps the residual is "
-        f"{np.asarray(solution.residual)[member]:.1e}; "
-        f"{advice}; throw=False returns the last iterate",
-        solution,
+    raise with_throw_hint(
+        ConvergenceError(
+            f"{solution.method} did not reach tol = {tol:g}{in_member(member)}: after "
+            f"{np.asarray(solution.iterations)[member]} steps the residual is "
+            f"{np.asarray(solution.residual)[member]:.1e}; "
+            f"{advice}",
+            solution,
+        )
     )
 
 

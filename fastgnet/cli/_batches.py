@@ -11,7 +11,7 @@ import numpy as np
 
 from fastgnet._core.arrays import batch_shape, is_sparse
 from fastgnet._core.errors import FastgnetError, InvalidModelError
-from fastgnet.cli._progress import progress
+from fastgnet._core.progress import progress
 from fastgnet.io import Model
 from fastgnet.io._families import FAMILIES, Kind
 from fastgnet.io._model import CHAINS, shape_of
@@ -45,7 +45,7 @@ def solve_in_parts(model: Model, solve: Callable[[Model], Results], quiet: bool)
         raise InvalidModelError(f"the batch has shape {batch}, so there is nothing to solve")
     split = [key for key, axes in leading.items() if len(axes) == len(batch) and axes[:1] == batch[:1]]
     if not batch or any(is_sparse(model[key]) for key in split):
-        with progress("Solving", quiet=quiet):
+        with progress("Solving", show=False if quiet else None):
             return solve(model)
 
     def members(start: int, stop: int) -> Model:
@@ -53,7 +53,7 @@ def solve_in_parts(model: Model, solve: Callable[[Model], Results], quiet: bool)
 
     parts: list[Results] = []
     start, size = 0, _FIRST_PART
-    with progress("Solving", batch[0], quiet=quiet) as advance:
+    with progress("Solving", batch[0], show=False if quiet else None) as advance:
         while start < batch[0]:
             began, stop = time.perf_counter(), min(start + size, batch[0])
             try:

@@ -9,15 +9,15 @@ import numpy as np
 
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_workers
+from fastgnet._core.progress import progress
 from fastgnet.cli import _levels, _networks
 from fastgnet.cli._exits import UsageError
-from fastgnet.cli._progress import progress
 from fastgnet.cli._report import Report, Table, counted, how_solved, labels, long_form
 from fastgnet.io import Model
 
 
 def _chain(model: Model, options: dict[str, Any], quiet: bool) -> Report:
-    with progress("Solving", quiet=quiet):
+    with progress("Solving", show=False if quiet else None):
         pi = model.solve()
     names, order = labels(model.names, len(pi)), np.argsort(-pi, kind="stable")
     return Report(
@@ -32,7 +32,7 @@ def _chain(model: Model, options: dict[str, Any], quiet: bool) -> Report:
 
 
 def _mmatrix(model: Model, options: dict[str, Any], quiet: bool) -> Report:
-    with progress("Solving", quiet=quiet):
+    with progress("Solving", show=False if quiet else None):
         solution = model.solve()
     key, names = "x" if "b" in model else "inverse", labels(model.names, len(solution))
     columns = {key: solution} if solution.ndim == 1 else {f"{key}[{j}]": x for j, x in enumerate(solution.T)}
@@ -50,7 +50,7 @@ def _mmatrix(model: Model, options: dict[str, Any], quiet: bool) -> Report:
 
 
 def _product_form(model: Model, options: dict[str, Any], quiet: bool) -> Report:
-    with progress("Fitting", quiet=quiet):
+    with progress("Fitting", show=False if quiet else None):
         fit = model.solve(**options)
     if not fit.parameters.size:
         raise InvalidModelError("the batch of targets is empty, so there is nothing to solve")
@@ -94,7 +94,6 @@ def report(model: Model, options: dict[str, Any], quiet: bool) -> Report:
         check_workers(options.get("workers", 1))
         return make(model, {name: options[name] for name in taken if name in options}, quiet)
     except InvalidModelError as error:
-        # The solvers check their own options, and begin such a message with the option's name.
-        if str(error).startswith(tuple(f"{name} = " for name in options)):
+        if error._option in options:
             raise UsageError(f"--{error}") from None
         raise

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastgnet._core.errors import UnstableError
+from fastgnet._core.progress import progress
 from fastgnet.cli._batches import solve_in_parts
-from fastgnet.cli._progress import progress
 from fastgnet.cli._report import Report, Table, how_solved, labels, long_form, title
 from fastgnet.io import Model
 
@@ -100,7 +100,7 @@ def chain(model: Model, options: dict[str, Any], quiet: bool) -> Report:
             )
             report.failure = UnstableError(f"the chain has no stationary distribution: {cause}", drift=drift)
             return report
-    with progress("Stationary distribution", quiet=quiet):
+    with progress("Stationary distribution", show=False if quiet else None):
         distribution = model.stationary(**{key: value for key, value in options.items() if key != "workers"})
         report.results |= _distribution(distribution)
     results = report.results
@@ -118,7 +118,7 @@ def chain(model: Model, options: dict[str, Any], quiet: bool) -> Report:
 
 
 def queue(model: Model, options: dict[str, Any], quiet: bool) -> Report:
-    with progress("Solving", quiet=quiet):
+    with progress("Solving", show=False if quiet else None):
         solution = model.solve(**options)
         figures = ("utilization", "arrival_rate", "throughput", "loss_probability", "mean_delay")
         results = {key: getattr(solution, key) for key in figures} | _distribution(solution.queue_length)

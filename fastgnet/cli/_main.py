@@ -62,8 +62,7 @@ def _describe(error: BaseException) -> str:
         return f"{error.filename}: {error.strerror}"
     if isinstance(error, MemoryError):
         return f"the model does not fit in memory. {error}".strip()
-    # The library's advice to Python callers, which has no counterpart here.
-    return str(error).partition("throw=False")[0].rstrip(" ;.")
+    return getattr(error, "_brief", None) or str(error)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -8,32 +8,18 @@ import importlib.util
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from fastgnet._core.progress import compile_notice, progress, say
 from fastgnet._scaling.families import FAMILIES
-from fastgnet.cli._progress import compile_notice, progress, say
+from fastgnet.cli._numbers import positive
 
 if TYPE_CHECKING:
     from fastgnet._scaling.study import Point
 
 _LARGEST_SIZE = 10**9
 _MOST_SIZES = 1000
-
-
-def _positive(kind: type[int] | type[float]) -> Callable[[str], Any]:
-    def convert(text: str) -> float:
-        try:
-            value = kind(text)
-        except ValueError:
-            value = 0
-        if not 0 < value <= _LARGEST_SIZE:
-            wanted = "a whole number" if kind is int else "a number"
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is not {wanted} above 0 and at most {_LARGEST_SIZE:,}"
-            )
-        return value
-
-    return convert
+_count, _seconds = positive(int, _LARGEST_SIZE), positive(float, _LARGEST_SIZE)
 
 
 def _spread(low: int, high: int, count: int | None = None) -> list[int]:
@@ -44,8 +30,8 @@ def _spread(low: int, high: int, count: int | None = None) -> list[int]:
 
 def _sizes(text: str) -> list[int]:
     if ":" not in text:
-        return [_positive(int)(part) for part in text.strip(",").split(",")]
-    low, high, *count = (_positive(int)(part) for part in text.split(":", 2))
+        return [_count(part) for part in text.strip(",").split(",")]
+    low, high, *count = (_count(part) for part in text.split(":", 2))
     if low >= high or not all(2 <= number <= _MOST_SIZES for number in count):
         raise argparse.ArgumentTypeError(
             f"{text!r} needs LOW below HIGH, and a COUNT from 2 to {_MOST_SIZES}"
@@ -76,12 +62,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--methods", nargs="+", metavar="METHOD", help="methods of the family's solver")
     add("-o", "--output", type=_file(".csv"), metavar="FILE", help="the CSV (default: scaling-FAMILY.csv)")
     add("--plot", type=_file(".png", ".svg", ".pdf"), metavar="FILE", help="default: a PNG beside the CSV")
-    add("--seeds", type=_positive(int), default=3, metavar="K", help="random models a size (default: 3)")
-    add("--batch", type=_positive(int), metavar="K", help="solve K members in a call, and time one member")
-    add("--seconds", type=_positive(float), default=0.5, metavar="S", help="timing a size (default: 0.5)")
+    add("--seeds", type=_count, default=3, metavar="K", help="random models a size (default: 3)")
+    add("--batch", type=_count, metavar="K", help="solve K members in a call, and time one member")
+    add("--seconds", type=_seconds, default=0.5, metavar="S", help="timing a size (default: 0.5)")
     add(
         "--limit",
-        type=_positive(float),
+        type=_seconds,
         default=2.0,
         metavar="S",
         help="drop a method once a call takes this many seconds (default: 2)",
@@ -96,7 +82,7 @@ def _study(arguments: argparse.Namespace) -> Iterator[list[Point]]:
     family, batch = FAMILIES[arguments.family], arguments.batch
     sizes = sorted({size for part in arguments.sizes or [_spread(*family.span)] for size in part})
     methods = list(dict.fromkeys(",".join(arguments.methods or family.methods).split(",")))
-    with progress("Sizes", len(sizes), quiet=arguments.quiet) as advance:
+    with progress("Sizes", len(sizes), show=False if arguments.quiet else None) as advance:
         for size in sizes:
             points = measure(
                 family, size, methods, seeds=arguments.seeds, batch=batch, seconds=arguments.seconds

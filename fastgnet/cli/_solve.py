@@ -8,8 +8,9 @@ import re
 from typing import TYPE_CHECKING, Any
 
 import fastgnet
+from fastgnet._core.progress import compile_notice
 from fastgnet.cli import _exits
-from fastgnet.cli._progress import compile_notice
+from fastgnet.cli._numbers import positive
 
 if TYPE_CHECKING:
     from fastgnet.io import Model
@@ -22,12 +23,6 @@ examples:
   fastgnet solve blocks.mat --family mg1
   fastgnet solve qbd.json capacity=50
 """
-
-
-def _positive(text: str) -> int:
-    if not re.fullmatch(r"[1-9][0-9]{0,17}", text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a positive integer")
-    return int(text)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +44,7 @@ def add_solving_arguments(parser: argparse.ArgumentParser) -> None:
     solving = parser.add_argument_group("solving")
     solving.add_argument("--method", help="one of the family's methods (default: auto)")
     solving.add_argument("--tol", type=float, help="the relative error to reach")
-    solving.add_argument("--max-iter", type=_positive, metavar="N", help="the most iterations")
+    solving.add_argument("--max-iter", type=positive(int), metavar="N", help="the most iterations")
     solving.add_argument("--workers", type=int, metavar="N", help="threads for a batch; -1 for all cores")
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print all results as JSON instead of the table")
@@ -57,7 +52,7 @@ def add_solving_arguments(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", metavar="FILE", help="write all results to a .json, .npz or .csv file"
     )
     output.add_argument("--plot", metavar="FILE", help="draw the result in a .png, .svg or .pdf file")
-    output.add_argument("--top", type=_positive, default=10, metavar="N", help="rows to show (default: 10)")
+    output.add_argument("--top", type=positive(int), default=10, metavar="N", help="rows shown (default: 10)")
     output.add_argument("-q", "--quiet", action="store_true", help="no progress, notes or table")
 
 

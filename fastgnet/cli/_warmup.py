@@ -9,8 +9,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from fastgnet._core.progress import progress, say
 from fastgnet.cli import _exits
-from fastgnet.cli._progress import progress, say
 
 # Each is a function of `_exercises`.
 PARTS = ("gnetwork", "sparse", "jit", "mmatrix", "markov", "queues", "overflow", "productform", "learn")
@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
     folder, quiet = _cache_folder(), arguments.quiet
     if not quiet:
         say("Compiling the kernels that are not yet cached. All of them take a minute or two.")
-    with progress("Compiling", len(parts), quiet=quiet) as advance:
+    with progress("Compiling", len(parts), show=False if quiet else None) as advance:
         for part in parts:
             began = time.perf_counter()
             getattr(_exercises, part)()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgnet._core.arrays import FloatArray
-from fastgnet._core.options import check_between, check_choice, check_count
+from fastgnet._core.options import check_choice, check_count, check_number
 
 # x, μ and Λ⁻, for which Fourneau's method is fast, average and slow.
 _CASES = {"A": (0.05, 100.0, 1.0), "B": (0.5, 1.0, 0.01), "C": (0.95, 100.0, 1.0)}
@@ -39,10 +39,10 @@ def convex(
     n: int, x: float = 0.5, theta: float = 1.0, gamma: float = 0.01, *, seed: int = 0
 ) -> GNetworkExample:
     """Full random routing, of which the share `x` is positive; μ = `theta`, Λ⁺ = 1 and Λ⁻ = `gamma`."""
-    routing, x = _routing(_uniform(n, seed)), check_between("x", x, 0, 1)
+    routing, x = _routing(_uniform(n, seed)), check_number("x", x, 0, 1)
     mu, minus = (
-        np.full(n, check_between("theta", theta, 1e-250, 1e250)),
-        np.full(n, check_between("gamma", gamma, 0, 1e250)),
+        np.full(n, check_number("theta", theta, 1e-250, 1e250)),
+        np.full(n, check_number("gamma", gamma, 0, 1e250)),
     )
     return GNetworkExample(mu, x * routing, (1 - x) * routing, np.ones(n), minus)
 
@@ -62,7 +62,7 @@ def almost_triangular(n: int, k: float = 0, *, seed: int = 0) -> GNetworkExample
     positive = np.tri(n, k=-1, dtype=bool)
     positive[0, -1], positive[-1, 0] = True, False
     ramp = np.arange(1, n + 1) / n
-    minus = 10.0 ** check_between("k", k, -250, 250) * ramp[::-1]
+    minus = 10.0 ** check_number("k", k, -250, 250) * ramp[::-1]
     return GNetworkExample(np.ones(n), routing * positive, routing * ~positive, ramp, minus)
 
 
@@ -73,7 +73,7 @@ def tridiagonal(n: int, y: float = 1.0, *, seed: int = 0) -> GNetworkExample:
     """
     weights = _uniform(n, seed)
     n = len(weights)
-    weights[np.diag_indices(n)] *= check_between("y", y, 0, 1e250)
+    weights[np.diag_indices(n)] *= check_number("y", y, 0, 1e250)
     routing, neighbours = _routing(weights), np.eye(n, k=1, dtype=bool) | np.eye(n, k=-1, dtype=bool)
     return GNetworkExample(
         np.full(n, 100.0), routing * ~neighbours, routing * neighbours, np.ones(n), np.ones(n)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet._core.options import check_between, check_choice, check_count
+from fastgnet._core.options import check_choice, check_count, check_number
 from fastgnet.examples._gnetwork import _CASES, GNetworkExample
 
 
@@ -31,7 +31,7 @@ def _leaky(n: int, sources: Any, targets: Any, leak: float, negative: float, see
     """Each queue shares its customers equally among its links. Outside arrivals keep q near a third."""
     from scipy import sparse
 
-    leak, negative = check_between("leak", leak, 0, 1), check_between("negative", negative, 0, 1)
+    leak, negative = check_number("leak", leak, 0, 1), check_number("negative", negative, 0, 1)
     rng = np.random.default_rng(check_count("seed", seed, 0))
     shares = (1 - leak) / np.bincount(sources, minlength=n)[sources]
     routing = sparse.csr_array((shares, (sources, targets)), shape=(n, n))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgnet._core.arrays import first_true, in_member
-from fastgnet._core.errors import ConvergenceError
+from fastgnet._core.errors import ConvergenceError, with_throw_hint
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
 from fastgnet.gnetwork._state import SteadyState
 from fastgnet_kernels.gnetwork import auto, workspace
@@ -62,9 +62,8 @@ def convergence_error(state: SteadyState, settings: Settings) -> ConvergenceErro
         state._report(slot)[member]
         for slot in (workspace.ITERATIONS, workspace.RESIDUAL, workspace.ERROR_BOUND)
     )
-    return ConvergenceError(
+    message = (
         f"{state.method} did not reach tol = {settings.tol:g}{in_member(member)}{others} "
-        f"in {steps:.0f} iterations (residual {residual:.1e}, error bound {bound:.1e}); {advice}. "
-        "throw=False returns the last iterate",
-        state,
+        f"in {steps:.0f} iterations (residual {residual:.1e}, error bound {bound:.1e}); {advice}"
     )
+    return with_throw_hint(ConvergenceError(message, state))

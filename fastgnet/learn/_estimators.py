@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fastgnet._core.arrays import FloatArray, as_floats, reject_entries, require_finite, require_square
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.options import check_choice
+from fastgnet._core.options import check_choice, check_number
 from fastgnet.gnetwork import GNetwork
 from fastgnet.learn import _settings, _training
 from fastgnet.learn._networks import Networks
@@ -85,8 +85,8 @@ class _RandomNeuralNetwork(BaseEstimator):
 
     def _train(self, X: FloatArray, targets: FloatArray, softmax: bool) -> _training.Fit:
         per_sample = check_choice("method", self.method, ("auto", "lbfgs", "gelenbe")) == "gelenbe"
-        alpha = _settings.check_number("alpha", self.alpha)
-        learning_rate = _settings.check_number("learning_rate", self.learning_rate, positive=True)
+        alpha = check_number("alpha", self.alpha, 0, 1e100)
+        learning_rate = check_number("learning_rate", self.learning_rate, 0, 1e100, positive=True)
         schedule = _settings.check_schedule(self)
         links = self._links(X.shape[1], targets.shape[1])
         self._features = Scale.by_range(X)

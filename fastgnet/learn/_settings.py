@@ -2,28 +2,17 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol
 from fastgnet.learn._topology import Links, layered_links
 from fastgnet.learn._training import Fit, Schedule
 
 _MAX_ITER = 5000
-
-
-def check_number(name: str, value: object, most: float = 1e100, *, positive: bool = False) -> float:
-    number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
-    if 0 <= number <= most and (number > 0 or not positive):
-        return number
-    least = "above 0" if positive else "at least 0"
-    raise InvalidModelError(f"{name} = {value!r:.60}: it must be a number {least} and at most {most:g}")
 
 
 def named_links(estimator: Any, n_inputs: int, n_outputs: int) -> Links:

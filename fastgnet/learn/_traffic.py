@@ -18,7 +18,7 @@ from fastgnet._core.arrays import (
     require_nonnegative,
 )
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.options import check_flag
+from fastgnet._core.options import check_flag, check_number
 from fastgnet.learn import _settings, _training
 from fastgnet.learn._link_equations import LinkEquations
 from fastgnet.learn._networks import Networks
@@ -178,10 +178,10 @@ class TrafficMatrixEstimator(BaseEstimator):
         corrected = check_flag("link_equations", self.link_equations)
         if corrected:
             _require_consistent(routing, loads, flows)
-        share = _settings.check_number("network_share", self.network_share, 1)
-        shrinkage = _settings.check_number("shrinkage", self.shrinkage, 1)
-        burstiness = _settings.check_number("burstiness", self.burstiness, 2)
-        penalty = _settings.check_number("alpha", self.alpha) * _PENALTY * len(loads)
+        share = check_number("network_share", self.network_share, 0, 1)
+        shrinkage = check_number("shrinkage", self.shrinkage, 0, 1)
+        burstiness = check_number("burstiness", self.burstiness, 0, 2)
+        penalty = check_number("alpha", self.alpha, 0, 1e100) * _PENALTY * len(loads)
         schedule, task = _settings.check_schedule(self), self._task(routing, loads, flows)
 
         self.n_features_in_, self._share = len(routing), share if corrected else 1.0

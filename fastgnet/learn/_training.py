@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-import sys
-import time
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fastgnet._core.arrays import FloatArray
 from fastgnet._core.errors import ConvergenceError
+from fastgnet._core.progress import rounds
 from fastgnet.learn._coordinates import Coordinates
 from fastgnet.learn._networks import GAIN, Networks
 from fastgnet.learn._topology import Links, Topology
@@ -20,7 +18,6 @@ from fastgnet_kernels.learn import gelenbe, lbfgs
 from fastgnet_kernels.vector import LANES
 from fastgnet_kernels.workers import SLICE_SECONDS
 
-_QUIET_SECONDS = 2.0
 # Room for signals beyond those of training, which lie between 0 and 2.
 _HEADROOM = 10.0
 # A gentle first stretch lets hidden queues find a use, and shows how much of the targets is noise.
@@ -55,20 +52,6 @@ class Fit(NamedTuple):
     networks: Networks
     losses: list[float]
     converged: bool
-
-
-def _rounds(count: int, progress: bool | None) -> Iterator[int]:
-    """`range`, with a progress bar. By default that appears only in a long run, and only to a person."""
-    start, done = time.monotonic(), 0
-    watched = progress is None and ("ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty()))
-    while done < count:
-        if progress or (watched and time.monotonic() - start > _QUIET_SECONDS):
-            from tqdm import tqdm
-
-            yield from tqdm(range(done, count), "training", total=count, initial=done, leave=False)
-            return
-        yield done
-        done += 1
 
 
 def _misfit(networks: Networks, task: Task) -> tuple[FloatArray, FloatArray]:
@@ -114,7 +97,7 @@ def by_lbfgs(task: Task, schedule: Schedule, penalty: float, *, by_noise: bool =
     trial_steps = min(_TRIAL_STEPS, schedule.max_iter // 2) if by_noise else 0
     penalties = np.full(count, penalty * (_TRIAL_PENALTY if trial_steps else 1.0))
     losses, converged = [], False
-    for step in _rounds(schedule.max_iter, schedule.progress):
+    for step in rounds("training", schedule.max_iter, schedule.progress):
         loss, rows[:, lbfgs.TRIAL_GRADIENT] = objective(coordinates, rows[:, lbfgs.TRIAL], task, penalties)
         converged = lbfgs.advance(problems, states, loss, schedule.tol) == 0
         losses.append(float(states[:, lbfgs.LOSS].mean()))
@@ -166,7 +149,7 @@ def by_gelenbe(task: Task, schedule: Schedule, learning_rate: float) -> Fit:
     step = learning_rate * (8 if task.softmax else 1) / (_SCORE_PER_FLOW**2 * (1 + senders))
 
     losses, best, idle, halvings = [], math.inf, 0, 0
-    for epoch in _rounds(schedule.max_iter, schedule.progress):
+    for epoch in rounds("training", schedule.max_iter, schedule.progress):
         schedule.random.shuffle(lesson.order)
         loss = sum(teach(arguments, step, at, min(at + size, samples)) for at in range(0, samples, size))
         # A sound fit keeps the outputs near 1/2. One that is saturated or empty never learns again.

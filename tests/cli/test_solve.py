@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import fastgnet as fg
-from fastgnet.cli import _progress
+from fastgnet._core import progress as _progress
 from fastgnet.io import Model
 from tests.io.models import DOWN, LOCAL, MODELS, NETWORK, UP
 
@@ -197,7 +197,7 @@ def test_the_bar_shows_only_on_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr(_progress, "_DELAY_SECONDS", 0)
     for is_terminal, quiet in ((False, False), (True, True), (True, False)):
         monkeypatch.setattr(sys.stderr, "isatty", lambda is_terminal=is_terminal: is_terminal)
-        with _progress.progress("Solving", 10, quiet=quiet) as advance:
+        with _progress.progress("Solving", 10, False if quiet else None) as advance:
             # The bar redraws at most ten times a second.
             time.sleep(0.15)
             advance(7)

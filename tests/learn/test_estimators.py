@@ -11,7 +11,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import fastgnet as fg
-from fastgnet.learn import RandomNeuralClassifier, RandomNeuralRegressor, _training
+from fastgnet._core import progress as _progress
+from fastgnet.learn import RandomNeuralClassifier, RandomNeuralRegressor
 
 IRIS = datasets.load_iris(return_X_y=True)
 X = np.random.default_rng(0).uniform(-1, 1, (240, 2))
@@ -127,7 +128,7 @@ def test_divergence_is_an_error_and_leaves_no_model(kind, rate):
     ],
 )
 def test_the_progress_bar(capsys, monkeypatch, progress, terminal, quiet_seconds, shown):
-    monkeypatch.setattr(_training, "_QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr(_progress, "_DELAY_SECONDS", quiet_seconds)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     RandomNeuralClassifier(progress=progress, random_state=0).fit(*IRIS)
     assert ("training" in capsys.readouterr().err) == shown

@@ -1,4 +1,4 @@
-"""What a command says on standard error while the user waits."""
+"""The progress bar, and what else is said on standard error while the user waits."""
 
 from __future__ import annotations
 
@@ -20,20 +20,28 @@ def say(line: str) -> None:
     tqdm.write(line, file=sys.stderr)
 
 
-@contextlib.contextmanager
-def progress(label: str, total: int | None = None, *, quiet: bool = False) -> Iterator[Callable[[int], None]]:
-    """Show a bar on a terminal, or only the time spent if there is no `total`.
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
+
+@contextlib.contextmanager
+def progress(
+    label: str, total: int | None = None, show: bool | None = None
+) -> Iterator[Callable[[int], None]]:
+    """Show a bar, or only the time spent if there is no `total`.
+
+    Unless `show` decides, it appears only in a long run and only to a person, and vanishes at the end.
     The value is a function to call with the number of items just finished.
     """
-    if quiet or not sys.stderr.isatty():
+    if not (_is_watched() if show is None else show):
         yield lambda count: None
         return
     from tqdm import tqdm
 
     layout = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]" if total else "{desc}: {elapsed}"
+    delay = 0 if show else _DELAY_SECONDS
     bar = tqdm(
-        desc=label, total=total, bar_format=layout, delay=_DELAY_SECONDS, leave=False, miniters=0, smoothing=0
+        desc=label, total=total, bar_format=layout, delay=delay, leave=bool(show), miniters=0, smoothing=0
     )
     finished, lock = threading.Event(), threading.Lock()
 
@@ -53,6 +61,14 @@ def progress(label: str, total: int | None = None, *, quiet: bool = False) -> It
         finished.set()
         clock.join()
         bar.close()
+
+
+def rounds(label: str, count: int, show: bool | None = None) -> Iterator[int]:
+    """`range`, with a bar."""
+    with progress(label, count, show) as advance:
+        for done in range(count):
+            yield done
+            advance(1)
 
 
 @contextlib.contextmanager
