@@ -311,7 +311,7 @@ def test_workers_compile_into_an_empty_cache_at_once(tmp_path):
         q = solve_stack(fg.dask.solve, routing_stack(8, make))
         assert_stack_is_right(q.compute())
         assert list(client.run(kernel_use).values()) == [(1, 0), (1, 0)]
-        assert {path.suffix for path in cache.rglob("*.*")} == {".kernel"}
+        assert {path.suffix for path in cache.rglob("*.*")} == {".kernel", ".claim"}
 
         # What they wrote at the same time serves their successors.
         client.restart(timeout=120)

@@ -1,7 +1,8 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from fastgnet_kernels.workers import run_slices
 
@@ -35,15 +36,45 @@ def test_a_failure_on_one_thread_stops_the_others():
         run_slices(task, 2, seconds_each=1.0, workers=2)
 
 
-def test_blas_has_one_thread_only_while_workers_run():
-    def threads():
-        return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
+def blas_threads():
+    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
+
+@pytest.fixture
+def two_blas_threads():
+    """Set on a thread that then ends, since threadpoolctl obeys only one living thread at a time."""
     import scipy.linalg  # noqa: F401
-    from threadpoolctl import threadpool_limits
 
-    with threadpool_limits(2):
-        before, during = threads(), []
-        run_slices(lambda *_: during.extend(threads()), 2, seconds_each=1.0, workers=2)
-        assert set(during) == {1}
-        assert threads() == before
+    def on_a_thread(action):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(action).result()
+
+    limit = on_a_thread(lambda: threadpool_limits(2))
+    if blas_threads() != {2}:
+        pytest.skip("this BLAS has no thread count that belongs to the process")
+    yield on_a_thread
+    on_a_thread(limit.restore_original_limits)
+
+
+def test_overlapping_calls_leave_blas_as_it_was(two_blas_threads):
+    first_began, second_began, first_ended = (threading.Event() for _ in range(3))
+
+    def second():
+        assert first_began.wait(30)
+        run_slices(lambda *_: (second_began.set(), first_ended.wait(30)), 2, seconds_each=1.0, workers=2)
+
+    with ThreadPoolExecutor(1) as pool:
+        late = pool.submit(second)
+        run_slices(lambda *_: (first_began.set(), second_began.wait(30)), 2, seconds_each=1.0, workers=2)
+        first_ended.set()
+        late.result()
+    assert blas_threads() == {2}
+
+
+def test_another_thread_can_limit_blas_after_a_call(two_blas_threads):
+    def limited():
+        with threadpool_limits(1):
+            return blas_threads()
+
+    run_slices(lambda *_: None, 2, seconds_each=1.0, workers=2)
+    assert two_blas_threads(limited) == {1}

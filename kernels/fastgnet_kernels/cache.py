@@ -6,97 +6,84 @@ processes. Here a file's name is a hash of everything that went into it, so it i
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import hashlib
-import os
 import pickle
-import sys
-import uuid
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import llvmlite
-import numba
-from numba.core import caching, compiler, config, serialize
+from numba.core import caching, compiler, config, dispatcher, serialize, types
 
-_SOURCES = Path(__file__).parent
-_SUFFIX = ".kernel"
-_DIGEST_BYTES = 32
+from fastgnet_kernels import sources, store
+from fastgnet_kernels.store import folders as folders
 
 
-def _hash_sources() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(_SOURCES.rglob("*.py")):
-        digest.update(path.relative_to(_SOURCES).as_posix().encode() + b"\0" + path.read_bytes())
-    return digest.hexdigest()[:16]
-
-
-# Taken at import: a later edit on disk must not label the code that this process already loaded.
-SOURCE_HASH = _hash_sources()
-_OWN_FOLDER = _SOURCES / "__pycache__"
-
-
-def folders() -> list[Path]:
-    """Where kernels are looked for; the first that can be written to receives new ones."""
-    if os.environ.get("FASTGNET_NO_CACHE", "0") not in ("", "0"):
-        return []
-    if config.CACHE_DIR:
-        return [Path(config.CACHE_DIR) / "fastgnet"]
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    return [_OWN_FOLDER, home / "fastgnet"] if home.is_absolute() else [_OWN_FOLDER]
+class _UnknownCodeError(Exception):
+    """Something goes into a kernel that no hash covers."""
 
 
 @functools.cache
-def _remove_outdated() -> None:
-    """Other folders may serve other installs, so only this install's own is cleaned."""
-    for path in _OWN_FOLDER.glob("*" + _SUFFIX):
-        if not path.name.startswith(SOURCE_HASH):
-            path.unlink(missing_ok=True)
+def blas_integer_bits() -> int:
+    """The width of the integers of SciPy's Cython BLAS and LAPACK, which is chosen when SciPy is built."""
+    from scipy import __config__
+
+    blas = getattr(__config__, "CONFIG", {}).get("Build Dependencies", {}).get("blas", {})
+    return 64 if blas.get("cython blas ilp64") else 32
 
 
-def _write_atomically(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix("." + uuid.uuid4().hex)
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+def _source_hash(module: str) -> str:
+    if (found := sources.loaded_hash(module)) is None:
+        raise _UnknownCodeError
+    return found
+
+
+def _describe(value: Any) -> Any:
+    """All that machine code takes from an argument's type, or from a value that a closure holds.
+
+    Either can come from a module that the kernel's own does not import.
+    """
+    if isinstance(value, types.Dispatcher):
+        value = value.dispatcher
+    if isinstance(value, dispatcher.Dispatcher):
+        function = value.py_func
+        held = [cell.cell_contents for cell in function.__closure__ or ()]
+        described = [_describe(item) for item in held if item is not value]
+        return function.__module__, function.__qualname__, _source_hash(function.__module__), described
+    if isinstance(value, tuple | types.BaseTuple):
+        fields = getattr(value, "fields", None) or getattr(value, "_fields", None)
+        return fields, [_describe(item) for item in value]
+    if isinstance(value, types.Type | int | float | str | None):
+        return repr(value)
+    raise _UnknownCodeError
 
 
 class KernelCache(caching.NullCache):
     """Stores each compiled signature of one function in a file of its own."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__}.{function.__qualname__}"
+    def __init__(self, kernel: Any) -> None:
+        self._kernel = kernel
+        self._function: Callable[..., Any] = kernel.py_func
+        # Now, while the files on disk are those that were imported.
+        sources.loaded_hash(self._function.__module__)
 
-    def _file_name(self, signature: Any, codegen: Any) -> str:
-        toolchain = (sys.version, numba.__version__, llvmlite.__version__, codegen.magic_tuple())
-        settings = (config.BOUNDSCHECK, int(config.OPT), config.DEBUGINFO_DEFAULT)
-        key = hashlib.sha256(repr((self._name, signature, toolchain, settings)).encode()).hexdigest()
-        return f"{SOURCE_HASH}-{self._name.rpartition('.')[2]}-{key[:24]}{_SUFFIX}"
+    def _file_name(self, signature: Any, codegen: Any) -> str | None:
+        try:
+            label = store.label(_source_hash(self._function.__module__))
+            code = _describe((self._kernel, *getattr(signature, "args", signature)))
+        except _UnknownCodeError:
+            return None
+        settings = (config.BOUNDSCHECK, int(config.OPT), config.DEBUGINFO_DEFAULT, blas_integer_bits())
+        return f"{label}-{self._function.__name__}-{store.short_hash(code, codegen.magic_tuple(), settings)}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         # Kernels need no Numba runtime, so the slow loading of its compiler tables is skipped.
         name = self._file_name(sig, target_context.codegen())
-        for folder in folders():
-            with contextlib.suppress(OSError):
-                content = (folder / name).read_bytes()
-                checksum, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-                if hashlib.sha256(payload).digest() == checksum:
-                    return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
-        return None
+        payload = store.load(name) if name else None
+        return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload)) if payload else None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         if cres.library.has_dynamic_globals:
-            raise TypeError(f"{self._name} holds an address of this process, so it cannot be cached")
-        payload = serialize.dumps(cres._reduce())
-        name = self._file_name(sig, cres.codegen)
-        for folder in folders():
-            with contextlib.suppress(OSError):
-                _write_atomically(folder / name, hashlib.sha256(payload).digest() + payload)
-                if folder == _OWN_FOLDER:
-                    _remove_outdated()
-                return
+            raise TypeError(
+                f"{self._function.__name__} holds an address of this process: it cannot be cached"
+            )
+        if name := self._file_name(sig, cres.codegen):
+            store.save(name, serialize.dumps(cres._reduce()))

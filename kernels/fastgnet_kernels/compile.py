@@ -6,13 +6,16 @@ other kernels. None of them can allocate: Numba's runtime is off, and with it re
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
 from numba import typeof
-from numba.core import codegen, compiler, registry, types
+from numba.core import codegen, compiler, config, registry, types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.imputils import lower_constant
 from numba.extending import models, register_model
 
@@ -48,8 +51,36 @@ def _decline(*args: Any) -> None:
     return None
 
 
+class _OnOtherThreads:
+    """True, except on the thread that made it."""
+
+    def __init__(self) -> None:
+        self._thread = threading.get_ident()
+
+    def __bool__(self) -> bool:
+        return threading.get_ident() != self._thread
+
+
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Kernels cannot run as Python, and under NUMBA_DISABLE_JIT Numba cannot compile its own built-ins."""
+    setting = config.DISABLE_JIT
+    if not setting:
+        yield
+        return
+    config.DISABLE_JIT = _OnOtherThreads()
+    try:
+        yield
+    finally:
+        config.DISABLE_JIT = setting
+
+
 class _Kernel(registry.CPUDispatcher):
     only: tuple[Any, ...] | None = None
+
+    def compile(self, sig: Any) -> Any:
+        with global_compiler_lock, _jit_enabled():
+            return super().compile(sig)
 
     def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
         if self.only is None:
@@ -149,7 +180,7 @@ def _link_only(function: Function, role: type[_InnerKernel], *, force_inline: bo
 def kernel(function: Function) -> Function:
     """An entry point: takes arrays and scalars, releases the GIL, returns scalars."""
     dispatcher = _Kernel(function, targetoptions={**_FLAGS, "nogil": True}, pipeline_class=_Compiler)
-    dispatcher._cache = KernelCache(function)
+    dispatcher._cache = KernelCache(dispatcher)
     return cast(Function, dispatcher)
 
 

@@ -1,16 +1,16 @@
-"""Run serial, GIL-free kernels in short slices, on one thread or several."""
+"""Run serial, GIL-free kernels in short slices, on one thread or several.
+
+BLAS's thread count is never touched. In OpenBLAS it belongs to the whole process, so no limit could be set
+and lifted without overruling the user's other threads.
+"""
 
 from __future__ import annotations
 
-import contextlib
 import os
-import sys
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from types import GeneratorType
-from typing import Any
 
 # Python sees Ctrl-C only between kernel calls.
 SLICE_SECONDS = 0.05
@@ -19,44 +19,16 @@ _LEAST_SHARED_SECONDS = 3e-4
 _MOST_THREADS = 256
 
 
-class _Threads:
-    """The pool, and a limit on BLAS that lasts while any caller is using the pool."""
-
-    def __init__(self) -> None:
-        self.pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="fastgnet")
-        self._lock = threading.Lock()
-        self._users = 0
-        self._controllers: dict[bool, Any] = {}
-        self._limit: Any = None
-
-    def _blas(self) -> Any:
-        from threadpoolctl import ThreadpoolController
-
-        # Listing libraries is slow, and SciPy brings a second BLAS when it loads.
-        loaded = "scipy.linalg" in sys.modules
-        if loaded not in self._controllers:
-            self._controllers[loaded] = ThreadpoolController().select(user_api="blas")
-        return self._controllers[loaded]
-
-    @contextlib.contextmanager
-    def single_threaded_blas(self) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0:
-                self._limit = self._blas().limit(limits=1)
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._limit.restore_original_limits()
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="fastgnet")
 
 
-_threads = _Threads()
+_pool: ThreadPoolExecutor
+_new_pool()
 if hasattr(os, "register_at_fork"):
     # A forked child inherits the pool's bookkeeping but none of its threads.
-    os.register_at_fork(after_in_child=lambda: _Threads.__init__(_threads))
+    os.register_at_fork(after_in_child=_new_pool)
 
 
 def _own_then_stolen(queues: list[deque[int]], worker: int) -> Iterator[int]:
@@ -114,13 +86,12 @@ def run_slices(
     if workers == 1:
         drain(0)
         return
-    with _threads.single_threaded_blas():
-        futures = [_threads.pool.submit(drain, worker) for worker in range(1, workers)]
-        try:
-            drain(0)
-            for future in futures:
-                if not future.cancel():
-                    future.result()
-        finally:
-            stopped = True
-            wait([future for future in futures if not future.cancel()])
+    futures = [_pool.submit(drain, worker) for worker in range(1, workers)]
+    try:
+        drain(0)
+        for future in futures:
+            if not future.cancel():
+                future.result()
+    finally:
+        stopped = True
+        wait([future for future in futures if not future.cancel()])

@@ -66,7 +66,7 @@ def test_nothing_compiles_after_warmup(request):
 def test_one_part_is_warmed_and_the_folder_is_named(run):
     code, out, err = run("warmup", "mmatrix")
     assert (code, "mmatrix" in err, "gnetwork" in err) == (0, True, False)
-    assert any(name.startswith(cache.SOURCE_HASH) for name in os.listdir(out.split(" in ", 1)[1].strip()))
+    assert any(name.endswith(".kernel") for name in os.listdir(out.split(" in ", 1)[1].strip()))
 
 
 def test_an_unknown_part_gets_a_suggestion(run):

@@ -57,7 +57,7 @@ def test_unaligned_and_byte_swapped_arrays():
 @pytest.mark.slow
 def test_threads_compile_into_an_empty_cache(tmp_path):
     _run("compile_at_once", NUMBA_CACHE_DIR=str(tmp_path), FASTGNET_NO_CACHE=None)
-    assert {path.suffix for path in (tmp_path / "fastgnet").iterdir()} == {".kernel"}
+    assert {path.suffix for path in (tmp_path / "fastgnet").iterdir()} == {".kernel", ".claim"}
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
+from fastgnet_kernels.cache import blas_integer_bits
 from fastgnet_kernels.compile import inner
 from fastgnet_kernels.memory import Matrix, address_of
 
@@ -22,7 +23,8 @@ TRANSPOSED = ord("T")
 def routine(library: str, name: str) -> Any:
     """A routine of ``"blas"`` or ``"lapack"`` for kernels to call with one tuple of arguments.
 
-    Integers, letter codes and floats are passed by reference; arrays as ``address_of(...)``.
+    Integers, letter codes and floats are passed by reference; arrays as ``address_of(...)``. An array
+    of integers must have `blas_integer_bits`.
     """
     symbol = f"fastgnet_{name}"
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
@@ -31,7 +33,8 @@ def routine(library: str, name: str) -> Any:
         if kind == types.voidptr:
             return value
         if isinstance(kind, types.Integer):
-            value = builder.trunc(value, ir.IntType(32))
+            resize = builder.trunc if kind.bitwidth > blas_integer_bits() else builder.sext
+            value = resize(value, ir.IntType(blas_integer_bits()))
         return builder.bitcast(cgutils.alloca_once_value(builder, value), cgutils.voidptr_t)
 
     @intrinsic
