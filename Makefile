@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
+LOWEST := .venv-lowest
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadscope
 # Each of the two test processes has one core.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 AVX2 := NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx,+avx2,+fma,+bmi,+bmi2
 
-.PHONY: demo test test-checked test-portable lint docs
+.PHONY: demo test test-checked test-portable test-lowest lint docs
 
 $(VENV)/.base: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -20,6 +21,13 @@ $(VENV)/.test: $(VENV)/.base
 
 $(VENV)/.bench: $(VENV)/.test
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
+	touch $@
+
+$(LOWEST)/.test: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(PYTHON) .ci/lowest.py > $(LOWEST)/floors.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt --editable ".[plot,learn,dask]" \
+		hypothesis mpmath pandas pytest pytest-xdist
 	touch $@
 
 demo: $(VENV)/.base
@@ -36,6 +44,13 @@ test-checked: $(VENV)/.test
 test-portable: $(VENV)/.test
 	$(ONE_THREAD) NUMBA_CPU_NAME=generic $(PYTEST) -m "not slow"
 	if grep -qs avx2 /proc/cpuinfo; then $(ONE_THREAD) $(AVX2) $(PYTEST) -m "not slow"; fi
+
+# The oldest release of each dependency that pyproject.toml allows. The frameworks are left out, with the
+# tests that import them: old PyTorch comes with gigabytes of CUDA.
+FRAMEWORK_TESTS = $(shell grep -rlE --include='test_*.py' '(import |from |fg\.|fastgnet\.)(torch|jax)' tests)
+test-lowest: $(LOWEST)/.test
+	$(ONE_THREAD) $(LOWEST)/bin/python -m pytest -n 2 --dist loadscope -m "not slow" \
+		$(addprefix --ignore=,$(FRAMEWORK_TESTS))
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

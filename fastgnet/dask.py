@@ -27,6 +27,7 @@ from fastgnet._core.arrays import (
 )
 from fastgnet._core.errors import FastgnetError, InvalidModelError
 from fastgnet._core.options import check_count, check_flag
+from fastgnet._core.sparse import as_csr
 
 try:
     import dask
@@ -123,6 +124,23 @@ def _as_input(name: str, value: Any) -> Any:
     return value.rechunk(("auto",) * leading + (-1,) * (value.ndim - leading))
 
 
+def _sparse_key(name: str, matrix: Any) -> str | None:
+    """One key for equal matrices. Dask's own token also sees the format, index type and cached flags."""
+    from scipy import sparse
+
+    try:
+        csr = as_csr(name, matrix)
+    except InvalidModelError:
+        # The solve reports it, as it does other bad values.
+        return None
+    size = len(csr.starts) - 1, csr.shape[-1]
+    rows = sparse.csr_array((csr.values, csr.columns, csr.starts), shape=size, copy=True)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    pattern = rows.indptr.astype(np.int64), rows.indices.astype(np.int32)
+    return "fastgnet-routing-" + dask.base.tokenize(csr.shape, csr.epsilon, *pattern, rows.data)
+
+
 def _count_queues(inputs: dict[str, Any]) -> int:
     """Refuses now the shapes that every chunk would refuse later."""
     matrices = [name for name in ("p_plus", "p_minus") if inputs[name].ndim] or ["p_plus"]
@@ -198,7 +216,7 @@ def solve(
             arguments += [value, axes[len(axes) - len(leading[name]) :] + core]
         else:
             # As a task of its own, a large matrix travels once to each worker.
-            arguments += [dask.delayed(value), None]
+            arguments += [dask.delayed(value, name=_sparse_key(name, value)), None]
     chunks, _ = da.unify_chunks(*arguments)
     for axis, length in zip(axes, batch, strict=True):
         arguments += [da.arange(length, chunks=(chunks[axis],)), (axis,)]

@@ -2,7 +2,7 @@
 
 Every array is C-contiguous float64; compiled code may also pass a strided view, which is copied. Nothing
 raises: a call returns a status, and unless that is `CONVERGED` it fills its output with NaN. A call runs to
-its end before Python sees Ctrl-C.
+its end before Python sees Ctrl-C. A caller with ``cache=True`` compiles again when fastgnet changes.
 """
 
 from __future__ import annotations
@@ -11,28 +11,33 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.errors import TypingError
+from numba.core.registry import cpu_target
 from numba.extending import overload
 
 from fastgnet._core.arrays import FloatArray
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_count, check_flag, check_tol
 from fastgnet_kernels.gnetwork import embedded as _kernels
-from fastgnet_kernels.gnetwork import workspace as _layout
+from fastgnet_kernels.stamp import Stamp
+from fastgnet_kernels.status import Status
 
 __all__ = ["CONVERGED", "INVALID", "NOT_CONVERGED", "adjoint_into", "solve_into", "workspace"]
 
-CONVERGED = _layout.CONVERGED
+CONVERGED = int(Status.CONVERGED)
 """The status of a call that succeeded, which is 0."""
-NOT_CONVERGED = _layout.STALLED
+NOT_CONVERGED = int(Status.STALLED)
 """`tol` was not reached, or no gradient exists."""
-INVALID = _layout.INVALID
+INVALID = int(Status.INVALID)
 """A shape or value is wrong, or the workspace is too small. `fastgnet.solve` says which."""
 
 _DIMENSIONS = {"p_plus": 2, "p_minus": 2}
 _WRITTEN = ("q", "out", "work")
 # In compiled code this copies only an array that really has gaps.
 _packed = np.ascontiguousarray
+_STAMP = Stamp(__name__, "_STAMP", _kernels.__name__)
+_stamp = _STAMP.apply
 
 
 def _problem(name: str, dimensions: int, usable: bool, writable: bool) -> str | None:
@@ -60,7 +65,7 @@ def _check_types(**kinds: Any) -> None:
 
 def workspace(n: int) -> FloatArray:
     """Scratch space for networks of up to `n` queues. Each thread needs its own."""
-    return np.zeros(_layout.work_length(check_count("n", n), 1))
+    return np.zeros(_kernels.needed_length(check_count("n", n), 1))
 
 
 def solve_into(
@@ -121,7 +126,11 @@ def adjoint_into(
 
 @overload(workspace, strict=False)
 def _compiled_workspace(n: Any) -> Any:
-    return lambda n: np.zeros(_kernels.needed_length(n, 1))
+    def allocate(n: Any) -> FloatArray:
+        _stamp()
+        return np.zeros(_kernels.needed_length(n, 1))
+
+    return allocate
 
 
 @overload(solve_into, strict=False)
@@ -157,6 +166,7 @@ def _compiled_solve(
         tol: Any = 1e-13,
         warm: Any = False,
     ) -> int:
+        _stamp()
         network, answer = (_packed(mu), _packed(p_plus), _packed(p_minus)), _packed(q)
         plus, minus = _packed(arrivals_plus), _packed(arrivals_minus)
         status = _kernels.solve_into(*network, plus, minus, answer, work, float(tol), bool(warm))
@@ -172,6 +182,7 @@ def _compiled_adjoint(p_plus: Any, p_minus: Any, cotangent: Any, out: Any, work:
     _check_types(p_plus=p_plus, p_minus=p_minus, cotangent=cotangent, out=out, work=work)
 
     def adjoint(p_plus: Any, p_minus: Any, cotangent: Any, out: Any, work: Any) -> int:
+        _stamp()
         answer = _packed(out)
         status = _kernels.adjoint_into(_packed(p_plus), _packed(p_minus), _packed(cotangent), answer, work)
         for queue in range(len(out)):
@@ -179,3 +190,8 @@ def _compiled_adjoint(p_plus: Any, p_minus: Any, cotangent: Any, out: Any, work:
         return status
 
     return adjoint
+
+
+if global_compiler_lock.is_locked():
+    # Numba is importing this module to type ``fastgnet.jit``, and has already listed the overloads it knows.
+    cpu_target.typing_context.refresh()

@@ -60,6 +60,22 @@ def test_every_form_of_input_gives_the_local_answer(form):
     assert_same(states.compute(), local)
 
 
+def test_equal_sparse_inputs_have_one_key_and_others_another():
+    def solved(p_plus):
+        return fg.dask.solve(MU, p_plus, sparse.csr_array(P_MINUS), lazy(ARRIVALS, (7, N))).q
+
+    rows, used = sparse.csr_array(P_PLUS), sparse.csr_array(P_PLUS)
+    assert used.has_canonical_format
+    wide = sparse.csr_array((rows.data, rows.indices.astype(np.int64), rows.indptr.astype(np.int64)))
+    equal = (rows, rows.copy(), used, wide, sparse.csc_matrix(P_PLUS), sparse.coo_array(P_PLUS))
+    assert len({solved(matrix).name for matrix in equal}) == 1
+    others = (rows, rows / 2, rows[:, ::-1], rows.astype(np.float32), rows.astype(np.float32).astype(float))
+    assert len({solved(matrix).name for matrix in others}) == len(others)
+    refused = solved(-rows)
+    with pytest.raises(fg.InvalidModelError, match="p_plus"):
+        refused.compute()
+
+
 def test_nothing_is_read_until_it_is_asked_for_and_then_only_once():
     read = []
 

@@ -24,6 +24,7 @@ LAYERS = [
     "fastgnet_kernels.productform fastgnet_kernels.queues fastgnet_kernels.mmatrix",
     "fastgnet_kernels.linalg",
     "fastgnet_kernels.vector fastgnet_kernels.structs fastgnet_kernels.workers fastgnet_kernels.interrupt",
+    "fastgnet_kernels.stamp",
     "fastgnet_kernels.memory fastgnet_kernels.primitives fastgnet_kernels.status fastgnet_kernels.codes",
     "fastgnet_kernels.compile fastgnet_kernels.cache fastgnet_kernels.store fastgnet_kernels.sources",
 ]

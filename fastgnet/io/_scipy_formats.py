@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import io
 import math
 import re
+from collections.abc import Callable
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,6 +19,12 @@ from fastgnet.io._contents import BARE, Contents, Sheet, Unreadable, unwrapped
 # SciPy stops at the first character that is no part of a number, so it would read 0,5 as 0.
 _NUMBER = r"-?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
 _BAD_LINE = re.compile(rf"^(?![ \t]*+(?:%.*|(?:{_NUMBER}(?:[ \t]++|$))*+)$).+", re.MULTILINE | re.ASCII)
+
+
+def _read_with(reader: Callable[..., Any], file: BinaryIO) -> Any:
+    """SciPy before 1.15 lacks the option `spmatrix`, and from 1.18 warns unless it is given."""
+    known = "spmatrix" in inspect.signature(reader).parameters
+    return reader(file, spmatrix=False) if known else reader(file)
 
 
 def _from_matlab(value: Any) -> Any:
@@ -46,7 +54,8 @@ def read_matlab(file: BinaryIO) -> Contents:
     variables = matlab.whosmat(file)
     _limits.require_array_size(sum(8 * math.prod(shape) for _, shape, kind in variables if kind != "sparse"))
     file.seek(0)
-    found = {name: value for name, value in matlab.loadmat(file).items() if not name.startswith("__")}
+    loaded = _read_with(matlab.loadmat, file)
+    found = {name: value for name, value in loaded.items() if not name.startswith("__")}
     return Contents({name: _from_matlab(value) for name, value in found.items()}, lenient=True)
 
 
@@ -67,4 +76,5 @@ def read_market(text: str) -> Contents:
         )
     if field == "integer" and re.search(r"^(?!%).*[.eE]", text, re.MULTILINE):
         raise InvalidModelError("its header says integer, but the entries are not: write real there")
-    return Contents({BARE: Sheet(mmread(io.BytesIO(data)) if rows * columns else np.empty((rows, columns)))})
+    matrix = _read_with(mmread, io.BytesIO(data)) if rows * columns else np.empty((rows, columns))
+    return Contents({BARE: Sheet(matrix)})

@@ -30,6 +30,7 @@ def as_dense(name: str, value: Any) -> Any:
 
 def sparse_from(name: str, shape: tuple[int, ...], indices: Any, values: Any) -> Any:
     """A `csr_array`, or for a stack a `coo_array`. Entries keep their order, so sums round as before."""
+    import scipy
     from scipy import sparse
 
     _limits.require_at_most(f"the longest axis of {name}", max(shape), _limits.SPARSE_ROWS)
@@ -40,6 +41,11 @@ def sparse_from(name: str, shape: tuple[int, ...], indices: Any, values: Any) ->
     # SciPy has no sparse float16.
     values = values.astype(np.promote_types(_BY_EPSILON[epsilon], np.float32), copy=False)
     indices = np.array(indices, np.int32)
+    if len(shape) > 2 and np.lib.NumpyVersion(scipy.__version__) < "1.15.0":
+        raise InvalidModelError(
+            f"{name} is a sparse array of {len(shape)} axes, which needs SciPy 1.15 or later, "
+            f"not {scipy.__version__}: upgrade SciPy, or store a list of sparse matrices"
+        )
     if len(shape) != 2:
         return sparse.coo_array((values, tuple(indices)), shape=shape)
     order = np.argsort(indices[0], kind="stable")

@@ -1,12 +1,16 @@
 """MATLAB, Matrix Market and NumPy files, and models made of several."""
 
+import json
+
 import numpy as np
 import pytest
+import scipy
 from scipy import io, sparse
 
 import fastgnet as fg
 from fastgnet.io import Model, load_array
 from tests.io.models import ARRIVALS, DOWN, LOCAL, MODELS, MU, NETWORK, P_MINUS, P_PLUS, UP, assert_same
+from tests.support import SPARSE_STACKS
 
 BLOCKS = [DOWN, LOCAL, UP / 2, UP / 2]
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
@@ -155,3 +159,28 @@ def test_bad_matrix_market_files_are_refused(text, message, tmp_path):
     (tmp_path / "matrix.mtx").write_text(text)
     with pytest.raises(fg.InvalidModelError, match=message):
         fg.load(tmp_path / "matrix.mtx")
+
+
+@pytest.mark.filterwarnings("error")
+def test_sparse_files_are_read_in_a_way_that_no_scipy_warns_about(mat, tmp_path, monkeypatch):
+    def as_from_scipy_1_18(reader):
+        def read(file, *, spmatrix=None):
+            assert spmatrix is not None
+            return reader(file, **({"spmatrix": spmatrix} if SPARSE_STACKS else {}))
+
+        return read
+
+    monkeypatch.setattr(io, "mmread", as_from_scipy_1_18(io.mmread))
+    monkeypatch.setattr(io.matlab, "loadmat", as_from_scipy_1_18(io.matlab.loadmat))
+    io.mmwrite(tmp_path / "plus.mtx", sparse.coo_array(P_PLUS))
+    for path in (tmp_path / "plus.mtx", mat(p=sparse.csc_array(P_PLUS))):
+        assert np.array_equal(load_array(path).toarray(), P_PLUS)
+
+
+def test_a_sparse_stack_names_the_scipy_that_it_needs(tmp_path, monkeypatch):
+    stack = {"shape": [2, 3, 3], "indices": [[1], [0], [2]], "values": [0.5]}
+    model = {"format": "fastgnet", "version": 1, "family": "gnetwork", "mu": 1.0, "p_plus": stack}
+    (tmp_path / "stack.json").write_text(json.dumps(model))
+    monkeypatch.setattr(scipy, "__version__", "1.13.1")
+    with pytest.raises(fg.InvalidModelError, match=r"stack\.json.*p_plus .* 3 axes.* SciPy 1\.15"):
+        fg.load(tmp_path / "stack.json")

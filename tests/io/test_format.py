@@ -19,6 +19,7 @@ from fastgnet.io import Model, _limits
 from fastgnet.io._atomic import atomic_write
 from fastgnet.io._families import FAMILIES
 from tests.io.models import ARRIVALS, MODELS, MU, NETWORK, P_MINUS, P_PLUS, assert_same
+from tests.support import SPARSE_STACKS, needs_sparse_stacks
 
 FROZEN = Path(__file__).parent / "v1"
 both_formats = pytest.mark.parametrize("suffix", [".json", ".npz"])
@@ -78,7 +79,7 @@ def test_any_bits_round_trip(values, name, suffix, tmp_path):
         sparse.csr_array((3, 3)),
         sparse.csc_matrix(np.float32(P_PLUS)),
         sparse.dia_array(P_PLUS),
-        sparse.coo_array(np.array([P_PLUS, P_MINUS])),
+        *([sparse.coo_array(np.array([P_PLUS, P_MINUS]))] if SPARSE_STACKS else []),
         [sparse.csr_array(P_PLUS), P_MINUS] * 6,
     ],
 )
@@ -120,7 +121,7 @@ def test_natural_objects_are_saved(suffix, tmp_path):
         assert np.array_equal(built.b, form.b)
 
 
-@pytest.mark.parametrize("batch", [(), (2,), (2, 3)])
+@pytest.mark.parametrize("batch", [(), *(pytest.param(b, marks=needs_sparse_stacks) for b in [(2,), (2, 3)])])
 def test_a_sparse_network_is_saved_as_sparse(batch, tmp_path):
     stack = np.random.default_rng(0).random((*batch, 1, 1)) * P_PLUS
     network = fg.GNetwork(MU, sparse.coo_array(stack), 0)

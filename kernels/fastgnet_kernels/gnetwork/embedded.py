@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from fastgnet_kernels.compile import inner, kernel
+from fastgnet_kernels.compile import formula, inner, kernel
 from fastgnet_kernels.gnetwork import auto, newton
 from fastgnet_kernels.gnetwork.checks import valid_band
 from fastgnet_kernels.gnetwork.gradient import adjoint
@@ -30,7 +30,7 @@ from fastgnet_kernels.gnetwork.workspace import (
 from fastgnet_kernels.linalg.dense import copy, fill
 from fastgnet_kernels.memory import Array, matrix, pointer
 
-needed_length = inner(work_length)
+needed_length = formula(work_length)
 
 
 @inner
