@@ -1,26 +1,26 @@
-"""Run the kernel on a network or a batch, and turn what it finds into a result or an error."""
+"""Solve a network or a batch, and turn the outcome into a result or an error."""
 
 from __future__ import annotations
 
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet._core.arrays import FloatArray, in_member, list_briefly
-from fastgnet._core.errors import ConvergenceError, InvalidModelError, UnstableError
+from fastgnet._core.arrays import in_member, list_briefly
 from fastgnet._core.graphs import communicating_classes
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
+from fastgnet._core.outcomes import error_for
 from fastgnet.overflow._network import Network, as_network, explain_bad_input
 from fastgnet.overflow._result import Flows
-from fastgnet_kernels.overflow import driver, layout
-from fastgnet_kernels.workers import run_slices
+from fastgnet_kernels.overflow import driver
+from fastgnet_kernels.overflow.records import Argument, Flow, Mark, Report, Solution
+from fastgnet_kernels.status import Status
 
 _METHODS = ("auto", "sweeps", "pivoting")
 _TOL = 1e-10
-# Both methods end by themselves.
-_NO_LIMIT = 2**62
-_NO_TRACE = np.empty((0, 0))
+# Looking up a member of an enum would show in the time of a small solve.
+_CONVERGED, _INVALID = Status.CONVERGED, Status.INVALID
 
 
 def solve(
@@ -92,93 +92,49 @@ def _solve(
     if tol is not _TOL or trace is not False or throw is not True or type(workers) is not int or workers != 1:
         tol, workers = check_tol(tol), check_workers(workers)
         trace, throw = check_flag("trace", trace), check_flag("throw", throw)
-    limit = _NO_LIMIT if max_iter is None else check_count("max_iter", max_iter)
-    flows, marks, report = _run(network, method == "pivoting", limit, _NO_TRACE, workers)
-    errors, batch = None, network.batch
-    if trace:
-        # Only a first run tells how long the trace is.
-        errors = np.zeros((len(report), int(report[:, driver.ITERATIONS].max(initial=0))))
-        _run(network, method == "pivoting", limit, errors, workers)
-        errors = errors.reshape(*batch, errors.shape[1])
+    limit = driver.NO_LIMIT if max_iter is None else check_count("max_iter", max_iter)
+    traffic, batch, _ = network
+    out, status, member = driver.solve(traffic, tol, limit, method == "pivoting", trace, workers)
+    if status == _INVALID:
+        explain_bad_input(network, member)
+    flows, marks, reports, errors = out
     if batch:
-        flows, marks = flows.reshape(5, *batch, network.n), marks.reshape(2, *batch, network.n)
-        residual, steps, solves, unique, cut_short = report.T.reshape(5, *batch)
-        steps, solves = steps.astype(int), solves.astype(int)
+        flows, marks = (part.reshape(len(part), *batch, traffic.n) for part in (flows, marks))
+        fields = Report.view(reports).reshape(batch)
+        statuses, residual, steps, solves, unique = (fields[name].copy() for name in fields.dtype.names)
     else:
         flows, marks = flows[:, 0], marks[:, 0]
-        residual, steps, solves, unique, cut_short = report.tolist()[0]
-        steps, solves = int(steps), int(solves)
-    converged = (residual <= tol) & (cut_short == 0)
+        statuses, residual, steps, solves, unique = np.frombuffer(reports, Report.dtype).item()
     result = Flows(
         flows[0], flows[1], flows[2], flows[3], flows[4], marks[0], marks[1],
-        unique != 0, converged, steps, solves, residual, "sweeps" if method == "auto" else method, errors,
+        unique, statuses == _CONVERGED, steps, solves, residual, "sweeps" if method == "auto" else method,
+        errors.reshape(*batch, errors.shape[1]) if trace else None,
     )  # fmt: skip
-    if throw and not (converged.all() if batch else converged):
-        _explain_failure(network, result, report, tol)
+    if status and (throw or status == Status.SINGULAR):
+        raise error_for(status, _describe_failure(network, out, status, member, tol), result=result)
     return result
 
 
-def _run(network: Network, pivoting: bool, limit: int, errors: FloatArray, workers: int) -> Any:
-    n, _, arrivals, mu, p, q, places = network
-    members = len(places)
-    flows, marks, report = np.empty((5, members, n)), np.empty((2, members, n), bool), np.empty((members, 5))
-    compressed, room = driver.plan_space(n, not len(p.starts) or (q.values.size > 0 and not len(q.starts)))
-
-    def task(start: int, stop: int) -> None:
-        table, space = np.empty((layout.ROWS, n + layout.LEAST_WIDTH)), np.empty(room)
-        resume, large = False, None
-        while status := driver.advance(
-            arrivals.ravel(), mu.ravel(), places,
-            p.values, p.starts, p.columns, p.slack, q.values, q.starts, q.columns, q.slack,
-            flows, marks, report, errors, table, space, compressed, pivoting, limit, start, stop, resume,
-        ):  # fmt: skip
-            resume, member = True, int(table.view(np.int64)[layout.STATE, layout.MEMBER])
-            if status == driver.NEEDS_SOLUTION:
-                from fastgnet.overflow._large import LargeSystems  # SciPy is slow to import
-
-                large = large or LargeSystems(network, table)
-                large.solve()
-            elif status == driver.BAD_INPUT:
-                explain_bad_input(network, member)
-            elif status == driver.ISOLATED:
-                dry = marks[driver.UNDETERMINED, member] & (flows[driver.RATES, member] == 0)
-                _explain_isolated_class(network, member, dry)
-
-    if workers == 1:
-        task(0, members)
-    else:
-        run_slices(task, members, seconds_each=1e-7 * n, workers=workers)
-    return flows, marks, report
-
-
-def _in_member(network: Network, member: int) -> str:
-    return in_member([int(i) for i in np.unravel_index(member, network.batch)])
-
-
-def _explain_isolated_class(network: Network, member: int, dry: Any) -> NoReturn:
-    labels, closed = communicating_classes(network.routing.member(network.places[member, 2]))
-    closed[labels[~dry]] = False
-    nodes = np.flatnonzero(labels == labels[np.argmax(closed[labels])])
-    raise InvalidModelError(
-        f"nodes {list_briefly(nodes)}{_in_member(network, member)} form an isolated class: no flow "
-        "enters it and none leaves it, so its rates are not determined. Remove these nodes, or give one of "
-        "them arrivals or a routing row that sums to less than 1"
-    )
-
-
-def _explain_failure(network: Network, result: Flows, report: FloatArray, tol: float) -> NoReturn:
-    member = int(np.argmin(result.converged))
-    where, (residual, steps, _, _, cut_short) = _in_member(network, member), report[member]
-    if cut_short:
-        raise ConvergenceError(
-            f"max_iter = {int(steps)} steps did not find the overloaded nodes{where}", result
+def _describe_failure(network: Network, out: Solution, status: int, member: int, tol: float) -> str:
+    where = in_member([int(i) for i in np.unravel_index(member, network.batch)])
+    report, rates = Report.view(out.reports)[member], out.flows[Flow.RATES, member]
+    if status == Status.SINGULAR:
+        labels, closed = communicating_classes(network.matrix(Argument.ROUTING, member))
+        closed[labels[~out.marks[Mark.UNDETERMINED, member] | (rates != 0)]] = False
+        nodes = np.flatnonzero(labels == labels[np.argmax(closed[labels])])
+        return (
+            f"nodes {list_briefly(nodes)}{where} form an isolated class: no flow enters it and none leaves "
+            "it, so its rates are not determined. Remove these nodes, or give one of them arrivals or a "
+            "routing row that sums to less than 1"
         )
-    trapped = np.flatnonzero(result.rates.reshape(-1, network.n)[member] == np.inf)
-    if len(trapped):
-        raise UnstableError(
+    if status == Status.OUT_OF_STEPS:
+        return f"max_iter = {report['iterations']} steps did not find the overloaded nodes{where}"
+    if status == Status.UNSTABLE:
+        return (
             f"the traffic equation has no solution{where}: more flow reaches nodes "
-            f"{list_briefly(trapped)} than can leave them, so it circles there and their rates grow "
-            "without bound"
+            f"{list_briefly(np.flatnonzero(rates == np.inf))} than can leave them, so it circles there and "
+            "their rates grow without bound"
         )
+    residual = report["residual"]
     cause = "the rates are too large for float64" if residual == np.inf else "some loop hardly leaks"
-    raise ConvergenceError(f"the residual{where} is {residual:.1e}, above tol = {tol:g}: {cause}", result)
+    return f"the residual{where} is {residual:.1e}, above tol = {tol:g}: {cause}"

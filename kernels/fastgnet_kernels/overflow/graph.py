@@ -4,35 +4,38 @@ from __future__ import annotations
 
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.memory import Matrix
-from fastgnet_kernels.overflow import layout as at
-from fastgnet_kernels.overflow.layout import integers
-from fastgnet_kernels.overflow.links import Links, column_of
+from fastgnet_kernels.overflow.layout import (
+    Mode,
+    Row,
+    integers,
+)
+from fastgnet_kernels.overflow.shares import ShareMatrix, column_of
 
 _UNSEEN = -1
 
 
 @inline
-def _degrees(p: Links, q: Links, node: int, mode: int) -> tuple[int, int]:
+def _degrees(p: ShareMatrix, q: ShareMatrix, node: int, mode: int) -> tuple[int, int]:
     """How many routing and overflow entries to follow: both, unless the mode picks one matrix."""
-    routed = 0 if mode == at.OVERFLOWING else p.starts[node + 1] - p.starts[node]
-    return routed, 0 if mode == at.STABLE else q.starts[node + 1] - q.starts[node]
+    routed = 0 if mode == Mode.OVERFLOWING else p.starts[node + 1] - p.starts[node]
+    return routed, 0 if mode == Mode.STABLE else q.starts[node + 1] - q.starts[node]
 
 
 @inline
-def _target(links: Links, node: int, offset: int) -> int:
+def _target(shares: ShareMatrix, node: int, offset: int) -> int:
     """Where an entry of the row leads. A zero leads back to the node."""
-    entry = links.starts[node] + offset
-    return column_of(links, node, entry) if links.values[entry] > 0.0 else node
+    entry = shares.starts[node] + offset
+    return column_of(shares, node, entry) if shares.values[entry] > 0.0 else node
 
 
 @inner
-def label_classes(p: Links, q: Links, n: int, work: Matrix) -> None:
+def label_classes(p: ShareMatrix, q: ShareMatrix, n: int, work: Matrix) -> None:
     """Tarjan's communicating classes, following the rows that each node's mode picks.
 
     With the classes laid out in the direction of the flow, each node's label is the start of its class.
     """
-    mode, label, lowlink = integers(work, at.MODE), integers(work, at.LABEL), integers(work, at.LOWLINK)
-    cursor, path, waiting = integers(work, at.CURSOR), integers(work, at.PATH), integers(work, at.WAITING)
+    mode, label, lowlink = integers(work, Row.MODE), integers(work, Row.LABEL), integers(work, Row.LOWLINK)
+    cursor, path, waiting = integers(work, Row.CURSOR), integers(work, Row.PATH), integers(work, Row.WAITING)
     for node in range(n):
         lowlink[node] = _UNSEEN
     free = n
@@ -70,20 +73,20 @@ def label_classes(p: Links, q: Links, n: int, work: Matrix) -> None:
 
 
 @inner
-def order_groups(p: Links, q: Links, n: int, work: Matrix, whole: bool) -> None:
+def order_groups(p: ShareMatrix, q: ShareMatrix, n: int, work: Matrix, whole: bool) -> None:
     """One group for each class of the joint graph, or one for the `whole` network.
 
     Nodes keep their given order within a group, since that often has a narrow band.
     """
-    order, position = integers(work, at.ORDER), integers(work, at.POSITION)
+    order, position = integers(work, Row.ORDER), integers(work, Row.POSITION)
     if whole:
         for node in range(n):
             order[node] = position[node] = node
-        integers(work, at.GROUP_END)[0] = n
+        integers(work, Row.GROUP_END)[0] = n
         return
-    mode, label, filled = integers(work, at.MODE), integers(work, at.LABEL), integers(work, at.GROUP_END)
+    mode, label, filled = integers(work, Row.MODE), integers(work, Row.LABEL), integers(work, Row.GROUP_END)
     for node in range(n):
-        mode[node] = at.SATURATED
+        mode[node] = Mode.SATURATED
     label_classes(p, q, n, work)
     for node in range(n):
         filled[node] = node
@@ -94,17 +97,17 @@ def order_groups(p: Links, q: Links, n: int, work: Matrix, whole: bool) -> None:
 
 
 @inner
-def _spread(p: Links, q: Links, work: Matrix, high: int, count: int, all_rows: bool) -> None:
+def _spread(p: ShareMatrix, q: ShareMatrix, work: Matrix, high: int, count: int, all_rows: bool) -> None:
     """Breadth-first search within a group, from the first `count` nodes in `WAITING`.
 
     `LOWLINK` is 1 at the nodes that are reached, and `WAITING` lists them.
     """
-    mode, position = integers(work, at.MODE), integers(work, at.POSITION)
-    reached, queue, done = integers(work, at.LOWLINK), integers(work, at.WAITING), 0
+    mode, position = integers(work, Row.MODE), integers(work, Row.POSITION)
+    reached, queue, done = integers(work, Row.LOWLINK), integers(work, Row.WAITING), 0
     while done < count:
         node, done = queue[done], done + 1
-        both = all_rows or mode[node] == at.OVERFLOWING
-        routed, spilled = _degrees(p, q, node, at.SATURATED if both else at.STABLE)
+        both = all_rows or mode[node] == Mode.OVERFLOWING
+        routed, spilled = _degrees(p, q, node, Mode.SATURATED if both else Mode.STABLE)
         for offset in range(routed + spilled):
             target = _target(p, node, offset) if offset < routed else _target(q, node, offset - routed)
             if position[target] < high and not reached[target]:
@@ -113,9 +116,13 @@ def _spread(p: Links, q: Links, work: Matrix, high: int, count: int, all_rows: b
 
 
 @inner
-def narrow_band(p: Links, q: Links, work: Matrix, low: int, high: int) -> None:
+def narrow_band(p: ShareMatrix, q: ShareMatrix, work: Matrix, low: int, high: int) -> None:
     """Renumber a communicating class by distance from a remote node, as Cuthill and McKee do."""
-    order, reached, queue = integers(work, at.ORDER), integers(work, at.LOWLINK), integers(work, at.WAITING)
+    order, reached, queue = (
+        integers(work, Row.ORDER),
+        integers(work, Row.LOWLINK),
+        integers(work, Row.WAITING),
+    )
     root = order[low]
     for _ in range(2):
         for place in range(low, high):
@@ -129,43 +136,43 @@ def narrow_band(p: Links, q: Links, work: Matrix, low: int, high: int) -> None:
 @inner
 def swap_order(work: Matrix, low: int, high: int) -> None:
     """Exchange the order of a group with the one in `WAITING`. A second call undoes it."""
-    order, other = integers(work, at.ORDER) + low, integers(work, at.WAITING)
+    order, other = integers(work, Row.ORDER) + low, integers(work, Row.WAITING)
     for place in range(high - low):
         order[place], other[place] = other[place], order[place]
-        integers(work, at.POSITION)[order[place]] = low + place
+        integers(work, Row.POSITION)[order[place]] = low + place
 
 
 @inner
-def empty_dry_nodes(p: Links, q: Links, work: Matrix, low: int, high: int) -> None:
+def empty_dry_nodes(p: ShareMatrix, q: ShareMatrix, work: Matrix, low: int, high: int) -> None:
     """Zero the nodes of a group that no flow reaches. Pivoting leaves fluid circling in them."""
-    mode, order = integers(work, at.MODE), integers(work, at.ORDER)
-    wet, queue, count = integers(work, at.LOWLINK), integers(work, at.WAITING), 0
+    mode, order = integers(work, Row.MODE), integers(work, Row.ORDER)
+    wet, queue, count = integers(work, Row.LOWLINK), integers(work, Row.WAITING), 0
     for place in range(low, high):
         node = order[place]
-        wet[node], queue[count] = 1 if work[at.INFLOW, node] > 0.0 else 0, node
+        wet[node], queue[count] = 1 if work[Row.INFLOW, node] > 0.0 else 0, node
         count += wet[node]
     _spread(p, q, work, high, count, False)
     for place in range(low, high):
         if not wet[order[place]]:
-            mode[order[place]], work[at.VALUE, order[place]] = at.STABLE, 0.0
+            mode[order[place]], work[Row.VALUE, order[place]] = Mode.STABLE, 0.0
 
 
 @inner
-def mark_closed_nodes(p: Links, q: Links, n: int, work: Matrix) -> None:
+def mark_closed_nodes(p: ShareMatrix, q: ShareMatrix, n: int, work: Matrix) -> None:
     """Set `PATH` to 1 at the nodes of classes that nothing leaves, and to 0 elsewhere.
 
     Every mode must be `STABLE` or `OVERFLOWING`.
     """
     label_classes(p, q, n, work)
-    mode, label, leaves = integers(work, at.MODE), integers(work, at.LABEL), integers(work, at.CURSOR)
+    mode, label, leaves = integers(work, Row.MODE), integers(work, Row.LABEL), integers(work, Row.CURSOR)
     for node in range(n):
         leaves[node] = 0
     for node in range(n):
-        links = p if mode[node] == at.STABLE else q
-        if links.leak[node] > 0.0:
+        shares = p if mode[node] == Mode.STABLE else q
+        if shares.leak[node] > 0.0:
             leaves[label[node]] = 1
-        for offset in range(links.starts[node + 1] - links.starts[node]):
-            if label[_target(links, node, offset)] != label[node]:
+        for offset in range(shares.starts[node + 1] - shares.starts[node]):
+            if label[_target(shares, node, offset)] != label[node]:
                 leaves[label[node]] = 1
     for node in range(n):
-        integers(work, at.PATH)[node] = 1 - leaves[label[node]]
+        integers(work, Row.PATH)[node] = 1 - leaves[label[node]]

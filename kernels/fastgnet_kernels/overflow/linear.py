@@ -1,6 +1,7 @@
 """The linear equation that a group obeys once its modes are fixed: y (I − M) = b, by GTH.
 
 M takes its row from P at a stable node, from Q at an overflowing one, and is zero at a saturated one.
+At an interior point it blends the two.
 """
 
 from __future__ import annotations
@@ -10,59 +11,64 @@ import math
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.linalg import lu
 from fastgnet_kernels.linalg.dense import fill
-from fastgnet_kernels.memory import Matrix, Pointer, matrix
-from fastgnet_kernels.overflow import layout as at
-from fastgnet_kernels.overflow.layout import integers
-from fastgnet_kernels.overflow.links import Links, add_dense, send
-from fastgnet_kernels.vector import LANES, padded
+from fastgnet_kernels.memory import Matrix, Pointer, as_integers, matrix, stack
+from fastgnet_kernels.overflow import interior
+from fastgnet_kernels.overflow.layout import (
+    Form,
+    Mode,
+    Phase,
+    Row,
+    integers,
+    state_of,
+)
+from fastgnet_kernels.overflow.shares import ShareMatrix, add_dense, send
+from fastgnet_kernels.vector import row_stride
 
-BANDED, DENSE, EXTERNAL = range(3)
 # Every row leaks at least this, so no system is singular. Where flow is trapped the answer is then
 # about the reciprocal, with the sign of the net inflow; where none arrives it is zero.
 LEAST_LEAK = 1e-280
+# Halfway there, in orders of magnitude.
 UNBOUNDED = 1e140
 # A larger group with few links is better left to a sparse solver.
 LARGEST_DENSE = 1200
 # A multiple of every block size.
 _ROWS_PER_STRETCH = 128
+# A banded solve cannot pause, and this is about 0.1 s.
 _MOST_BANDED_WORK = 1e8
-
-
-@inline
-def _dense_stride(size: int) -> int:
-    # Rows a large power of two apart would compete for the same cache lines.
-    return padded(size) + (LANES if padded(size) % 64 == 0 else 0)
+# A surplus this small, over the capacity of a group, could be a tie.
+_CLEAR_SURPLUS = 1e-12
+_EXPONENT_BITS = 0x7FF << 52
 
 
 @inner
-def measure_group(p: Links, q: Links, work: Matrix, room: int) -> None:
-    """Find the band of the group and choose the `FORM` of its system, given `room` floats for it."""
-    state, order, position = integers(work, at.STATE), integers(work, at.ORDER), integers(work, at.POSITION)
-    low, high = state[at.LOW], state[at.HIGH]
+def measure_group(p: ShareMatrix, q: ShareMatrix, work: Matrix, room: int) -> None:
+    """Find the band of the group and choose the form of its system, given `room` floats for it."""
+    state, order, position = state_of(work), integers(work, Row.ORDER), integers(work, Row.POSITION)
+    low, high = state.low, state.high
     size, below, above, entries = high - low, 0, 0, 0
-    for links in (p, q):
-        if links.width:
+    for shares in (p, q):
+        if shares.width:
             below = above = size
             entries += size * size // 8
             continue
         for place in range(low, high):
-            first, last = links.starts[order[place]], links.starts[order[place] + 1]
+            first, last = shares.starts[order[place]], shares.starts[order[place] + 1]
             entries += last - first
             for entry in range(first, last):
-                other = position[links.columns[entry]]
+                other = position[shares.columns[entry]]
                 if low <= other < high:
                     below, above = max(below, place - other), max(above, other - place)
-    state[at.BELOW], state[at.ABOVE], state[at.ENTRIES] = below, above, entries
+    state.below, state.above, state.entries = below, above, entries
     banded = _banded_cost(size, below, above)
     if banded <= min(_dense_cost(size), _MOST_BANDED_WORK) and size * (below + above + 1) <= room:
-        state[at.FORM] = BANDED
+        state.form = Form.BANDED
     else:
-        state[at.FORM] = DENSE if size <= LARGEST_DENSE or p.width + q.width else EXTERNAL
+        state.form = Form.DENSE if size <= LARGEST_DENSE or p.width + q.width else Form.EXTERNAL
 
 
 @inline
 def _banded_cost(size: int, below: int, above: int) -> float:
-    """Costs are in the time that a sweep spends on one entry."""
+    """Costs are fitted to timings, in units of the time that a sweep spends on one entry."""
     return size * (8.0 + 0.25 * (below + 1) * (above + 4))
 
 
@@ -73,67 +79,87 @@ def _dense_cost(size: int) -> float:
 
 @inline
 def solve_cost(work: Matrix) -> float:
-    state = integers(work, at.STATE)
-    size = state[at.HIGH] - state[at.LOW]
-    return (
-        _banded_cost(size, state[at.BELOW], state[at.ABOVE])
-        if state[at.FORM] == BANDED
-        else _dense_cost(size)
-    )
+    state = state_of(work)
+    size = state.high - state.low
+    return _banded_cost(size, state.below, state.above) if state.form == Form.BANDED else _dense_cost(size)
 
 
 @inline
 def _system(work: Matrix, space: Pointer) -> Matrix:
-    state = integers(work, at.STATE)
-    if state[at.FORM] == BANDED:
+    state = state_of(work)
+    if state.form == Form.BANDED:
         # With this stride, the band of each row directly follows that of the row before.
-        return matrix(space + state[at.BELOW], state[at.BELOW] + state[at.ABOVE])
-    return matrix(space, _dense_stride(state[at.HIGH] - state[at.LOW]))
+        return matrix(space + state.below, state.below + state.above)
+    return matrix(space, row_stride(state.high - state.low))
+
+
+@inline
+def _add_row(shares: ShareMatrix, node: int, weight: float, work: Matrix, row: Pointer) -> float:
+    """Add a weighted row of shares to a row of M, and return the part of it that leaves the group."""
+    state, position = state_of(work), integers(work, Row.POSITION)
+    low, size, held = state.low, state.high - state.low, state.form != Form.EXTERNAL
+    leak, scale, first = weight * shares.leak[node], weight * shares.scale[node], shares.starts[node]
+    if not shares.width:
+        for entry in range(first, shares.starts[node + 1]):
+            other = position[shares.columns[entry]] - low
+            if not 0 <= other < size:
+                leak += scale * shares.values[entry]
+            elif held:
+                row[other] += scale * shares.values[entry]
+    elif held:
+        add_dense(row, scale, shares.values + first, size)
+    return leak
 
 
 @inner
-def assemble(p: Links, q: Links, work: Matrix, space: Pointer) -> None:
-    """Write `SUMS`, `RIGHT_SIDE` in multiples of `UNIT`, and M unless the form is external."""
-    state, mode = integers(work, at.STATE), integers(work, at.MODE)
-    order, position = integers(work, at.ORDER), integers(work, at.POSITION)
-    low, size, form, a = state[at.LOW], state[at.HIGH] - state[at.LOW], state[at.FORM], _system(work, space)
-    if form != EXTERNAL:
-        fill(space, 0.0, size * (a.stride + (form == BANDED)))
-    offered = work[at.PENDING]
+def assemble(p: ShareMatrix, q: ShareMatrix, work: Matrix, space: Pointer) -> None:
+    """Write SUMS, RIGHT_SIDE in multiples of the unit, and M or, if that is external, its weights."""
+    state, mode, order = state_of(work), integers(work, Row.MODE), integers(work, Row.ORDER)
+    low, size, form, a = state.low, state.high - state.low, state.form, _system(work, space)
+    if form != Form.EXTERNAL:
+        fill(space, 0.0, size * (a.stride + (form == Form.BANDED)))
+    offered, kept = work[Row.PENDING], interior.INFLOW_KEPT if state.phase == Phase.INTERIOR else 1.0
     for place in range(size):
-        offered[order[low + place]] = work[at.INFLOW, order[low + place]]
-    for place in range(size):
-        node = order[low + place]
-        if mode[node] != at.STABLE:
-            send(p, node, work[at.CAPACITY, node], offered)
-        links, leak = p if mode[node] == at.STABLE else q, 1.0
-        if mode[node] != at.SATURATED:
-            leak, scale, first = links.leak[node], links.scale[node], links.starts[node]
-            if not links.width:
-                for entry in range(first, links.starts[node + 1]):
-                    other = position[links.columns[entry]] - low
-                    if not 0 <= other < size:
-                        leak += scale * links.values[entry]
-                    elif form != EXTERNAL:
-                        a[place, other] += scale * links.values[entry]
-            elif form != EXTERNAL:
-                add_dense(a[place], scale, links.values + first, size)
-        work[at.SUMS, place] = max(leak, LEAST_LEAK)
-    b, unit = work[at.RIGHT_SIDE], 1e-300
+        offered[order[low + place]] = kept * work[Row.INFLOW, order[low + place]]
+    closed = True
     for place in range(size):
         node = order[low + place]
-        b[place] = offered[node] - (0.0 if mode[node] == at.STABLE else work[at.CAPACITY, node])
-        unit = max(unit, abs(b[place]))
-    work[at.STATE, at.UNIT] = unit = _power_of_two(work[at.STATE] + at.UNIT, unit)
+        capacity, routed, spilled, leak = work[Row.CAPACITY, node], 0.0, 0.0, 0.0
+        if mode[node] == Mode.STABLE:
+            routed = 1.0
+        elif mode[node] == Mode.BLENDED:
+            routed, spilled, at_capacity = interior.blend(work, node)
+            send(p, node, spilled * capacity - at_capacity, offered)
+            send(q, node, at_capacity - spilled * capacity, offered)
+        else:
+            send(p, node, capacity, offered)
+            spilled, leak = (0.0, 1.0) if mode[node] == Mode.SATURATED else (1.0, 0.0)
+        if routed:
+            leak += _add_row(p, node, routed, work, a[place])
+        if spilled:
+            leak += _add_row(q, node, spilled, work, a[place])
+        work[Row.SUMS, place] = max(leak, LEAST_LEAK)
+        closed &= leak + routed == 0.0
+        if form == Form.EXTERNAL:
+            work[Row.ROUTING_WEIGHT, place], work[Row.OVERFLOW_WEIGHT, place] = routed, spilled
+    b, largest, surplus = work[Row.RIGHT_SIDE], 1e-300, 0.0
+    for place in range(size):
+        node = order[low + place]
+        served = 0.0 if mode[node] == Mode.STABLE or mode[node] == Mode.BLENDED else work[Row.CAPACITY, node]
+        b[place] = offered[node] - served
+        largest, surplus = max(largest, abs(b[place])), surplus + (b[place] - _CLEAR_SURPLUS * served)
+    state.flooded = closed and surplus > 0.0
+    state.unit = unit = _power_of_two(largest)
     for place in range(size):
         b[place] *= 1.0 / unit
 
 
 @inline
-def _power_of_two(cell: Pointer, value: float) -> float:
+def _power_of_two(value: float) -> float:
     """The largest one up to `value`, so that scaling by it is exact."""
+    cell = stack(1)
     cell[0] = value
-    integers(matrix(cell, 0), 0)[0] &= 0x7FF << 52
+    as_integers(cell)[0] &= _EXPONENT_BITS
     return cell[0]
 
 
@@ -162,30 +188,28 @@ def _solve_banded(a: Matrix, size: int, below: int, above: int, sums: Pointer, b
 
 @inner
 def eliminate(work: Matrix, space: Pointer) -> float:
-    """Advance `ELIMINATED` and return the cost. The last stretch replaces `RIGHT_SIDE` by the solution."""
-    state, a = integers(work, at.STATE), _system(work, space)
-    size, start = state[at.HIGH] - state[at.LOW], state[at.ELIMINATED]
-    if state[at.FORM] == BANDED:
-        _solve_banded(a, size, state[at.BELOW], state[at.ABOVE], work[at.SUMS], work[at.RIGHT_SIDE])
-        state[at.ELIMINATED] = size
+    """Advance the elimination and return the cost. The last stretch replaces `RIGHT_SIDE` by the solution."""
+    state, a = state_of(work), _system(work, space)
+    size, start = state.high - state.low, state.eliminated
+    if state.form == Form.BANDED:
+        _solve_banded(a, size, state.below, state.above, work[Row.SUMS], work[Row.RIGHT_SIDE])
+        state.eliminated = size
         return solve_cost(work)
-    state[at.ELIMINATED] = stop = min(size, start + _ROWS_PER_STRETCH)
+    state.eliminated = stop = min(size, start + _ROWS_PER_STRETCH)
     # No pivot is below the least leak, so this cannot fail.
-    lu.factor_rows(a, size, work[at.SUMS], True, lu.block_size(size), start, stop)
+    lu.factor_rows(a, size, work[Row.SUMS], True, lu.block_size(size), start, stop)
     if stop == size:
-        lu.solve_left(a, size, work[at.RIGHT_SIDE])
+        lu.solve_left(a, size, work[Row.RIGHT_SIDE])
     return _dense_cost(size - start) - _dense_cost(size - stop)
 
 
 @inner
 def accept_solution(work: Matrix) -> bool:
     """Move the solution to `VALUE`, as infinity where flow is trapped. Returns whether it is bounded."""
-    state, order, bounded = integers(work, at.STATE), integers(work, at.ORDER), True
-    for place in range(state[at.HIGH] - state[at.LOW]):
-        value = work[at.RIGHT_SIDE, place]
+    state, order, bounded = state_of(work), integers(work, Row.ORDER), True
+    for place in range(state.high - state.low):
+        value = work[Row.RIGHT_SIDE, place]
         inside = abs(value) < UNBOUNDED
-        work[at.VALUE, order[state[at.LOW] + place]] = value * (
-            work[at.STATE, at.UNIT] if inside else math.inf
-        )
+        work[Row.VALUE, order[state.low + place]] = value * (state.unit if inside else math.inf)
         bounded &= inside
     return bounded

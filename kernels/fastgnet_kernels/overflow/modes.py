@@ -9,50 +9,65 @@ import math
 
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.memory import Matrix
-from fastgnet_kernels.overflow import layout as at
-from fastgnet_kernels.overflow import linear
-from fastgnet_kernels.overflow.layout import TIE, integers
-from fastgnet_kernels.overflow.links import Links, send
+from fastgnet_kernels.overflow import interior, linear
+from fastgnet_kernels.overflow.layout import (
+    TIE,
+    Mode,
+    Phase,
+    Row,
+    integers,
+    state_of,
+)
+from fastgnet_kernels.overflow.shares import ShareMatrix, send
 
-# Phases. A member starts in NEW, and each of its groups in OPENING.
-NEW, OPENING, SWEEPING, GUESSING, PIVOTING, CLOSING = range(6)
+# Pending flow this small, relatively, no longer changes a rate.
 _ROUNDING = 2.0**-55
 # After this many Newton steps without progress, one node changes at a time; then pivoting takes over.
 _CAUTION, _PATIENCE = 3, 20
 _MOST_SWEEPS = 400.0
+# Interior-point steps take about this many solves. A Newton step is slow if at its pace more would be needed.
+_INTERIOR_SOLVES = 30
+_MOST_SLOW_STEPS = 6
 
 
 @inline
 def _sweeps_per_solve(work: Matrix) -> float:
-    state = integers(work, at.STATE)
-    sweep_cost = 4.0 * (state[at.HIGH] - state[at.LOW]) + 0.5 * state[at.ENTRIES]
+    state = state_of(work)
+    sweep_cost = 4.0 * (state.high - state.low) + 0.5 * state.entries
     return min(linear.solve_cost(work) / sweep_cost, _MOST_SWEEPS)
 
 
+@inline
+def begin_guessing(work: Matrix) -> None:
+    state = state_of(work)
+    state.phase, state.fewest_flips = Phase.GUESSING, state.high - state.low + 1
+    state.idle_steps = state.slow_steps = state.most_guessed = 0
+
+
 @inner
-def sweep(p: Links, q: Links, work: Matrix) -> float:
+def sweep(p: ShareMatrix, q: ShareMatrix, work: Matrix) -> float:
     """Pass on the pending flow of each node in turn.
 
     Rates only rise, and never past the least solution, so a node that overflows here overflows there.
     Sweeps go on while they are likely to cost less than a linear solve.
     """
-    state, mode, order = integers(work, at.STATE), integers(work, at.MODE), integers(work, at.ORDER)
-    value, pending, capacity = work[at.VALUE], work[at.PENDING], work[at.CAPACITY]
-    low, high, flips = state[at.LOW], state[at.HIGH], 0
+    state, mode, order = state_of(work), integers(work, Row.MODE), integers(work, Row.ORDER)
+    value, pending, capacity = work[Row.VALUE], work[Row.PENDING], work[Row.CAPACITY]
+    low, high, flips = state.low, state.high, 0
     # Overflow often runs against the routing. After that, one direction converges faster than two.
-    backwards = state[at.STEPS] == 2
+    backwards = state.steps == 2
     for place in range(low, high):
         node = order[low + high - 1 - place if backwards else place]
         amount, before = pending[node], value[node]
         if amount == 0.0:
             continue
         pending[node], value[node] = 0.0, before + amount
-        if mode[node] == at.STABLE:
+        if mode[node] == Mode.STABLE:
             if not value[node] > capacity[node] * (1.0 + TIE):
                 send(p, node, amount, pending)
                 continue
             send(p, node, capacity[node] - before, pending)
-            mode[node], flips = at.OVERFLOWING, flips + 1
+            mode[node], flips = Mode.OVERFLOWING, flips + 1
             amount = value[node] = value[node] - capacity[node]
         send(q, node, amount, pending)
     mass, placed, settled = 0.0, 0.0, True
@@ -62,15 +77,12 @@ def sweep(p: Links, q: Links, work: Matrix) -> float:
         settled &= abs(pending[node]) <= _ROUNDING * value[node]
     error = mass / (mass + placed) if mass else 0.0
     if settled:
-        state[at.PHASE] = CLOSING
-    elif state[at.STEPS] >= 3:
-        left = _sweeps_per_solve(work) - state[at.STEPS]
-        if left <= 0.0 or not (
-            flips or error * (mass / work[at.STATE, at.MASS]) ** left < _ROUNDING / (high - low)
-        ):
-            state[at.PHASE], state[at.IDLE_STEPS] = GUESSING, 0
-            state[at.FEWEST_FLIPS], state[at.MOST_GUESSED] = high - low + 1, 0
-    work[at.STATE, at.MASS] = mass
+        state.phase = Phase.CLOSING
+    elif state.steps >= 3:
+        left = _sweeps_per_solve(work) - state.steps
+        if left <= 0.0 or not (flips or error * (mass / state.misplaced) ** left < _ROUNDING / (high - low)):
+            begin_guessing(work)
+    state.misplaced = mass
     return error
 
 
@@ -81,46 +93,74 @@ def _misfit(excess: float, capacity: float) -> float:
 
 
 @inner
+def settle_full_loop(q: ShareMatrix, work: Matrix) -> None:
+    """Let the last stable nodes of a group tie, if only rounding says that they overflow into a closed loop.
+
+    Such a node takes up the rounding of the whole group, so its tie is wider by the number of nodes.
+    """
+    state, mode, order = state_of(work), integers(work, Row.MODE), integers(work, Row.ORDER)
+    value, capacity, width = work[Row.VALUE], work[Row.CAPACITY], TIE * (state.high - state.low)
+    for place in range(state.low, state.high):
+        node = order[place]
+        if q.leak[node] or (mode[node] == Mode.STABLE and not abs(value[node] / capacity[node] - 1) <= width):
+            return
+    for place in range(state.low, state.high):
+        if mode[order[place]] == Mode.STABLE:
+            value[order[place]] = capacity[order[place]]
+
+
+@inner
 def revise_guess(work: Matrix, bounded: bool) -> float:
     """A Newton step: believe the last solution about each node that is not known to overflow.
 
     A bounded solution that agrees with its modes is the least one. Newton steps can cycle. Murty's rule,
     to change only the first wrong node, breaks most cycles; pivoting from the known nodes ends the rest.
+    Where they creep, interior-point steps supply a better guess, once.
     """
-    state, mode, order = integers(work, at.STATE), integers(work, at.MODE), integers(work, at.ORDER)
-    flips, guessed, error = 0, 0, 0.0
-    for place in range(state[at.LOW], state[at.HIGH]):
+    state, mode, order = state_of(work), integers(work, Row.MODE), integers(work, Row.ORDER)
+    flips, guessed, error, misplaced = 0, 0, 0.0, 0.0
+    for place in range(state.low, state.high):
         node = order[place]
-        capacity, was_stable = work[at.CAPACITY, node], mode[node] == at.STABLE
-        excess = work[at.VALUE, node] - (capacity if was_stable else 0.0)
+        capacity, was_stable = work[Row.CAPACITY, node], mode[node] == Mode.STABLE
+        excess = work[Row.VALUE, node] - (capacity if was_stable else 0.0)
         stable = not excess > TIE * capacity
-        if mode[node] != at.OVERFLOWING and stable != was_stable:
-            if not flips or state[at.IDLE_STEPS] < _CAUTION:
-                mode[node] = at.STABLE if stable else at.GUESSED
-                work[at.VALUE, node] = excess + capacity if stable else excess
+        if mode[node] != Mode.OVERFLOWING and stable != was_stable:
+            if not flips or state.idle_steps < _CAUTION:
+                mode[node] = Mode.STABLE if stable else Mode.GUESSED
+                work[Row.VALUE, node] = excess + capacity if stable else excess
             flips, error = flips + 1, max(error, _misfit(excess, capacity))
-        guessed += mode[node] == at.GUESSED
-    progress = flips < state[at.FEWEST_FLIPS] or guessed > state[at.MOST_GUESSED]
-    state[at.IDLE_STEPS] = 0 if progress else state[at.IDLE_STEPS] + 1
-    state[at.FEWEST_FLIPS] = min(state[at.FEWEST_FLIPS], flips)
-    state[at.MOST_GUESSED] = max(state[at.MOST_GUESSED], guessed)
+            misplaced += abs(excess)
+        guessed += mode[node] == Mode.GUESSED
+    progress = flips < state.fewest_flips or guessed > state.most_guessed
+    state.idle_steps = 0 if progress else state.idle_steps + 1
+    state.fewest_flips = min(state.fewest_flips, flips)
+    state.most_guessed = max(state.most_guessed, guessed)
+    state.slow_steps += not state.misplaced - misplaced > misplaced / _INTERIOR_SOLVES
+    state.misplaced = misplaced
+    creeping = state.slow_steps >= _MOST_SLOW_STEPS or state.solves >= _INTERIOR_SOLVES
     if flips == 0 and bounded:
-        state[at.PHASE] = CLOSING
-    elif flips == 0 or state[at.IDLE_STEPS] == _PATIENCE:
-        _replace_mode(work, at.GUESSED, at.SATURATED)
-        state[at.PHASE], state[at.FRESH] = PIVOTING, 1
+        state.phase = Phase.CLOSING
+    elif flips == 0 and state.flooded and state.interior_steps:
+        # Even at full service flow piles up, so there is no solution. Pivoting would creep to the same end.
+        _replace_mode(work, Mode.GUESSED, Mode.OVERFLOWING)
+        state.phase = Phase.CLOSING
+    elif flips and creeping and not state.interior_steps and state.high - state.low > 2 * _INTERIOR_SOLVES:
+        interior.begin(work)
+    elif flips == 0 or state.idle_steps == _PATIENCE:
+        _replace_mode(work, Mode.GUESSED, Mode.SATURATED)
+        state.phase, state.fresh = Phase.PIVOTING, True
     return error if bounded else 1.0
 
 
 @inner
 def _replace_mode(work: Matrix, old: int, new: int) -> None:
-    state, mode, order = integers(work, at.STATE), integers(work, at.MODE), integers(work, at.ORDER)
-    for place in range(state[at.LOW], state[at.HIGH]):
+    state, mode, order = state_of(work), integers(work, Row.MODE), integers(work, Row.ORDER)
+    for place in range(state.low, state.high):
         node = order[place]
         if mode[node] == old:
             mode[node] = new
-            if old == at.STABLE:
-                work[at.VALUE, node] -= work[at.CAPACITY, node]
+            if old == Mode.STABLE:
+                work[Row.VALUE, node] -= work[Row.CAPACITY, node]
 
 
 @inner
@@ -131,30 +171,30 @@ def revise_pivots(work: Matrix, has_overflow: bool, from_scratch: bool) -> float
     moves a node that ties, or takes a move back, so both end. Unless each inner loop starts
     `from_scratch`, its first step may also find that a stable node is no longer so.
     """
-    state, mode, order = integers(work, at.STATE), integers(work, at.MODE), integers(work, at.ORDER)
-    value, capacity, low, high = work[at.VALUE], work[at.CAPACITY], state[at.LOW], state[at.HIGH]
+    state, mode, order = state_of(work), integers(work, Row.MODE), integers(work, Row.ORDER)
+    value, capacity, low, high = work[Row.VALUE], work[Row.CAPACITY], state.low, state.high
     error = 0.0
     for place in range(low, high):
         node = order[place]
-        if mode[node] == at.SATURATED and value[node] < -TIE * capacity[node]:
+        if mode[node] == Mode.SATURATED and value[node] < -TIE * capacity[node]:
             error = max(error, _misfit(value[node], capacity[node]))
-            mode[node], value[node] = at.STABLE, value[node] + capacity[node]
-        elif state[at.FRESH] and mode[node] == at.STABLE and abs(value[node]) > capacity[node] * (1.0 + TIE):
-            mode[node], value[node] = at.SATURATED, abs(value[node]) - capacity[node]
+            mode[node], value[node] = Mode.STABLE, value[node] + capacity[node]
+        elif state.fresh and mode[node] == Mode.STABLE and abs(value[node]) > capacity[node] * (1.0 + TIE):
+            mode[node], value[node] = Mode.SATURATED, abs(value[node]) - capacity[node]
             error = max(error, _misfit(value[node], capacity[node]))
-    state[at.FRESH] = 0
+    state.fresh = False
     if error > 0.0:
         return error
     for place in range(low, high if has_overflow else low):
         node = order[place]
-        if mode[node] == at.SATURATED and value[node] > TIE * capacity[node]:
-            mode[node], error = at.OVERFLOWING, max(error, _misfit(value[node], capacity[node]))
+        if mode[node] == Mode.SATURATED and value[node] > TIE * capacity[node]:
+            mode[node], error = Mode.OVERFLOWING, max(error, _misfit(value[node], capacity[node]))
     if error == 0.0:
-        state[at.PHASE] = CLOSING
+        state.phase = Phase.CLOSING
     elif from_scratch:
-        _replace_mode(work, at.STABLE, at.SATURATED)
+        _replace_mode(work, Mode.STABLE, Mode.SATURATED)
     else:
-        state[at.FRESH] = 1
+        state.fresh = True
     return error
 
 
@@ -163,8 +203,9 @@ def split_rate(value: float, capacity: float, mode: int) -> tuple[float, float]:
     """The flow that a node serves and the flow that it turns away. A tie turns nothing away."""
     if capacity == math.inf:
         return value, 0.0
-    rate, excess = (value, value - capacity) if mode == at.STABLE else (value + capacity, value)
-    if excess == math.inf and mode != at.OVERFLOWING:
+    is_rate = mode == Mode.STABLE or mode == Mode.BLENDED
+    rate, excess = (value, value - capacity) if is_rate else (value + capacity, value)
+    if excess == math.inf and mode != Mode.OVERFLOWING:
         return math.nan, 0.0
     if rate < capacity * (1.0 - TIE):
         return max(rate, 0.0), 0.0

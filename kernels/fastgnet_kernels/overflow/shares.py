@@ -9,7 +9,9 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.linalg.compensated import add_exactly
 from fastgnet_kernels.memory import Matrix, Pointer, as_integers
-from fastgnet_kernels.overflow.layout import LEAK, SCALE, STARTS
+from fastgnet_kernels.overflow.layout import (
+    ShareRow,
+)
 from fastgnet_kernels.vector import (
     LANES,
     any_lane,
@@ -25,7 +27,7 @@ from fastgnet_kernels.vector import (
 )
 
 
-class Links(NamedTuple):
+class ShareMatrix(NamedTuple):
     """Row i is ``scale[i]`` times what is stored, and ``leak[i]`` is what it lacks of 1."""
 
     # The length of a dense row; 0 if the rows are compressed.
@@ -38,8 +40,8 @@ class Links(NamedTuple):
 
 
 @inline
-def column_of(links: Links, node: int, entry: int) -> int:
-    return entry - links.starts[node] if links.width else links.columns[entry]
+def column_of(shares: ShareMatrix, node: int, entry: int) -> int:
+    return entry - shares.starts[node] if shares.width else shares.columns[entry]
 
 
 @inline
@@ -57,21 +59,21 @@ def add_dense(target: Pointer, weight: float, source: Pointer, length: int) -> N
 
 
 @inline
-def send(links: Links, node: int, amount: float, target: Pointer) -> None:
+def send(shares: ShareMatrix, node: int, amount: float, target: Pointer) -> None:
     """Spread `amount` over `target` as row `node` says."""
-    weight, first = amount * links.scale[node], links.starts[node]
-    if links.width:
-        add_dense(target, weight, links.values + first, links.width)
+    weight, first = amount * shares.scale[node], shares.starts[node]
+    if shares.width:
+        add_dense(target, weight, shares.values + first, shares.width)
     else:
-        for entry in range(first, links.starts[node + 1]):
-            target[links.columns[entry]] += weight * links.values[entry]
+        for entry in range(first, shares.starts[node + 1]):
+            target[shares.columns[entry]] += weight * shares.values[entry]
 
 
 @inline
 def _record_sum(own: Matrix, node: int, row_sum: float, slack: float) -> bool:
     exact = abs(row_sum - 1.0) <= slack
-    own[SCALE, node] = 1.0 / row_sum if exact else 1.0
-    own[LEAK, node] = 0.0 if exact else 1.0 - row_sum
+    own[ShareRow.SCALE, node] = 1.0 / row_sum if exact else 1.0
+    own[ShareRow.LEAK, node] = 0.0 if exact else 1.0 - row_sum
     return exact or row_sum < 1.0
 
 
@@ -91,7 +93,7 @@ def check_compressed(starts: Pointer, values: Pointer, n: int, slack: float, own
 @inner
 def check_dense(source: Pointer, n: int, slack: float, own: Matrix) -> bool:
     """As `check_compressed`, and write the row starts too."""
-    starts, valid, negative = as_integers(own[STARTS]), True, lanes_of(0)
+    starts, valid, negative = as_integers(own[ShareRow.STARTS]), True, lanes_of(0)
     for node in range(n):
         starts[node], sums = node * n, splat(0.0)
         for at in range(0, n, LANES):
