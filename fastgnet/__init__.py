@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from fastgnet._core.errors import ConvergenceError, FastgnetError, InvalidModelError, UnstableError
+from fastgnet._families import FAMILIES as _FAMILIES
 
 __version__ = "0.1.0"
 __all__ = [
@@ -19,19 +20,7 @@ __all__ = [
 ]
 
 _HOMES = {"solve": "gnetwork", "GNetwork": "gnetwork", "SteadyState": "gnetwork", "load": "io", "save": "io"}
-_BASE = (
-    "gnetwork",
-    "mmatrix",
-    "qbd",
-    "mg1",
-    "gm1",
-    "queues",
-    "overflow",
-    "productform",
-    "jit",
-    "examples",
-    "io",
-)
+_SHARED = ("jit", "examples", "io")
 # Left out of `dir`, so that tools which read every attribute work without the extras.
 _EXTRAS = ("learn", "torch", "dask", "plot")
 
@@ -55,9 +44,12 @@ if _typing.TYPE_CHECKING:
     from fastgnet.io import load, save
 else:
 
+    def _modules() -> set[str]:
+        return {*_SHARED, *_EXTRAS, *(name for modules in _FAMILIES.values() for name in modules)}
+
     def __getattr__(name: str) -> object:
         """Load on first use, so that ``import fastgnet`` costs almost nothing."""
-        if name in _BASE or name in _EXTRAS:
+        if name in _modules():
             return _importlib.import_module(f"fastgnet.{name}")
         if name in _HOMES:
             globals()[name] = getattr(_importlib.import_module(f"fastgnet.{_HOMES[name]}"), name)
@@ -65,4 +57,4 @@ else:
         raise AttributeError(f"module 'fastgnet' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return sorted({*__all__, *_BASE, "__version__"})
+        return sorted({*__all__, *_modules(), "__version__"} - {*_EXTRAS})

@@ -12,7 +12,7 @@ from matplotlib.image import imread
 
 import fastgnet as fg
 from fastgnet._scaling import fits, report, study
-from fastgnet._scaling.families import FAMILIES
+from fastgnet._scaling.cases import CASES
 from fastgnet._scaling.study import Point
 from fastgnet.cli import _scaling
 
@@ -102,9 +102,9 @@ def test_a_study_writes_what_the_solver_reports(scaling, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", CASES)
 def test_every_family_runs_with_its_default_methods(name):
-    family = FAMILIES[name]
+    family = CASES[name]
     for batch in (None, 3):
         points = study.measure(family, family.span[0], family.methods, seeds=1, batch=batch, seconds=0)
         assert [(point.method, point.converged) for point in points] == [(m, True) for m in family.methods]
@@ -114,7 +114,7 @@ def test_every_family_runs_with_its_default_methods(name):
 def test_a_method_that_does_not_converge_is_recorded(monkeypatch):
     solve = fg.gnetwork.solve
     monkeypatch.setattr(fg.gnetwork, "solve", lambda *model, **options: solve(*model, max_iter=3, **options))
-    (point,) = study.measure(FAMILIES["C"], 8, ["fourneau"], seeds=1, batch=None, seconds=0)
+    (point,) = study.measure(CASES["C"], 8, ["fourneau"], seeds=1, batch=None, seconds=0)
     assert (point.converged, point.iterations) == (False, 3)
 
 

@@ -1,4 +1,4 @@
-"""The layers of docs/architecture.md, and the record of what is public."""
+"""The rules of docs/architecture.md, and the record of what is public."""
 
 import ast
 import importlib
@@ -7,28 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from tests import structure
+
 ROOT = Path(__file__).parent.parent
 RECORD = Path(__file__).with_name("public_names.txt")
-LAYERS = [
-    "fastgnet.__main__",
-    "fastgnet.cli",
-    "fastgnet._scaling",
-    "fastgnet.io fastgnet.plot fastgnet.dask",
-    "fastgnet.learn fastgnet.torch fastgnet.queues fastgnet.jit fastgnet.examples",
-    "fastgnet.gnetwork fastgnet.qbd fastgnet.mg1 fastgnet.gm1 fastgnet.overflow fastgnet.productform",
-    "fastgnet._markov",
-    "fastgnet.mmatrix",
-    "fastgnet._core",
-    "fastgnet_kernels.learn",
-    "fastgnet_kernels.gnetwork fastgnet_kernels.markov fastgnet_kernels.overflow "
-    "fastgnet_kernels.productform fastgnet_kernels.queues fastgnet_kernels.mmatrix",
-    "fastgnet_kernels.linalg",
-    "fastgnet_kernels.vector fastgnet_kernels.structs fastgnet_kernels.workers fastgnet_kernels.interrupt",
-    "fastgnet_kernels.stamp",
-    "fastgnet_kernels.memory fastgnet_kernels.primitives fastgnet_kernels.status fastgnet_kernels.codes",
-    "fastgnet_kernels.compile fastgnet_kernels.cache fastgnet_kernels.store fastgnet_kernels.sources",
-]
-DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
 SOURCES = {
     ".".join(path.relative_to(base).with_suffix("").parts): path
     for base, package in ((ROOT, "fastgnet"), (ROOT / "kernels", "fastgnet_kernels"))
@@ -55,33 +37,69 @@ PUBLIC_MODULES = sorted(
 )
 
 
-def part(module):
-    return ".".join(module.split(".")[:2])
+TREES = {module: ast.parse(path.read_text(encoding="utf-8")) for module, path in SOURCES.items()}
+K = "fastgnet_kernels"
+# Folders that do not yet keep a rule. Take one out as soon as it does.
+UNFINISHED = {
+    structure.no_import_cycles: "fastgnet.productform",
+    structure.one_status_enum: f"{K}.gnetwork {K}.markov {K}.productform",
+    structure.no_lists_of_numbered_names: f"{K}.gnetwork {K}.learn {K}.markov {K}.productform "
+    "fastgnet._markov fastgnet.queues",
+    structure.no_error_text_is_parsed: "fastgnet.productform",
+    structure.families_have_both_folders_and_a_record: "fastgnet._markov",
+}
+# For each rule, small additions to the sources that break it.
+OFFENCES = {
+    structure.imports_point_down: [
+        {"fastgnet._core.bad": "from fastgnet.io import Model"},
+        {"fastgnet.overflow.bad": "import fastgnet as fg\nfg.load('a')"},
+        {"fastgnet.overflow.bad": "def f():\n    from .. import examples"},
+        {f"{K}.linalg.bad": f"import {K}.overflow"},
+    ],
+    structure.no_import_cycles: [
+        {"fastgnet.io.a": "from fastgnet.io import b", "fastgnet.io.b": "def f():\n    import fastgnet.io.a"},
+        {f"{K}.queues.a": f"import {K}.overflow", f"{K}.overflow.b": f"import {K}.queues"},
+    ],
+    structure.kernels_never_import_the_interface: [
+        {f"{K}.bad": "import fastgnet"},
+        {f"{K}.bad": "from fastgnet import InvalidModelError"},
+    ],
+    structure.records_load_alone: [{"fastgnet.queues._family": "from fastgnet.queues import MAP"}],
+    structure.only_the_decorator_compiles: [
+        {f"{K}.bad": "from numba import njit as fast"},
+        {f"{K}.bad": "import numba\n@numba.njit\ndef f(): pass"},
+        {"fastgnet.bad": "import numba as nb\nnb.experimental.jitclass(int)"},
+    ],
+    structure.one_status_enum: [
+        {f"{K}.bad": "CONVERGED = 0\nRUNNING = 4"},
+        {f"{K}.bad": "class Outcome(Code):\n    DONE = auto()"},
+        {f"{K}.bad": "class End(enum.IntEnum):\n    STALLED = auto()\n    HARD = auto()"},
+    ],
+    structure.no_lists_of_numbered_names: [{f"{K}.bad": "A, B = range(OWN, OWN + 2)"}],
+    structure.drivers_word_no_message: [
+        {f"{K}.queues.bad": "raise ValueError(n)"},
+        {f"{K}.queues.bad": "advice = f'row {i} sums to more than 1'"},
+        {f"{K}.queues.bad": "warnings.warn(text)"},
+    ],
+    structure.no_error_text_is_parsed: [
+        {"fastgnet.bad": "str(error).startswith('tol')"},
+        {"fastgnet.bad": "try: f()\nexcept OSError as e: 'tol' in e.args[0]"},
+        {"fastgnet.bad": "text = f'{error}'\nre.match('tol', text)"},
+    ],
+    structure.families_have_both_folders_and_a_record: [{"fastgnet.toy.solve": ""}, {f"{K}.toy.solve": ""}],
+}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+@pytest.mark.parametrize("rule", OFFENCES)
+def test_the_sources_keep_a_rule(rule):
+    exempt = tuple(UNFINISHED.get(rule, "").split())
+    assert [offence for offence in rule(TREES) if not offence[0].startswith(exempt)] == []
 
 
-def test_imports_point_down():
-    upward = [
-        (module, imported)
-        for module, path in SOURCES.items()
-        if not part(module).endswith(".__init__")
-        for imported in imports(path)
-        if DEPTH.get(part(imported), len(LAYERS)) < DEPTH[part(module)]
-        or (module.startswith("fastgnet_kernels") and imported.split(".")[0] == "fastgnet")
-    ]
-    assert upward == []
-
-
-def test_only_the_decorator_compiles():
-    jitting = {"numba.njit", "numba.jit", "numba.vectorize", "numba.guvectorize", "numba.prange"}
-    assert [module for module, path in SOURCES.items() if jitting & set(imports(path))] == []
+@pytest.mark.parametrize(("rule", "added"), [(rule, added) for rule in OFFENCES for added in OFFENCES[rule]])
+def test_a_rule_catches_an_offence(rule, added):
+    empty = dict.fromkeys(TREES, ast.parse(""))
+    assert set(rule(empty | {module: ast.parse(text) for module, text in added.items()})) > set(rule(empty))
 
 
 @pytest.mark.parametrize("name", PUBLIC_MODULES)

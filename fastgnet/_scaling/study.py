@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import fastgnet as fg
-from fastgnet._scaling.families import Family
+from fastgnet._scaling.cases import Case
 
 _SAMPLE_SECONDS = 0.002
 _LEAST_ROUNDS = 2
@@ -64,11 +64,11 @@ def _best_seconds(calls: Mapping[str, Callable[[], Any]], seconds: float) -> dic
 
 
 def _measure_model(
-    family: Family, size: int, seed: int, methods: Sequence[str], batch: int | None, seconds: float
+    case: Case, size: int, seed: int, methods: Sequence[str], batch: int | None, seconds: float
 ) -> list[Point]:
-    arguments, solve = list(family.build(size, seed)), getattr(fg, family.solver).solve
+    arguments, solve = list(case.build(size, seed)), getattr(fg, case.solver).solve
     if batch:
-        arguments[family.repeated] = np.repeat(arguments[family.repeated][None], batch, axis=0)
+        arguments[case.repeated] = np.repeat(arguments[case.repeated][None], batch, axis=0)
     calls, facts = {}, {}
     for method in methods:
         # The default takes the shortest way through the interface, as in a user's call.
@@ -85,10 +85,10 @@ def _measure_model(
 
 
 def measure(
-    family: Family, size: int, methods: Sequence[str], *, seeds: int, batch: int | None, seconds: float
+    case: Case, size: int, methods: Sequence[str], *, seeds: int, batch: int | None, seconds: float
 ) -> list[Point]:
     """Each method on `seeds` models, which share about `seconds` of timing. A batch's time is per member."""
-    models = [_measure_model(family, size, seed, methods, batch, seconds / seeds) for seed in range(seeds)]
+    models = [_measure_model(case, size, seed, methods, batch, seconds / seeds) for seed in range(seeds)]
     return [
         Point(
             method,

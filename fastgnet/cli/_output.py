@@ -16,8 +16,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 import fastgnet
+from fastgnet._core.report import Report
 from fastgnet.cli._exits import UsageError
-from fastgnet.cli._report import Report, as_text
+from fastgnet.cli._text import as_text
 from fastgnet.io import Model, _json
 from fastgnet.io._atomic import atomic_write
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fastgnet._core.progress import compile_notice, progress, say
-from fastgnet._scaling.families import FAMILIES
+from fastgnet._scaling.cases import CASES
 from fastgnet.cli._numbers import positive
 
 if TYPE_CHECKING:
@@ -52,12 +52,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "\n".join(
         [
             "families:",
-            *(f"  {name:<13}{family.summary}" for name, family in FAMILIES.items()),
+            *(f"  {name:<13}{case.summary}" for name, case in CASES.items()),
             "\nexample:\n  fastgnet scaling C --sizes 2:1024 --methods fourneau newton_z",
         ]
     )
     add = parser.add_argument
-    add("family", choices=FAMILIES, metavar="FAMILY", help="the models to solve, from the list below")
+    add("family", choices=CASES, metavar="FAMILY", help="the models to solve, from the list below")
     add("--sizes", nargs="+", type=_sizes, metavar="N", help="numbers, or LOW:HIGH[:COUNT] on a log scale")
     add("--methods", nargs="+", metavar="METHOD", help="methods of the family's solver")
     add("-o", "--output", type=_file(".csv"), metavar="FILE", help="the CSV (default: scaling-FAMILY.csv)")
@@ -79,13 +79,13 @@ def _study(arguments: argparse.Namespace) -> Iterator[list[Point]]:
     """Yields the points of each size in turn."""
     from fastgnet._scaling.study import measure
 
-    family, batch = FAMILIES[arguments.family], arguments.batch
-    sizes = sorted({size for part in arguments.sizes or [_spread(*family.span)] for size in part})
-    methods = list(dict.fromkeys(",".join(arguments.methods or family.methods).split(",")))
+    case, batch = CASES[arguments.family], arguments.batch
+    sizes = sorted({size for part in arguments.sizes or [_spread(*case.span)] for size in part})
+    methods = list(dict.fromkeys(",".join(arguments.methods or case.methods).split(",")))
     with progress("Sizes", len(sizes), show=False if arguments.quiet else None) as advance:
         for size in sizes:
             points = measure(
-                family, size, methods, seeds=arguments.seeds, batch=batch, seconds=arguments.seconds
+                case, size, methods, seeds=arguments.seeds, batch=batch, seconds=arguments.seconds
             )
             yield points
             advance(1)
@@ -93,7 +93,7 @@ def _study(arguments: argparse.Namespace) -> Iterator[list[Point]]:
                 if point.seconds * (batch or 1) > arguments.limit and size < sizes[-1]:
                     methods.remove(point.method)
                     if not arguments.quiet:
-                        say(f"{point.method} stops at {size} {family.unit}, where a call passes --limit.")
+                        say(f"{point.method} stops at {size} {case.unit}, where a call passes --limit.")
             if not methods:
                 return
 
@@ -104,7 +104,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from fastgnet._scaling import report
 
-    name, unit = arguments.family, FAMILIES[arguments.family].unit
+    name, unit = arguments.family, CASES[arguments.family].unit
     output = arguments.output or Path(f"scaling-{name}.csv")
     fits, plot = output.with_stem(f"{output.stem}-fits"), arguments.plot or output.with_suffix(".png")
     for path in (output, plot):
@@ -124,7 +124,7 @@ def run(arguments: argparse.Namespace) -> int:
             report.write_fits(fits, points)
     if can_plot:
         batch = f", in batches of {arguments.batch}" if arguments.batch else ""
-        report.write_plot(plot, points, f"{name}: {FAMILIES[name].summary}{batch}", unit)
+        report.write_plot(plot, points, f"{name}: {CASES[name].summary}{batch}", unit)
     if not arguments.quiet:
         print(report.as_text(points, unit))
         say(f"Wrote {output}, {fits} and {plot}." if can_plot else f"Wrote {output} and {fits}; {no_plot}.")

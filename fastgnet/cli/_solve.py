@@ -13,6 +13,7 @@ from fastgnet.cli import _exits
 from fastgnet.cli._numbers import positive
 
 if TYPE_CHECKING:
+    from fastgnet._core.report import Report
     from fastgnet.io import Model
 
 _EXAMPLES = """\
@@ -90,13 +91,31 @@ def run(arguments: argparse.Namespace) -> int:
     return solve_and_report(fastgnet.load(*paths, **values), arguments)
 
 
+def _report(model: Model, options: dict[str, Any], quiet: bool) -> Report:
+    from fastgnet._core.options import check_workers
+    from fastgnet._core.records import model_types, pick
+    from fastgnet._core.runs import Run
+
+    model_type = model_types()[model.family]
+    for name in options:
+        if name not in (*model_type.options, "workers") and options[name] != "auto":
+            raise _exits.UsageError(f"--{name.replace('_', '-')} does not apply to the family {model.family}")
+    try:
+        check_workers(options.get("workers", 1))
+        return model_type.report(Run(model, model_type, pick(options, *model_type.options), quiet))
+    except fastgnet.InvalidModelError as error:
+        if error._option in options:
+            raise _exits.UsageError(f"--{error}") from None
+        raise
+
+
 def solve_and_report(model: Model, arguments: argparse.Namespace) -> int:
-    from fastgnet.cli import _families, _output
+    from fastgnet.cli import _output
 
     given = {name: getattr(arguments, name) for name in ("method", "tol", "max_iter", "workers")}
     options = {name: value for name, value in given.items() if value is not None}
     with compile_notice(quiet=arguments.quiet):
-        report = _families.report(model, options, arguments.quiet)
+        report = _report(model, options, arguments.quiet)
         _output.deliver(model, report, arguments)
     if report.failure:
         raise report.failure

@@ -12,16 +12,13 @@ from pathlib import Path
 from fastgnet._core.progress import progress, say
 from fastgnet.cli import _exits
 
-# Each is a function of `_exercises`.
-PARTS = ("gnetwork", "sparse", "jit", "mmatrix", "markov", "queues", "overflow", "productform", "learn")
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "The machine code fits one kind of processor, so run this on the kind that will use it.\n"
         "NUMBA_CACHE_DIR names the folder for it."
     )
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"only these of: {', '.join(PARTS)}")
+    parser.add_argument("parts", nargs="*", metavar="PART", help="such as gnetwork or markov (default: all)")
     parser.add_argument("-q", "--quiet", action="store_true", help="print nothing")
 
 
@@ -44,21 +41,23 @@ def _cache_folder() -> Path:
 
 def run(arguments: argparse.Namespace) -> int:
     from fastgnet._core.options import suggestion
-    from fastgnet.cli import _exercises
+    from fastgnet._core.records import records
 
+    warmups = {part: warm for record in records() for part, warm in record.warmups.items()}
     for part in arguments.parts:
-        if part not in PARTS:
-            raise _exits.UsageError(f"{part!r} is not one of {', '.join(PARTS)}.{suggestion(part, PARTS)}")
-    parts = arguments.parts or [
-        part for part in PARTS if part != "learn" or importlib.util.find_spec("sklearn")
-    ]
+        if part not in warmups:
+            raise _exits.UsageError(
+                f"{part!r} is not one of {', '.join(warmups)}.{suggestion(part, warmups)}"
+            )
+    usable = [record for record in records() if not record.needs or importlib.util.find_spec(record.needs)]
+    parts = arguments.parts or [part for record in usable for part in record.warmups]
     folder, quiet = _cache_folder(), arguments.quiet
     if not quiet:
         say("Compiling the kernels that are not yet cached. All of them take a minute or two.")
     with progress("Compiling", len(parts), show=False if quiet else None) as advance:
         for part in parts:
             began = time.perf_counter()
-            getattr(_exercises, part)()
+            warmups[part]()
             advance(1)
             if not quiet:
                 say(f"{part:<12}{time.perf_counter() - began:6.1f} s")

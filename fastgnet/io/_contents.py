@@ -32,6 +32,12 @@ def unwrapped(value: Any) -> Any:
     return value.values if isinstance(value, Sheet) else value
 
 
+class Undecoded(NamedTuple):
+    """A value of fastgnet's own format, which is read once the family tells its kind."""
+
+    tree: Any
+
+
 class Unreadable(NamedTuple):
     """An entry that is an error only if the model needs it."""
 

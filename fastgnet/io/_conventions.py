@@ -10,7 +10,7 @@ from fastgnet._core.arrays import is_sparse
 from fastgnet._core.errors import InvalidModelError
 from fastgnet.io import _sheets
 from fastgnet.io._contents import BARE, Contents, Sheet, unwrapped
-from fastgnet.io._families import KINDS, PROBABILITIES, WEIGHTS, canonical
+from fastgnet.io._keys import canonical, known_keys
 
 _QBD = ("down", "local", "up")
 _BOUNDARY_KEYS = {
@@ -64,7 +64,7 @@ def from_smcsolver(contents: Contents, family: str | None) -> None:
     """Rename A or A0, A1, ..., and the blocks of the boundary that go with them."""
     values = contents.values
     # A saved workspace often has a scalar mu, so only matrices speak for another family.
-    others = () if family else (*PROBABILITIES, *WEIGHTS, "routing", "target", "b")
+    others = () if family else ("p_plus", "p_minus", "w_plus", "w_minus", "routing", "target", "b")
     has_own_keys = any(key in (*_QBD, "blocks", *others) for key in values)
     if has_own_keys or family not in (None, *_BOUNDARY_KEYS):
         return
@@ -88,7 +88,9 @@ def _generator(rates: Sheet) -> Sheet:
 def name_lone_array(contents: Contents, family: str | None) -> None:
     """A file with one array and no key for it is a Markov chain, or the blocks of a structured one."""
     key, value = next(iter(contents.values.items()), (BARE, None))
-    unnamed = key in (BARE, "probability", "rate") or (contents.lenient and canonical(key) not in KINDS)
+    unnamed = key in (BARE, "probability", "rate") or (
+        contents.lenient and canonical(key) not in known_keys()
+    )
     if len(contents.values) != 1 or not is_array(value) or not unnamed:
         return
     shape = unwrapped(contents.values.pop(key)).shape

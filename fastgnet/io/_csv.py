@@ -9,10 +9,11 @@ import numpy as np
 
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import suggestion
+from fastgnet._core.records import Kind, model_types
 from fastgnet.io import _values
 from fastgnet.io._cells import Grid, Row, folded, is_number
 from fastgnet.io._contents import BARE, Contents, Labels, Sheet
-from fastgnet.io._families import FAMILIES, KINDS, Kind, canonical, misspelt
+from fastgnet.io._keys import canonical, misspelt
 
 _FROM, _TO = "from", "to"
 _ENDS = dict.fromkeys(("from", "source", "src", "queue", "node", "state", "name"), _FROM) | dict.fromkeys(
@@ -20,8 +21,17 @@ _ENDS = dict.fromkeys(("from", "source", "src", "queue", "node", "state", "name"
 )
 # Columns that do not say which array they are.
 _GENERIC = ("probability", "rate", "weight", "value")
-_KEYS = [key for family in FAMILIES.values() if family.network for key in family.kinds if key != "capacity"]
 _MOST_TITLE_ROWS = 50
+
+
+def _column_kinds() -> dict[str, set[Kind]]:
+    """The keys that can head a column, each with the kinds that it has in some network."""
+    found: dict[str, set[Kind]] = {}
+    for model_type in model_types().values():
+        for key, kind in model_type.kinds.items():
+            if model_type.network and kind in (Kind.VECTOR, Kind.MATRIX):
+                found.setdefault(key, set()).add(kind)
+    return found
 
 
 def _heading(cell: str) -> str:
@@ -34,7 +44,7 @@ def _is_header(row: Row) -> bool:
     if any(map(is_number, row.cells)):
         return False
     ends = {_ENDS.get(heading) for heading in headings}
-    return {_FROM, _TO} <= ends or bool(headings & {*_KEYS, *(_GENERIC if _FROM in ends else ())})
+    return {_FROM, _TO} <= ends or bool(headings & {*_column_kinds(), *(_GENERIC if _FROM in ends else ())})
 
 
 def _one_column_or_two(grid: Grid) -> bool:
@@ -43,10 +53,10 @@ def _one_column_or_two(grid: Grid) -> bool:
     return grid.delimiter == "," and not grid.decimal and whole and max(map(len, rows), default=0) == 2
 
 
-def read(text: str, decimal: str | None, key: str = BARE) -> Contents:
-    """`key` is the array that the caller takes the file for, if any."""
+def read(text: str, decimal: str | None, kind: Kind | None = None) -> Contents:
+    """`kind` is that of the array that the caller takes the file for, if any."""
     grid = Grid(text, decimal)
-    if KINDS.get(key) is Kind.VECTOR and _one_column_or_two(grid):
+    if kind is Kind.VECTOR and _one_column_or_two(grid):
         row = next(row for row in grid.rows if len(row.cells) == 2 and is_number(row.cells[0]))
         raise InvalidModelError(
             f"line {row.line}: {','.join(row.cells)!r:.40} may be one number or two. Name the decimal mark, "
@@ -124,7 +134,7 @@ class _Table:
     def _add_column(self, key: str, written: str, cells: list[str]) -> None:
         where, known = (
             f"line {self._header.line}: the column {written!r:.40}",
-            (_FROM, _TO, *_KEYS, *_GENERIC),
+            (_FROM, _TO, *_column_kinds(), *_GENERIC),
         )
         if key in self._columns:
             raise InvalidModelError(f"{where} repeats an earlier one")
@@ -187,7 +197,8 @@ class _Table:
         ]
         values = {}
         for key, pairs in entries.items():
-            is_matrix = KINDS[key] is Kind.MATRIX if key in KINDS else ends is not None
+            kinds = _column_kinds().get(key, set())
+            is_matrix = Kind.MATRIX in kinds if len(kinds) == 1 else ends is not None
             values[key] = (self._edges if is_matrix else self._vector)(key, pairs, links, labels)
         return Contents(values, notes=self._notes)
 

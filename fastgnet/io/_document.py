@@ -11,9 +11,10 @@ import fastgnet
 from fastgnet._core.arrays import as_floats, entry_name, is_sparse, reject_entries
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_choice, suggestion
+from fastgnet._core.records import Kind
 from fastgnet.io import _limits, _values
-from fastgnet.io._contents import Contents
-from fastgnet.io._families import KINDS, Kind, canonical, check_family
+from fastgnet.io._contents import Contents, Undecoded
+from fastgnet.io._keys import canonical, check_family
 from fastgnet.io._model import Model
 
 FORMAT, VERSION = "fastgnet", 1
@@ -109,9 +110,8 @@ def decode_array(name: str, value: Any) -> Any:
     return _values.sparse_from(name, shape, indices, values)
 
 
-def _decode(key: str, value: Any) -> Any:
-    kind = KINDS.get(key)
-    if value is None or kind in (None, Kind.WORD, Kind.COUNT):
+def decode(key: str, kind: Kind, value: Any) -> Any:
+    if value is None or kind in (Kind.WORD, Kind.COUNT):
         return value
     listed = isinstance(value, list) and any(isinstance(item, dict | np.ndarray) for item in value)
     if listed or (kind is Kind.SERIES and isinstance(value, list)):
@@ -141,7 +141,7 @@ def from_tree(tree: Any) -> Contents:
     require_known_version(fields.pop("version", VERSION))
     family, names, description = (fields.pop(key, None) for key in ("family", "names", "description"))
     return Contents(
-        {key: _decode(key, value) for key, value in fields.items()},
+        {key: Undecoded(value) for key, value in fields.items()},
         None if family is None else check_family(family),
         names,
         "" if description is None else description,

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 from fastgnet._core.arrays import list_briefly
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_choice
+from fastgnet._core.records import Kind, model_types, shape_of
 from fastgnet.io import (
     _conventions,
     _csv,
@@ -24,18 +25,9 @@ from fastgnet.io import (
     _text,
     _values,
 )
-from fastgnet.io._contents import BARE, Contents, Unreadable, unwrapped
-from fastgnet.io._families import (
-    FAMILIES,
-    KINDS,
-    Kind,
-    canonical,
-    check_family,
-    guess_family,
-    misspelt,
-    unknown_key,
-)
-from fastgnet.io._model import Model, shape_of
+from fastgnet.io._contents import BARE, Contents, Undecoded, Unreadable, unwrapped
+from fastgnet.io._keys import canonical, check_family, guess_family, misspelt, unknown_key
+from fastgnet.io._model import Model
 
 Path = str | os.PathLike[str]
 
@@ -61,7 +53,7 @@ def _foreign_reader(kind: str) -> Iterator[None]:
         raise InvalidModelError(f"it is not a readable {kind} file: {error!s:.200}") from None
 
 
-def _read_text(text: str, suffix: str, decimal: str | None, key: str) -> Contents:
+def _read_text(text: str, suffix: str, decimal: str | None, kind: Kind | None) -> Contents:
     if suffix == ".mtx" or re.match(r"\s*%%?MatrixMarket", text, re.IGNORECASE):
         with _foreign_reader("Matrix Market"):
             return _scipy_formats.read_market(text)
@@ -73,10 +65,10 @@ def _read_text(text: str, suffix: str, decimal: str | None, key: str) -> Content
         return (
             Contents({BARE: _document.decode_array("array", tree)}) if is_array else _document.from_tree(tree)
         )
-    return _csv.read(text, decimal, key)
+    return _csv.read(text, decimal, kind)
 
 
-def _read(path: Path, encoding: str | None, decimal: str | None, key: str = BARE) -> Contents:
+def _read(path: Path, encoding: str | None, decimal: str | None, kind: Kind | None = None) -> Contents:
     """The first bytes tell the format, and the suffix where they do not."""
     suffix = os.path.splitext(path)[1].lower()
     with open(path, "rb") as opened:
@@ -105,24 +97,26 @@ def _read(path: Path, encoding: str | None, decimal: str | None, key: str = BARE
             with _foreign_reader("MATLAB"):
                 return _scipy_formats.read_matlab(file)
         _limits.require_text_size(size)
-        return _read_text(_text.decode(file.read(), encoding), suffix, decimal, key)
+        return _read_text(_text.decode(file.read(), encoding), suffix, decimal, kind)
 
 
-def _readable(key: str, value: Any) -> Any:
+def _readable(key: str, value: Any, kind: Kind = Kind.MATRIX) -> Any:
+    if isinstance(value, Undecoded):
+        return _document.decode(key, kind, value.tree)
     if isinstance(value, Unreadable):
         raise InvalidModelError(f"{key or 'it'} {value.reason}")
     return value
 
 
-def _read_one(path: Path, encoding: str | None, decimal: str | None, key: str) -> Any:
+def _read_one(path: Path, encoding: str | None, decimal: str | None, key: str, kind: Kind) -> Any:
     with _naming(path):
-        found = _read(path, encoding, decimal, key).values
+        found = _read(path, encoding, decimal, kind).values
         matches = [name for name in found if name == key or canonical(name) == key] or list(found)
         if len(matches) != 1:
             raise InvalidModelError(
                 f"it holds {list_briefly(matches)}, but must hold one array" + f" or {key}" * bool(key)
             )
-        return _readable(matches[0], found[matches[0]])
+        return _readable(matches[0], found[matches[0]], kind)
 
 
 def _check_options(paths: tuple[Any, ...], encoding: Any, decimal: Any) -> None:
@@ -141,7 +135,7 @@ def load_array(path: Path, *, encoding: str | None = None, decimal: str | None =
     It is a `scipy.sparse.csr_array` if the file is sparse. The options are those of `load`.
     """
     _check_options((path,), encoding, decimal)
-    value = _read_one(path, encoding, decimal, BARE)
+    value = _read_one(path, encoding, decimal, BARE, Kind.MATRIX)
     with _naming(path):
         return _values.checked("array", Kind.MATRIX, unwrapped(value))
 
@@ -164,7 +158,7 @@ def _read_model(path: Path, family: str | None, encoding: str | None, decimal: s
         if contents.lenient:
             _take_header(contents)
             _conventions.from_smcsolver(contents, family or contents.family)
-        if len(contents.values) == 1:
+        if [type(value) for value in contents.values.values()] == [Unreadable]:
             _readable(*next(iter(contents.values.items())))
         _conventions.name_lone_array(contents, family or contents.family)
         if family and contents.family not in (None, family):
@@ -174,18 +168,18 @@ def _read_model(path: Path, family: str | None, encoding: str | None, decimal: s
 
 def _sort_out(contents: Contents, family: str, present: set[str]) -> dict[str, Any]:
     """The values of this family. A key that is nearly one of them must not pass for an unrelated one."""
-    kinds, kept, ignored = FAMILIES[family].kinds, {}, []
+    kinds, kept, ignored = model_types()[family].kinds, {}, []
     for written, value in contents.values.items():
         key = canonical(written)
         if key in kinds and (key == written or key not in contents.values):
-            kept[key] = _readable(written, value)
+            kept[key] = _readable(written, value, kinds[key])
         elif not contents.lenient or misspelt(key, kinds) in kinds.keys() - present:
             raise unknown_key(written, family)
         else:
             ignored.append(written)
     lists = [key for key in ignored if key.endswith("names") and isinstance(contents.values[key], list)]
     if contents.names is None and len(lists) == 1:
-        sizes = {shape_of(unwrapped(kept.get(key)))[-1:] for key in FAMILIES[family].named}
+        sizes = {shape_of(unwrapped(kept.get(key)))[-1:] for key in model_types()[family].named}
         if (len(contents.values[lists[0]]),) in sizes:
             contents.names = contents.values[lists[0]]
             ignored.remove(lists[0])
@@ -194,20 +188,22 @@ def _sort_out(contents: Contents, family: str, present: set[str]) -> dict[str, A
     return kept
 
 
-def _merge(files: list[Contents], family: str | None, given: dict[str, Any]) -> Model:
-    names, description = given.pop("names", None), given.pop("description", None)
-    present = {canonical(key) for contents in files for key in contents.values} | set(given)
+def _family_of(files: list[Contents], family: str | None, present: set[str]) -> str:
     stated = {contents.family for contents in files if contents.family}
     if len(stated) > 1:
         raise InvalidModelError(f"the files hold different families: {' and '.join(sorted(stated))}")
-    family = family or next(iter(stated), None) or guess_family(present)
+    return family or next(iter(stated), None) or guess_family(present)
+
+
+def _merge(files: list[Contents], family: str, given: dict[str, Any], present: set[str]) -> Model:
+    names, description = given.pop("names", None), given.pop("description", None)
     values: dict[str, Any] = {}
     for contents in files:
         found = _sort_out(contents, family, present)
         if twice := sorted(found.keys() & values.keys()):
             raise InvalidModelError(f"more than one file gives {' and '.join(twice)}")
         values |= found
-    if unknown := [key for key in given if key not in FAMILIES[family].kinds]:
+    if unknown := [key for key in given if key not in model_types()[family].kinds]:
         raise unknown_key(unknown[0], family)
     listed = {_values.as_names(contents.names) for contents in files if contents.names is not None}
     if len(listed) > 1:
@@ -253,12 +249,18 @@ def load(
         raise InvalidModelError("load needs the path of a file")
     family = None if family is None else check_family(family)
     files = [_read_model(path, family, encoding, decimal) for path in paths]
-    given, sources = {}, list(paths)
-    for written, value in values.items():
-        key = canonical(written)
-        if isinstance(value, str | os.PathLike) and KINDS.get(key, Kind.WORD) not in (Kind.WORD, Kind.COUNT):
+    given = {canonical(key): value for key, value in values.items()}
+    present = {canonical(key) for contents in files for key in contents.values} | given.keys() - {
+        "names",
+        "description",
+    }
+    with _naming(*paths):
+        family = _family_of(files, family, present)
+    sources = list(paths)
+    for key, value in given.items():
+        kind = model_types()[family].kinds.get(key, Kind.WORD)
+        if isinstance(value, str | os.PathLike) and kind not in (Kind.WORD, Kind.COUNT):
             sources.append(value)
-            value = _read_one(value, encoding, decimal, key)
-        given[key] = value
+            given[key] = _read_one(value, encoding, decimal, key, kind)
     with _naming(*sources):
-        return _merge(files, family, given)
+        return _merge(files, family, given, present)

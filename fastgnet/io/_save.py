@@ -5,24 +5,12 @@ from __future__ import annotations
 import os
 from typing import Any
 
-import fastgnet
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.records import records
 from fastgnet.io import _document, _json, _npz
 from fastgnet.io._atomic import atomic_write
-from fastgnet.io._families import guess_family
+from fastgnet.io._keys import guess_family
 from fastgnet.io._model import Model
-
-
-def _product_form(model: Any) -> tuple[str, dict[str, Any]]:
-    forms = fastgnet.productform
-    if isinstance(model, forms.BirthDeath):
-        return "birth_death", {"death_rates": model._deaths}
-    if isinstance(model, forms.ClosedJackson):
-        return "closed_jackson", {"routing": model._routing, "customers": model._customers}
-    if isinstance(model, forms.PartiteCSMA):
-        scheme = "per_class" if model.n_parameters == len(model._sizes) else "common"
-        return "partite_csma", {"sizes": model._sizes, "scheme": scheme}
-    return "productform", {"A": model.A, "b": model.b}
 
 
 def _take_apart(model: Any) -> tuple[str, dict[str, Any]]:
@@ -34,10 +22,9 @@ def _take_apart(model: Any) -> tuple[str, dict[str, Any]]:
     if isinstance(values, dict) and all(isinstance(key, str) for key in values):
         values = dict(values)
         return values.pop("family", None) or guess_family(values), values
-    if isinstance(model, fastgnet.GNetwork):
-        return "gnetwork", {"mu": model.mu, "p_plus": model.p_plus, "p_minus": model.p_minus}
-    if isinstance(model, fastgnet.productform.ProductForm):
-        return _product_form(model)
+    for record in records():
+        if parts := record.take_apart(model):
+            return parts
     raise InvalidModelError(
         f"a {type(model).__name__} cannot be saved: pass a GNetwork, a ProductForm, a Model, or a "
         "family's name and its arrays, as in save(path, 'qbd', down=..., local=..., up=...)"

@@ -10,15 +10,13 @@ import numpy as np
 from fastgnet._core.arrays import first_true, is_sparse
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import suggestion
+from fastgnet._core.records import Kind, model_types, shape_of
 from fastgnet.io import _limits, _values
 from fastgnet.io._cells import folded
 from fastgnet.io._contents import Labels, Sheet
-from fastgnet.io._families import FAMILIES, Kind
-from fastgnet.io._model import shape_of
 
 # Edges between more queues than this stay sparse.
 _LARGEST_DENSE = 200
-_ZERO_IF_MISSING = ("arrivals", "arrivals_plus", "arrivals_minus", "arrival_rates")
 
 
 def dense(values: Any) -> Any:
@@ -125,7 +123,10 @@ def _missing(key: str, name: str, labelled: dict[str, list[Labels]]) -> InvalidM
 
 
 def _align(
-    sheets: dict[str, Sheet], labelled: dict[str, list[Labels]], names: dict[str, str]
+    sheets: dict[str, Sheet],
+    labelled: dict[str, list[Labels]],
+    names: dict[str, str],
+    optional: tuple[str, ...],
 ) -> dict[str, Any]:
     order, n, aligned = {name: place for place, name in enumerate(names)}, len(names), {}
     for key, axes in labelled.items():
@@ -146,7 +147,7 @@ def _align(
         rows = values.ravel() if 1 in values.shape else values
         vector = np.full((*rows.shape[:-1], n), np.nan)
         vector[..., places[0]] = rows
-        if np.isnan(vector).any() and key not in _ZERO_IF_MISSING:
+        if np.isnan(vector).any() and key not in optional:
             raise _missing(key, list(names.values())[first_true(np.isnan(vector))[-1]], labelled)
         aligned[key] = np.where(np.isnan(vector), 0.0, vector)
     return aligned
@@ -154,10 +155,10 @@ def _align(
 
 def resolve(family: str, values: dict[str, Any], names: Any) -> tuple[dict[str, Any], Any]:
     """The values without any `Sheet`, and the names that go with them."""
-    kinds = FAMILIES[family].kinds
+    kinds = model_types()[family].kinds
     sheets = {key: value for key, value in values.items() if isinstance(value, Sheet)}
     labelled = {key: axes for key, sheet in sheets.items() if (axes := _labels_of(kinds[key], sheet))}
-    if not FAMILIES[family].network:
+    if not model_types()[family].network:
         if any(not labels.ordered for axes in labelled.values() for labels in axes):
             raise InvalidModelError(f"the family {family} needs matrices, since a list of edges has no order")
         labelled = {}
@@ -174,4 +175,6 @@ def resolve(family: str, values: dict[str, Any], names: Any) -> tuple[dict[str, 
         return plain, names
     positional = [key for key, value in plain.items() if key not in labelled and np.iterable(value)]
     common = _common_names(names, labelled, positional)
-    return plain | _align(sheets, labelled, common), list(common.values())
+    return plain | _align(sheets, labelled, common, model_types()[family].zero_if_missing), list(
+        common.values()
+    )

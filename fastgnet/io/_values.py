@@ -12,8 +12,8 @@ import numpy as np
 from fastgnet._core.arrays import as_floats_with_epsilon, entry_name, is_sparse, require_finite
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_count
+from fastgnet._core.records import Kind
 from fastgnet.io import _limits
-from fastgnet.io._families import Kind
 
 # The solvers judge row sums by the precision that they were given in, so files keep it.
 DTYPES = {name: np.dtype(name) for name in ("float64", "float32", "float16")}

@@ -59,7 +59,7 @@ def test_nothing_compiles_after_warmup(request):
     )
     missed = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert len(list(entry_points())) > 40
-    assert not missed, "add a call that reaches each of these to fastgnet/cli/_exercises.py"
+    assert not missed, "add a call that reaches each of these to the warm-up in its family's _family.py"
     subprocess.run([sys.executable, "-c", AFTERWARDS], check=True, cwd=request.config.rootpath)
 
 

@@ -14,10 +14,10 @@ from hypothesis.extra import numpy as arrays
 from scipy import sparse
 
 import fastgnet as fg
+from fastgnet._core.records import model_types
 from fastgnet._core.sparse import holds_sparse
 from fastgnet.io import Model, _limits
 from fastgnet.io._atomic import atomic_write
-from fastgnet.io._families import FAMILIES
 from tests.io.models import ARRIVALS, MODELS, MU, NETWORK, P_MINUS, P_PLUS, assert_same
 from tests.support import SPARSE_STACKS, needs_sparse_stacks
 
@@ -44,8 +44,8 @@ def test_files_of_version_1_open_whole(name, suffix):
 
 def test_every_key_of_every_family_is_in_a_frozen_file():
     frozen = {(model.family, key) for model in MODELS.values() for key in model}
-    assert {family for family, _ in frozen} == set(FAMILIES)
-    assert {key for _, key in frozen} == {key for family in FAMILIES.values() for key in family.kinds}
+    assert {family for family, _ in frozen} == set(model_types())
+    assert {key for _, key in frozen} == {key for family in model_types().values() for key in family.kinds}
 
 
 @both_formats

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import fastgnet as fg
 
 
-class Family(NamedTuple):
+class Case(NamedTuple):
     summary: str
     # What a size counts.
     unit: str
@@ -23,16 +23,16 @@ class Family(NamedTuple):
     methods: tuple[str, ...]
 
 
-def _dense(summary: str, build: Callable[[int, int], Any]) -> Family:
-    return Family(summary, "queues", build, "gnetwork", 3, (2, 512), ("auto", "fourneau", "newton_z"))
+def _dense(summary: str, build: Callable[[int, int], Any]) -> Case:
+    return Case(summary, "queues", build, "gnetwork", 3, (2, 512), ("auto", "fourneau", "newton_z"))
 
 
-def _convex(case: str, pace: str) -> Family:
+def _convex(case: str, pace: str) -> Case:
     summary = f"dense G-network, the case of Meini and Nesti where Fourneau's method is {pace}"
     return _dense(summary, lambda n, seed: fg.examples.convex_case(case, n, seed=seed))
 
 
-FAMILIES = {
+CASES = {
     "A": _convex("A", "fast"),
     "B": _convex("B", "average"),
     "C": _convex("C", "slow"),
@@ -44,7 +44,7 @@ FAMILIES = {
         "dense G-network whose negative customers go to neighbours",
         lambda n, seed: fg.examples.tridiagonal(n, seed=seed),
     ),
-    "sparse": Family(
+    "sparse": Case(
         "sparse G-network of case C, with ten links a queue",
         "queues",
         lambda n, seed: fg.examples.sparse_case("C", n, seed=seed),
@@ -53,7 +53,7 @@ FAMILIES = {
         (256, 65_536),
         ("auto", "fourneau"),
     ),
-    "qbd": Family(
+    "qbd": Case(
         "random QBD with a drift of -0.01",
         "phases",
         lambda k, seed: fg.examples.random_qbd(k, seed=seed),
@@ -62,7 +62,7 @@ FAMILIES = {
         (2, 256),
         ("auto", "cyclic_reduction", "logarithmic_reduction"),
     ),
-    "mg1": Family(
+    "mg1": Case(
         "random chain of M/G/1 type with 64 blocks and a load of 0.9",
         "phases",
         lambda k, seed: (fg.examples.random_mg1(k, 64, seed=seed),),
@@ -71,7 +71,7 @@ FAMILIES = {
         (2, 64),
         ("auto", "pointwise_cyclic_reduction", "functional_iteration"),
     ),
-    "overflow": Family(
+    "overflow": Case(
         "the overflow chain on which pivoting is slowest",
         "nodes",
         lambda n, seed: fg.examples.overflow_chain(n),

@@ -1,0 +1,72 @@
+"""Parts of reports that several families share: the busiest queues, and a distribution of levels."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastgnet._core.arrays import in_member, list_briefly
+from fastgnet._core.report import Table, title
+
+QUANTILES = np.array([0.5, 0.9, 0.99, 0.999, 0.999999])
+# Levels are listed until this much probability is left, but no more than so many of them.
+_LAST_TAIL, _MOST_LEVELS = 1e-12, 10_000
+
+
+def network_title(kind: str, shape: tuple[int, ...], noun: str) -> str:
+    return title(math.prod(shape[:-1]), kind, shape[-1], noun)
+
+
+def batch_mean(values: Any) -> Any:
+    return values.reshape(-1, values.shape[-1]).mean(0)
+
+
+def ranking(
+    noun: str, names: Any, load: Any, full: Any, word: str, columns: dict[str, Any]
+) -> list[str | Table]:
+    """The table of loads and the verdict. `full` marks the items that are `word`, such as saturated."""
+    batch, loads = load.shape[:-1], load.reshape(-1, load.shape[-1])
+    peak, full = loads.max(0), full.reshape(loads.shape)
+    order = np.argsort(-peak, kind="stable")
+    name = names[order[0]] if isinstance(names[0], str) else f"{noun} {order[0]}"
+    if not batch:
+        columns = {"load": peak} | columns
+        verdict = f"Bottleneck: {name}, with load {peak.max():.6g}."
+        state = f"{word.capitalize()}: {list_briefly(names[order[full[0, order]]])}."
+    else:
+        busiest = np.bincount(loads.argmax(1), minlength=len(names))
+        columns = {"peak load": peak, "mean load": loads.mean(0), "busiest in": busiest} | columns
+        columns |= {f"{word} in": full.sum(0)} if full.any() else {}
+        member = in_member([int(i) for i in np.unravel_index(loads[:, order[0]].argmax(), batch)])
+        verdict = f"Bottleneck: {name}, with load {peak.max():.6g}{member} (counted from 0)."
+        state = f"{full.any(1).sum():,} of {len(loads):,} networks have a {noun} that is {word}."
+    table = Table(
+        {key: values[order] for key, values in ({noun: names} | columns).items()}, noun, peak[order]
+    )
+    return [table, verdict, state if full.any() else f"No {noun} is {word}."]
+
+
+def level_figures(distribution: Any) -> dict[str, Any]:
+    last = _MOST_LEVELS - 1
+    if distribution.sf(last) <= _LAST_TAIL:
+        last = int(distribution.isf(_LAST_TAIL))
+    levels = np.arange(last + 1)
+    return {
+        "mean": distribution.mean(),
+        "variance": distribution.var(),
+        "quantile_probabilities": QUANTILES,
+        "quantiles": distribution.ppf(QUANTILES).astype(np.int64),
+        "level": levels,
+        "pmf": distribution.pmf(levels),
+        "sf": distribution.sf(levels),
+    }
+
+
+def quantile_table(columns: dict[str, Any]) -> Table:
+    return Table({"quantile": [f"{100 * p:g}%" for p in QUANTILES]} | columns)
+
+
+def level_rows(results: dict[str, Any]) -> dict[str, Any]:
+    return {key: results[key] for key in ("level", "pmf", "sf")}

@@ -1,0 +1,129 @@
+"""The record of G-networks for files, the command line and the warm-up."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+import fastgnet as fg
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.records import Kind, ModelType, Record, Values, pick, require_key
+from fastgnet._core.report import FIGURES, Report, how_solved, labels, long_form
+from fastgnet._core.runs import Run
+from fastgnet._core.summaries import (
+    batch_mean,
+    network_title,
+    ranking,
+)
+
+_PROBABILITIES, _WEIGHTS = ("p_plus", "p_minus"), ("w_plus", "w_minus")
+_QUEUES = ("q", "load", "mean_queue_length", "throughput", "lambda_plus", "lambda_minus", "saturated")
+
+
+def _require_routing(values: Values) -> None:
+    forms = [pair for pair in (_PROBABILITIES, _WEIGHTS) if set(pair) & set(values)]
+    if len(forms) != 1:
+        raise InvalidModelError(
+            "a gnetwork needs the probabilities p_plus and p_minus, or the weights w_plus and w_minus; "
+            + ("it has some of both" if forms else "it has neither")
+        )
+
+
+def _build(values: Values) -> Any:
+    if pick(values, *_WEIGHTS):
+        w_plus, w_minus = (values.get(key, 0.0) for key in _WEIGHTS)
+        return fg.GNetwork.from_weights(w_plus, w_minus, values["mu"])
+    return fg.GNetwork(values["mu"], *(values.get(key, 0.0) for key in _PROBABILITIES))
+
+
+def _solve(values: Values, **options: Any) -> Any:
+    require_key(values, "arrivals_plus")
+    return _build(values).solve(**pick(values, "arrivals_plus", "arrivals_minus"), **options)
+
+
+def _take_apart(model: Any) -> tuple[str, dict[str, Any]] | None:
+    if not isinstance(model, fg.GNetwork):
+        return None
+    return "gnetwork", {"mu": model.mu, "p_plus": model.p_plus, "p_minus": model.p_minus}
+
+
+def _report(run: Run) -> Report:
+    results = run.solve_in_parts((*FIGURES, "error_bound", "stable", *_QUEUES))
+    load = results["load"]
+    names, prefix = labels(run.names, load.shape[-1]), "mean " * (load.ndim > 1)
+    columns = {
+        "mean length": batch_mean(results["mean_queue_length"]),
+        f"{prefix}throughput": batch_mean(results["throughput"]),
+    }
+    parts = [
+        network_title("G-network", load.shape, "queue"),
+        *ranking("queue", names, load, results["saturated"], "saturated", columns),
+        how_solved(results),
+    ]
+    return Report(
+        results,
+        lambda: long_form("queue", names, {key: results[key] for key in _QUEUES}),
+        parts,
+        lambda plot, ax: plot.utilization(load, names=run.names, ax=ax),
+    )
+
+
+def _warm_gnetwork() -> None:
+    mu, p_plus, p_minus, arrivals, _ = example = fg.examples.convex(3)
+    for method in ("auto", "anderson", "fourneau", "newton", "newton_z", "fixed_point"):
+        fg.solve(*example, method=method, tol=1e-9)
+    fg.solve(mu, np.triu(p_plus, 1), 0.0, arrivals, method="feedforward")
+    fg.solve(mu, (1 - 1e-9) * np.roll(np.eye(3), 1, 1), 0 * p_minus, 1e-10)
+    network = fg.GNetwork(mu, p_plus, p_minus)
+    for inputs in (arrivals, [arrivals, arrivals]):
+        network.vjp(network.solve(inputs, max_iter=1000), 1.0)
+        network.solve(inputs)
+    # Threads share only a large network.
+    fg.solve(*fg.examples.convex(512), workers=2)
+
+
+def _warm_sparse() -> None:
+    from fastgnet_kernels.gnetwork.sparse.tiles import fetch_flows
+
+    # Only millions of queues reach this one, so it is given an empty range.
+    places, none = np.zeros((1, 1), np.int64), np.zeros(1)
+    fetch_flows((places, np.zeros(1, np.uint32), none), places, none, none, 0, 0)
+    # Threads share only a large network, and use other kernels for it.
+    fg.solve(*fg.examples.sparse_case("A", 2**15, 2), workers=2)
+    fg.solve(*fg.examples.sparse_tandem(100))
+    for method in ("anderson", "fourneau", "fixed_point"):
+        fg.solve(*fg.examples.sparse_case("C", 100), method=method, throw=False)
+    # An overloaded ring, cut short and then solved, reaches the crude bounds and the saturated queues.
+    ring = fg.examples.sparse_ring(100)._replace(arrivals_plus=5 * np.eye(100)[0])
+    for steps in (1, None):
+        fg.solve(*ring, method="newton", max_iter=steps, throw=False)
+    for example in (fg.examples.sparse_case("C", 1500), fg.examples.sparse_grid(40, leak=1e-9)):
+        network = fg.GNetwork(*example[:3])
+        network.vjp(network.solve(*example[3:], method="newton"), 1.0)
+
+
+def _warm_jit() -> None:
+    mu, p_plus, p_minus, arrivals, _ = fg.examples.convex(3)
+    q, work = np.empty(3), fg.jit.workspace(3)
+    fg.jit.solve_into(mu, p_plus, p_minus, arrivals, np.zeros(1), q, work)
+    fg.jit.adjoint_into(p_plus, p_minus, np.ones(3), q, work)
+
+
+RECORD = Record(
+    {
+        "gnetwork": ModelType(
+            Kind.VECTOR.of("mu"),
+            Kind.MATRIX.of("p_plus p_minus w_plus w_minus") | Kind.VECTOR.of("arrivals_plus arrivals_minus"),
+            _solve,
+            _report,
+            named=_PROBABILITIES + _WEIGHTS,
+            network=True,
+            zero_if_missing=("arrivals_plus", "arrivals_minus"),
+            build=_build,
+            check=_require_routing,
+        )
+    },
+    {"gnetwork": _warm_gnetwork, "sparse": _warm_sparse, "jit": _warm_jit},
+    _take_apart,
+)

@@ -1,0 +1,25 @@
+"""The record of the estimators for the warm-up. They have no files."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+
+import numpy as np
+
+import fastgnet as fg
+from fastgnet._core.records import Record
+
+
+def _warm_learn() -> None:
+    samples = np.random.default_rng(0).random((8, 2))
+    for method, topology in itertools.product(("lbfgs", "gelenbe"), ("layered", "recurrent")):
+        estimator = fg.learn.RandomNeuralRegressor(
+            (2,), topology=topology, method=method, max_iter=2, progress=False, random_state=0
+        )
+        # Two steps do not converge, and need not.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            estimator.fit(samples, samples.sum(1)).predict(samples)
+
+
+RECORD = Record({}, {"learn": _warm_learn}, needs="sklearn")

@@ -1,0 +1,209 @@
+"""The record of Markov chains and M-matrices for files, the command line and the warm-up."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+import fastgnet as fg
+from fastgnet._core.errors import UnstableError
+from fastgnet._core.records import Kind, ModelType, Record, Values, pick
+from fastgnet._core.report import FIGURES, Report, Table, counted, how_solved, labels, long_form, title
+from fastgnet._core.runs import Run
+from fastgnet._core.summaries import (
+    level_figures,
+    level_rows,
+    quantile_table,
+)
+
+_TITLES = {"qbd": "QBD", "mg1": "M/G/1-type chain", "gm1": "G/M/1-type chain"}
+_MATRICES = {"qbd": ("G", "R", "U"), "mg1": ("G",), "gm1": ("R",)}
+_MOST_SHOWN_PHASES = 8
+
+
+def _factor(values: Values) -> Any:
+    return fg.mmatrix.factor(values["off_diagonal"], values["row_sums"])
+
+
+def _solve_mmatrix(values: Values, **options: Any) -> Any:
+    factors = _factor(values)
+    return factors.solve(values["b"], **options) if "b" in values else factors.inverse(**options)
+
+
+def _report_chain(run: Run) -> Report:
+    with run.progress("Solving"):
+        pi = run.model.solve()
+    names, order = labels(run.names, len(pi)), np.argsort(-pi, kind="stable")
+    return Report(
+        {"probability": pi},
+        lambda: {"state": names, "probability": pi},
+        [
+            f"Markov chain of {counted(len(pi), 'state')}",
+            Table({"state": names[order], "probability": pi[order]}, "state", pi[order]),
+        ],
+        lambda plot, ax: plot._ranked(pi, run.names, "stationary probability", ax),
+    )
+
+
+def _report_mmatrix(run: Run) -> Report:
+    with run.progress("Solving"):
+        solution = run.model.solve()
+    key, names = "x" if "b" in run.model else "inverse", labels(run.names, len(solution))
+    columns = {key: solution} if solution.ndim == 1 else {f"{key}[{j}]": x for j, x in enumerate(solution.T)}
+    shown = dict(list(columns.items())[:6])
+    return Report(
+        {key: solution},
+        lambda: {"row": names} | columns,
+        [
+            f"M-matrix of order {len(solution):,}",
+            Table({"row": names} | shown, "row"),
+            *[f"--output writes all {len(columns):,} columns."] * (len(shown) < len(columns)),
+        ],
+        (lambda plot, ax: plot._ranked(solution, run.names, "x", ax)) if solution.ndim == 1 else None,
+    )
+
+
+def _fundamental(run: Run) -> Report:
+    """G or R, and the drift."""
+    matrices = _MATRICES[run.model.family]
+
+    # G and R do not depend on the boundary.
+    results = run.solve_in_parts((*FIGURES, "drift", "recurrence", *matrices), run.type.required)
+    first, drift = results[matrices[0]], np.ravel(results["drift"])
+    phases = labels(run.names, first.shape[-1])
+    parts: list[str | Table] = [title(len(drift), _TITLES[run.model.family], len(phases), "phase")]
+    if first.ndim > 2:
+        order, recurrence = np.argsort(-drift, kind="stable"), np.ravel(results["recurrence"])
+        members = [", ".join(map(str, member)) for member in np.ndindex(first.shape[:-2])]
+        columns = {"member": np.array(members), "drift": drift, "recurrence": recurrence}
+        parts.append(Table({key: values[order] for key, values in columns.items()}, "member"))
+        parts.append(f"{np.sum(recurrence == 'positive'):,} of {len(drift):,} are positive recurrent.")
+    else:
+        if len(phases) <= _MOST_SHOWN_PHASES:
+            # Headings are keys, and two phases may share a name.
+            headings = (
+                [str(name) for name in phases] if len(set(phases)) == len(phases) else range(len(phases))
+            )
+            columns = {f" {heading}": column for heading, column in zip(headings, first.T, strict=True)}
+            parts.append(Table({matrices[0]: phases} | columns))
+        recurrence = results["recurrence"] + " recurrent" * (results["recurrence"] != "transient")
+        parts.append(f"The drift is {drift[0]:.6g}, and the chain is {recurrence}.")
+
+    def rows() -> dict[str, Any]:
+        entries = long_form("to", phases, {key: results[key] for key in matrices})
+        *members, start = [key for key in entries if key.startswith("member")]
+        renamed = {start: "from"} | ({members[0]: "member"} if len(members) == 1 else {})
+        return {
+            renamed.get(key, key): phases[values] if key == start else values
+            for key, values in entries.items()
+        }
+
+    return Report(results, rows, [*parts, how_solved(results)])
+
+
+def _report_levels(run: Run) -> Report:
+    if "capacity" in run.model:
+        report = Report({}, dict, [f"QBD with the levels 0 to {run.model['capacity']:,}"])
+    else:
+        report = _fundamental(run)
+        drift, recurrence = report.results["drift"], report.results["recurrence"]
+        if np.ndim(drift):
+            return report
+        if recurrence != "positive":
+            cause = (
+                "it loses mass" if drift < 0 and recurrence == "transient" else f"its drift is {drift:.6g}"
+            )
+            report.failure = UnstableError(f"the chain has no stationary distribution: {cause}", drift=drift)
+            return report
+    with run.progress("Stationary distribution"):
+        distribution = run.model.stationary(
+            **{key: value for key, value in run.options.items() if key != "workers"}
+        )
+        report.results |= level_figures(distribution)
+    results = report.results
+    report.parts += [
+        quantile_table({"level": results["quantiles"]}),
+        f"The level has mean {results['mean']:.6g} and standard deviation {results['variance'] ** 0.5:.6g}, "
+        f"and is 0 with probability {results['pmf'][0]:.6g}.",
+    ]
+    if "capacity" in run.model:
+        report.parts.append(
+            f"It is at the capacity with probability {distribution.pmf(run.model['capacity']):.6g}."
+        )
+    report.rows, report.draw = lambda: level_rows(results), lambda plot, ax: plot.tail(distribution, ax=ax)
+    return report
+
+
+def _structured(module: str, required: dict[str, Kind], optional: dict[str, Kind], named: str) -> ModelType:
+    return ModelType(
+        required,
+        optional,
+        lambda values, **options: getattr(fg, module).solve(**pick(values, *required), **options),
+        _report_levels,
+        named=(named,),
+        stationary=lambda values, **options: getattr(fg, module).stationary(**values, **options),
+    )
+
+
+def _warm_mmatrix() -> None:
+    for n in (3, 100):
+        factors = fg.mmatrix.factor(np.ones((n, n)), np.ones(n))
+        factors.solve(np.ones(n))
+        factors.inverse()
+    # The second needs rescaling.
+    for rare in (1.0, 1e-295):
+        fg.mmatrix.stationary([[-rare, rare], [1.0, -1.0]])
+
+
+def _warm_markov() -> None:
+    blocks = fg.examples.random_qbd(3, -0.1)
+    fg.qbd.solve(*(np.array([block, block]) for block in blocks))
+    for capacity in (None, 5):
+        fg.qbd.stationary(*blocks, capacity=capacity).sf([1, 3])
+    series = fg.examples.random_mg1(3, 5)
+    for method in (
+        "cyclic_reduction",
+        "pointwise_cyclic_reduction",
+        "functional_iteration",
+        "regular_splitting",
+    ):
+        fg.mg1.solve(series, method=method, throw=False)
+    fg.mg1.stationary(series).sf([1, 50])
+
+
+RECORD = Record(
+    {
+        "chain": ModelType(
+            Kind.MATRIX.of("p_or_q"),
+            {},
+            lambda values, **options: fg.mmatrix.stationary(**values, **options),
+            _report_chain,
+            options=(),
+            named=("p_or_q",),
+            network=True,
+        ),
+        "mmatrix": ModelType(
+            {"off_diagonal": Kind.MATRIX, "row_sums": Kind.VECTOR},
+            {"b": Kind.VECTOR},
+            _solve_mmatrix,
+            _report_mmatrix,
+            options=(),
+            named=("off_diagonal",),
+            build=_factor,
+        ),
+        "qbd": _structured(
+            "qbd",
+            Kind.MATRIX.of("down local up"),
+            Kind.MATRIX.of("local0 up0 down1") | {"capacity": Kind.COUNT},
+            "local",
+        ),
+        "mg1": _structured(
+            "mg1", {"blocks": Kind.BLOCKS}, {"boundary": Kind.SERIES, "down1": Kind.MATRIX}, "blocks"
+        ),
+        "gm1": _structured(
+            "gm1", {"blocks": Kind.BLOCKS}, {"boundary": Kind.SERIES, "up0": Kind.MATRIX}, "blocks"
+        ),
+    },
+    {"mmatrix": _warm_mmatrix, "markov": _warm_markov},
+)
