@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,13 @@ from numpy.typing import ArrayLike
 from fastgnet._core.arrays import FloatArray, as_floats, matrix_as_vector, reject_entries, require_finite
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
-from fastgnet.productform._families import Convolution, Table
-from fastgnet.productform._search import MAX_ITER, TOL, Search
+from fastgnet._core.outcomes import error_for
 from fastgnet.productform._targets import Fit, Targets, as_vectors
-from fastgnet_kernels.workers import run_slices
+from fastgnet_kernels.productform import driver
+from fastgnet_kernels.productform.driver import MAX_ITER, TOL
+from fastgnet_kernels.productform.models import Convolution, Table
+from fastgnet_kernels.productform.survey import LARGEST_ENTRY
+from fastgnet_kernels.status import Status
 
 
 class ProductForm:
@@ -37,18 +39,20 @@ class ProductForm:
         if weights.shape not in ((), rows.shape[:1]):
             hint = "; if each column of A is a state, pass the transpose" * (weights.shape == rows.shape[1:])
             raise InvalidModelError(f"b has shape {weights.shape}: A has {len(rows)} states{hint}")
-        for name, array in (("A", rows), ("b", weights)):
-            require_finite(name, array)
-            reject_entries(name, array, np.abs(array) > 1e300, "the limit is 1e300")
-        self._family: Table | Convolution = Table(rows.reshape(len(rows), -1), weights)
+        table = Table(rows.reshape(len(rows), -1), weights.reshape(-1))
+        if not table.in_range:
+            for name, array in (("A", rows), ("b", weights)):
+                require_finite(name, array)
+                reject_entries(name, array, np.abs(array) > LARGEST_ENTRY, "the limit is 1e300")
+        self._numerics: Table | Convolution = table
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n_states={self.n_states}, n_parameters={self.n_parameters})"
 
     @property
     def _table(self) -> Table:
-        assert isinstance(self._family, Table)
-        return self._family
+        assert isinstance(self._numerics, Table)
+        return self._numerics
 
     @property
     def n_states(self) -> int:
@@ -58,7 +62,7 @@ class ProductForm:
     @property
     def n_parameters(self) -> int:
         """The number of columns of A."""
-        return len(self._family.centre)
+        return self._numerics.d
 
     @property
     def A(self) -> FloatArray:
@@ -70,61 +74,39 @@ class ProductForm:
         """A copy of b."""
         return self._table.b.copy()
 
-    def _evaluate(self, family: Table | Convolution, r: ArrayLike, width: int, *mode: bool) -> Any:
-        d = len(family.centre)
-        given = as_vectors("r", r, d)
-        rows = given.reshape(-1, d)
-        out, log_z = np.empty((len(rows), width)), np.empty(len(rows))
-
-        def task(start: int, stop: int) -> None:
-            if not family.evaluate(rows[start:stop], out[start:stop], log_z[start:stop], *mode):
-                require_finite("r", given, 1)
-
+    def _evaluate(self, model: Table | Convolution, r: ArrayLike, distribution: bool = False) -> Any:
+        given = as_vectors("r", r, model.d)
+        out, log_z, status = driver.evaluate(model, given.reshape(-1, model.d), distribution)
+        if status:
+            require_finite("r", given, 1)
         if given.ndim == 1:
-            task(0, 1)
             return out[0], log_z[0]
-        run_slices(task, len(rows), seconds_each=family.seconds_each)
-        return out.reshape(*given.shape[:-1], width), log_z.reshape(given.shape[:-1])
+        return out.reshape(*given.shape[:-1], out.shape[1]), log_z.reshape(given.shape[:-1])
 
     def distribution(self, r: ArrayLike) -> FloatArray:
         """π(r). It does not overflow for any finite r."""
-        table = self._table
-        return self._evaluate(table, r, table.states, False)[0]
+        return self._evaluate(self._table, r, distribution=True)[0]
 
     def aggregates(self, r: ArrayLike) -> FloatArray:
         """Aᵀπ(r), the gradient of ln Z."""
-        return self._evaluate(self._family, r, len(self._family.centre))[0]
+        return self._evaluate(self._numerics, r)[0]
 
     def log_normalizer(self, r: ArrayLike) -> Any:
         """ln Z(r)."""
-        log_z = self._evaluate(self._family, r, self.n_parameters)[1]
+        log_z = self._evaluate(self._numerics, r)[1]
         if not np.isfinite(log_z).all():
             raise InvalidModelError("r is so large that ln Z is beyond the range of float64")
         return log_z
 
     def covariance(self, r: ArrayLike) -> FloatArray:
         """The covariance of the rows of A under π(r), which is the derivative of the aggregates."""
-        d, moments = self.n_parameters, self._family.moments()
+        d = self.n_parameters
         given = as_vectors("r", r, d)
         require_finite("r", given, 1)
-        out = np.empty((*given.shape[:-1], d + 2, d))
-        for member in np.ndindex(given.shape[:-1]):
-            moments(given[member], self._family.centre, out[member])
-        if not np.isfinite(out).all():
-            raise InvalidModelError("A is so large that the covariance is beyond the range of float64")
-        return out[..., :d, :].copy()
-
-    @cached_property
-    def _search(self) -> Search:
-        return Search(self._family)
-
-    @cached_property
-    def _even_start(self) -> FloatArray:
-        """Parameters that spread π over the states, so that the covariance sees every direction."""
-        return self._search.region.cancelling(self._table.b)
-
-    def _first_guess(self, target: FloatArray) -> FloatArray:
-        return self._even_start
+        out, status = driver.covariance(self._numerics, given.reshape(-1, d))
+        if status != Status.CONVERGED:
+            raise error_for(status, "A is so large that the covariance is beyond the range of float64")
+        return out.reshape(*given.shape, d)
 
     def is_achievable(
         self, target: ArrayLike, *, transform: ArrayLike | None = None, offset: ArrayLike | None = None
@@ -135,13 +117,13 @@ class ProductForm:
         program decides it; close to the boundary, Newton steps must prove it. A target within rounding
         of the boundary counts as on it, and so as not achievable.
         """
-        return Targets(self, target, transform, offset).achievable()
+        return Targets(self._numerics, target, transform, offset).achievable()
 
     def nearest_point(
         self, target: ArrayLike, *, transform: ArrayLike | None = None, offset: ArrayLike | None = None
     ) -> FloatArray:
         """The point of the region or its boundary at the least Euclidean distance from `target`."""
-        return Targets(self, target, transform, offset).nearest()
+        return Targets(self._numerics, target, transform, offset).nearest()
 
     def fit(
         self,
@@ -179,11 +161,13 @@ class ProductForm:
         """
         check_choice("method", method, ("auto", "newton"))
         limit = MAX_ITER if max_iter is None else check_count("max_iter", max_iter)
-        options = (
-            check_tol(tol),
-            limit,
-            check_flag("trace", trace),
-            check_flag("throw", throw),
-            check_workers(workers),
-        )
-        return Targets(self, target, transform, offset, r0).fit(*options)
+        if (
+            tol is not TOL
+            or trace is not False
+            or throw is not True
+            or type(workers) is not int
+            or workers != 1
+        ):
+            tol, workers = check_tol(tol), check_workers(workers)
+            trace, throw = check_flag("trace", trace), check_flag("throw", throw)
+        return Targets(self._numerics, target, transform, offset, r0).fit(tol, limit, trace, throw, workers)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -12,23 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import FloatArray, as_floats, matrix_as_vector, reject_entries
-from fastgnet._core.errors import ConvergenceError, InvalidModelError
-from fastgnet._core.options import check_count
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_count, check_number
+from fastgnet._core.outcomes import error_for
 from fastgnet.productform._builders import BirthDeath, ClosedJackson, PartiteCSMA
 from fastgnet.productform._targets import as_vector
+from fastgnet_kernels.status import Status
 
 Schedule: TypeAlias = float | Callable[[int], float]
-_RANDOM_BLOCK = 1 << 14
-# Rates up to exp of this can be multiplied and added without overflow.
-_LARGEST_PARAMETER = 600
-
-
-def _positive(name: str, value: object) -> float:
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        with contextlib.suppress(OverflowError):
-            if 0 < float(value) < np.inf:
-                return float(value)
-    raise InvalidModelError(f"{name} = {value!r:.60}: it must be a positive number")
 
 
 def _bound(name: str, value: ArrayLike | None, unbounded: float, length: int) -> FloatArray:
@@ -75,8 +64,8 @@ class Controller:
         self._lower, self._upper = _bound("lower", lower, -np.inf, d), _bound("upper", upper, np.inf, d)
         reject_entries("lower", self._lower, self._lower > self._upper, "it is above upper")
         self._parameters = np.clip(as_vector("r0", r0, d), self._lower, self._upper)
-        self._step = step if callable(step) else _positive("step", step)
-        self._period = period if callable(period) else _positive("period", period)
+        self._step = step if callable(step) else check_number("step", step, positive=True)
+        self._period = period if callable(period) else check_number("period", period, positive=True)
         self.updates = 0
 
     def __repr__(self) -> str:
@@ -91,14 +80,14 @@ class Controller:
     def step(self) -> float:
         """The step size of the next update."""
         if callable(self._step):
-            return _positive(f"step({self.updates + 1})", self._step(self.updates + 1))
+            return check_number(f"step({self.updates + 1})", self._step(self.updates + 1), positive=True)
         return self._step * (1 + self.updates / 50) ** (-2 / 3)
 
     @property
     def period(self) -> float:
         """How long to observe the system before the next update."""
         if callable(self._period):
-            return _positive(f"period({self.updates + 1})", self._period(self.updates + 1))
+            return check_number(f"period({self.updates + 1})", self._period(self.updates + 1), positive=True)
         return self._period * (self.updates + 1)
 
     def update(self, observed: ArrayLike) -> FloatArray:
@@ -170,9 +159,9 @@ def simulate(
             f"model = {model!r:.60} has no transitions: use BirthDeath, ClosedJackson or PartiteCSMA"
         )
     periods, max_events = check_count("periods", periods), check_count("max_events", max_events)
-    goal, region = as_vector("target", target, model.n_parameters), model._search.region
+    goal, region = as_vector("target", target, model.n_parameters), model._numerics.region
     if step is None:
-        step = len(region.corners) / (float(np.linalg.norm(region.corners - region.centre, 2)) ** 2 or 1)
+        step = 1 / (region.largest_variance() or 1)
     controller = Controller(goal, r0, step=step, period=period, lower=lower, upper=upper)
     if lower is None and upper is None and not model.is_achievable(target):
         # This raises the error that gives the nearest point.
@@ -181,36 +170,23 @@ def simulate(
         rng = np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
         raise InvalidModelError(f"seed = {seed!r:.60}: {error}") from None
-    path, history, observed, lengths = model._path(), [controller.parameters], [], []
-    waits, picks, used, events = (
-        np.empty(_RANDOM_BLOCK),
-        np.empty(_RANDOM_BLOCK),
-        _RANDOM_BLOCK,
-        -_RANDOM_BLOCK,
-    )
-    failure = None
+    path, history, observed, lengths = model._numerics.path(rng, max_events), [controller.parameters], [], []
     for _ in range(periods):
-        if np.abs(history[-1]).max() > _LARGEST_PARAMETER:
-            failure = "the rates left the range of float64"
+        length = controller.period
+        average, status = path.observe(history[-1], length)
+        if average is None:
             break
-        run, left = path.begin(np.exp(history[-1])), controller.period
-        while left and events + used < max_events:
-            if used == _RANDOM_BLOCK:
-                rng.standard_exponential(out=waits)
-                rng.random(out=picks)
-                events, used = events + used, 0
-            left, used = run(left, waits[: max_events - events], picks, used)
-        if left:
-            failure = f"max_events = {max_events} was reached"
-            break
-        lengths.append(controller.period)
-        observed.append(path.area() / lengths[-1])
-        history.append(controller.update(observed[-1]))
+        lengths.append(length)
+        observed.append(average)
+        history.append(controller.update(average))
     result = Simulation(
-        np.array(history), np.reshape(observed, (-1, len(goal))), np.cumsum(lengths), events + used
+        np.array(history), np.reshape(observed, (-1, len(goal))), np.cumsum(lengths), path.events
     )
-    if failure:
-        raise ConvergenceError(
-            f"{failure} in period {len(history)}: use a smaller step or period, or bounds", result
-        )
+    if status != Status.CONVERGED:
+        failure = f"max_events = {max_events} was reached"
+        if status == Status.OUT_OF_RANGE:
+            failure = "the rates left the range of float64"
+        # Either way the control did not settle, and the periods so far are its last iterate.
+        message = f"{failure} in period {len(history)}: use a smaller step or period, or bounds"
+        raise error_for(Status.OUT_OF_STEPS, message, result=result)
     return result

@@ -119,3 +119,15 @@ def test_large_csma_classes_take_few_steps(load):
 def test_bad_input(build, message):
     with pytest.raises(fg.InvalidModelError, match=message):
         build()
+
+
+@pytest.mark.parametrize("miss", [0, 1e-11, -1e-11, 1e-8, -1e-8])
+def test_a_closed_network_has_the_region_of_its_listed_states(miss):
+    model = ClosedJackson(random_routing(3), 4)
+    listed = ProductForm(model.A, model.b)
+    targets = np.array([[-1, -1, -2], [-4, 0, 0], [-2, -2, 0], [-5, 0.5, 0.5], [-1e-6, -1, -3 + 1e-6]])
+    targets[:, 0] += miss
+    assert np.array_equal(model.is_achievable(targets), listed.is_achievable(targets))
+    if abs(miss) < 1e-10:
+        expected = listed.fit(targets[0], r0=[1, 2, 4]).parameters
+        assert_allclose(model.fit(targets[0], r0=[1, 2, 4]).parameters, expected, rtol=1e-10)

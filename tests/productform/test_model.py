@@ -202,3 +202,37 @@ def test_an_unfinished_fit_says_so():
 def test_bad_input(call, message):
     with pytest.raises(fg.InvalidModelError, match=message):
         call(ProductForm(SQUARE))
+
+
+@pytest.mark.parametrize(("states", "d"), [(5, 1), (23, 9), (257, 7), (600, 17), (300, 131)])
+def test_a_target_that_even_weights_reach_takes_no_step(states, d):
+    rng = np.random.default_rng(states)
+    a, r = 5 + rng.normal(size=(states, d)) * 10.0 ** rng.integers(-1, 3, d), rng.normal(size=d)
+    model = ProductForm(a, 7 - a @ r)
+    assert np.array_equal(model.A, a)
+    assert np.array_equal(model.b, 7 - a @ r)
+    assert_allclose(model.fit(a.mean(0), tol=1e-6).parameters, r, atol=1e-9)
+    assert model.fit(a.mean(0), tol=1e-6).iterations == 0
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-3, 1e-4, 1e-5, 0])
+@pytest.mark.parametrize("offset", [0, 1e3])
+def test_columns_on_either_side_of_clear_independence(gap, offset):
+    rng = np.random.default_rng(0)
+    x, y, z = rng.normal(size=(3, 301))
+    a = np.c_[x, y, x + y + gap * z] + offset
+    model = ProductForm(a)
+    target = model.aggregates([0.5, -0.2, 0.1])
+    assert_allclose(exact_moments(a, 0, model.fit(target).parameters)[2], target, atol=1e-10 * (1 + offset))
+    assert model.is_achievable(target + np.array([0, 0, 1e-6])) == (gap > 0)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, -2e300])
+@pytest.mark.parametrize("place", [(0, 0), (255, 8), (256, 3), (300, 10)])
+def test_a_bad_entry_is_found_anywhere(place, value):
+    a = np.ones((301, 11))
+    a[place] = value
+    with pytest.raises(fg.InvalidModelError, match=rf"A\[{place[0]}, {place[1]}\]"):
+        ProductForm(a)
+    with pytest.raises(fg.InvalidModelError, match=rf"b\[{place[0]}\]"):
+        ProductForm(np.ones(301), a[:, place[1]])

@@ -43,6 +43,7 @@ def _convolve(
             waits += load(loads, at) * (1.0 + load(lengths, at))
         theta = n / total(waits)
         growth /= theta
+        # Take the logarithm only when the product could soon overflow.
         if growth > 1e250:
             log_g, growth = log_g + math.log(growth), 1.0
         for at in range(0, width, LANES):

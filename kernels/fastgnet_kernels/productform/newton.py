@@ -1,160 +1,200 @@
 """Damped Newton on the convex function f(r) = ln Z(r) − γ · r, for any model.
 
-The caller evaluates the model at the `TRIAL` point, and `advance` judges that point and writes the next.
+The model is evaluated at the trial point, and `advance` judges that point and writes the next.
 A step's *reach* is Σ span |δ|, which bounds how far it moves any two log-probabilities apart.
 
 The iteration also proves that γ is achievable. With the undamped step δ, the weights
 π (1 + (A − Aᵀπ) δ) sum to 1 and have mean γ, and they are all positive if the reach is below 1.
+So CONVERGED is such a proof, and UNREACHABLE is a proof of the opposite. STALLED means that rounding
+hides the rest, as it does on the boundary of the region.
 """
 
 from __future__ import annotations
 
 import math
+from enum import auto
 
-from fastgnet_kernels.compile import inline, inner, kernel
+from fastgnet_kernels.codes import Code
+from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.linalg.dense import copy
-from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer
-from fastgnet_kernels.vector import LANES, first_lanes, load_masked, splat, total
+from fastgnet_kernels.memory import Array, Matrix, block, matrix, pointer
+from fastgnet_kernels.productform import cholesky, table
+from fastgnet_kernels.productform.cholesky import EPSILON, dot
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.structs import Struct, overlay
 
-# What `advance` returns. STALLED: rounding hides the rest, as it does on the boundary of the region.
-RUNNING, PROVEN, STALLED, OUTSIDE = range(4)
-# The rows of the workspace. The caller fills the first three; a zero span holds that parameter fixed.
-TRIAL, TARGET, SPAN, POINT, _STEP, _NOISE, _SCRATCH, SCALARS, _MATRICES = range(9)
-RESIDUAL, _VALUE, _RADIUS, _REACH, _SLOPE, _LEAST_REACH, _IDLE_STEPS = range(7)
-LEAST_WIDTH = 7
+
+class Row(Code):
+    """The rows of the workspace. The caller fills the first three."""
+
+    TRIAL = auto()
+    TARGET = auto()
+    # The range of each column of A. Zero holds that parameter fixed.
+    SPAN = auto()
+    # The best point so far.
+    POINT = auto()
+    STEP = auto()
+    GRADIENT_ERROR = auto()
+    SCRATCH = auto()
+    PROGRESS = auto()
+    # The d + 2 rows of the moments at POINT, and then the d rows of a Cholesky factor.
+    MATRICES = auto()
+
+
+class Progress(Struct):
+    started: bool
+    residual: float
+    value: float
+    # About the most reach that the damping allows.
+    radius: float
+    # Of the step on trial: its reach, and the derivative of f along it.
+    reach: float
+    slope: float
+    # The least reach of an undamped step, and the steps since that was last halved.
+    least_reach: float
+    idle_steps: int
+
+
+# At first a step may change a ratio of probabilities by about exp(64).
+_FIRST_RADIUS, _LARGEST_RADIUS = 64.0, 1e100
+# The usual trust-region rule. A step must gain the first share of what its slope promises (Armijo), or the
+# radius shrinks; if it gains the second, the radius grows.
+_FAIR_GAIN, _GOOD_GAIN = 0.01, 0.25
+_SHRINK, _GROW = 0.25, 3.0
+# From this residual, about the root of epsilon, one more step reaches rounding. Only then is a proof tried.
+_NEARLY_THERE = 1e-7
+# Half of the reach that a proof allows, since the part due to rounding is an estimate.
+_PROVING_REACH = 0.5
+# Aim this far below tol, so that tiny aggregates and the parameters are accurate too.
+_MARGIN = 0.01
 _PATIENCE = 6
-_EPSILON = 2.0**-52
-_FIRST_RADIUS = 64.0
+# The fractional parts of the multiples of the golden ratio follow no pattern that a model could share.
+_GOLDEN_RATIO = 0.618
+_FIXED_ROWS = int(Row.MATRICES)
 
 
-def work_rows(d: int) -> int:
-    return _MATRICES + 2 * d + 2
-
-
-@inline
-def _dot(x: Pointer, y: Pointer, length: int) -> float:
-    sums = splat(0.0)
-    for at in range(0, length, LANES):
-        lanes = first_lanes(length - at)
-        sums += load_masked(x, at, lanes) * load_masked(y, at, lanes)
-    return total(sums)
-
-
-@inner
-def _factor(hessian: Matrix, d: int, span: Pointer, damping: float, lower: Matrix) -> bool:
-    """Cholesky, holding the inverted diagonal. False if rounding swamped a pivot, which is then raised.
-
-    Each parameter is damped by its own gradient, so a tiny probability moves as freely as a large one.
-    """
-    sound = True
-    for i in range(d):
-        for j in range(i):
-            lower[i, j] = (hessian[i, j] - _dot(lower[i], lower[j], j)) * lower[j, j]
-        pivot = hessian[i, i] + damping * abs(hessian[d, i]) * span[i] - _dot(lower[i], lower[i], i)
-        least = 4.0 * _EPSILON * hessian[i, i] + 1e-305
-        sound &= pivot > least or span[i] == 0.0
-        lower[i, i] = 1.0 / math.sqrt(max(pivot, least)) if span[i] else 0.0
-    return sound
-
-
-@inner
-def _solve(lower: Matrix, d: int, span: Pointer, x: Pointer) -> float:
-    """Solve in place and return the reach of the solution."""
-    for i in range(d):
-        x[i] = (x[i] - _dot(lower[i], x, i)) * lower[i, i]
-    reach = 0.0
-    for i in range(d - 1, -1, -1):
-        x[i] = solved = x[i] * lower[i, i]
-        for j in range(i):
-            x[j] -= solved * lower[i, j]
-        reach += span[i] * abs(solved)
-    return reach
+def work_shape(d: int) -> tuple[int, int]:
+    return _FIXED_ROWS + 2 * d + 2, max(d, Progress.size)
 
 
 @inner
 def _newton_step(work: Matrix, d: int, damping: float) -> tuple[bool, float]:
-    current, lower = block(work, _MATRICES, 0), block(work, _MATRICES + d + 2, 0)
-    sound = _factor(current, d, work[SPAN], damping, lower)
+    """Write the step. Returns whether the damped covariance was definite, and the reach.
+
+    Each parameter is damped by its own gradient, so a tiny probability moves as freely as a large one.
+    """
+    current, lower = block(work, Row.MATRICES, 0), block(work, Row.MATRICES + d + 2, 0)
     for j in range(d):
-        work[_STEP, j] = -current[d, j]
-    return sound, _solve(lower, d, work[SPAN], work[_STEP])
+        work[Row.STEP, j] = -current[d, j]
+        work[Row.SCRATCH, j] = damping * abs(current[d, j]) * work[Row.SPAN, j]
+    definite = cholesky.factor(current, d, work[Row.SCRATCH], work[Row.SPAN], lower)
+    return definite, cholesky.solve(lower, d, work[Row.SPAN], work[Row.STEP])
 
 
 @inner
 def _reach_of_rounding(work: Matrix, d: int) -> float:
     """Estimate the largest reach that the rounding of the gradient can cause, by seeking its worst signs."""
-    probe, reach = work[_SCRATCH], 0.0
+    probe, reach = work[Row.SCRATCH], 0.0
     for j in range(d):
-        probe[j] = (0.618 * j) % 1.0 - 0.4
+        # Of both signs, and off centre so that they do not cancel.
+        probe[j] = (_GOLDEN_RATIO * j) % 1.0 - 0.4
     for attempt in range(2):
         for j in range(d):
-            probe[j] = work[_NOISE, j] * (math.copysign(1.0, probe[j]) if attempt else probe[j])
-        reach = _solve(block(work, _MATRICES + d + 2, 0), d, work[SPAN], probe)
+            probe[j] = work[Row.GRADIENT_ERROR, j] * (math.copysign(1.0, probe[j]) if attempt else probe[j])
+        reach = cholesky.solve(block(work, Row.MATRICES + d + 2, 0), d, work[Row.SPAN], probe)
     return reach
 
 
 @inner
 def _judge_point(work: Matrix, d: int, tol: float) -> int:
-    current, scalars = block(work, _MATRICES, 0), work[SCALARS]
-    residual, audible = 0.0, False
+    current, progress = block(work, Row.MATRICES, 0), overlay(Progress, work[Row.PROGRESS])
+    residual, above_rounding = 0.0, False
     for j in range(d):
-        work[_NOISE, j] = 4.0 * _EPSILON * (abs(work[TARGET, j]) + current[d + 1, j])
-        if work[SPAN, j]:
-            residual = max(residual, abs(current[d, j]) / work[SPAN, j])
-            audible |= abs(current[d, j]) > work[_NOISE, j]
-    scalars[RESIDUAL] = residual
-    if audible and residual > max(tol, 1e-7):
-        return RUNNING
-    sound, reach = _newton_step(work, d, 0.0)
+        work[Row.GRADIENT_ERROR, j] = 4.0 * EPSILON * (abs(work[Row.TARGET, j]) + current[d + 1, j])
+        if work[Row.SPAN, j]:
+            residual = max(residual, abs(current[d, j]) / work[Row.SPAN, j])
+            above_rounding |= abs(current[d, j]) > work[Row.GRADIENT_ERROR, j]
+    progress.residual = residual
+    if above_rounding and residual > max(tol, _NEARLY_THERE):
+        return Status.RUNNING
+    definite, reach = _newton_step(work, d, 0.0)
     rounding = _reach_of_rounding(work, d)
-    halved, scalars[_LEAST_REACH] = reach < 0.5 * scalars[_LEAST_REACH], min(reach, scalars[_LEAST_REACH])
-    if sound and reach + rounding < 0.5:
-        # Aim well below tol, so that tiny aggregates and the parameters are accurate too.
-        scalars[_IDLE_STEPS] = 0.0 if halved else scalars[_IDLE_STEPS] + 1.0
-        settled = residual <= 0.01 * tol and reach <= 0.01 * tol + rounding
-        return PROVEN if settled or not audible or scalars[_IDLE_STEPS] >= _PATIENCE else RUNNING
-    return RUNNING if audible else STALLED
+    halved, progress.least_reach = reach < 0.5 * progress.least_reach, min(reach, progress.least_reach)
+    if definite and reach + rounding < _PROVING_REACH:
+        progress.idle_steps = 0 if halved else progress.idle_steps + 1
+        settled = residual <= _MARGIN * tol and reach <= _MARGIN * tol + rounding
+        done = settled or not above_rounding or progress.idle_steps >= _PATIENCE
+        return Status.CONVERGED if done else Status.RUNNING
+    return Status.RUNNING if above_rounding else Status.STALLED
 
 
-@kernel
-def advance(value: float, moments: Array, table: Array, tol: float, floor: float, first: bool) -> int:
-    """Take f and the moments at the trial point. The best so far is kept in `POINT`.
-
-    f stays above `floor` for every target in the closed region.
-    """
-    d = moments.shape[1]
-    work, trial = matrix(pointer(table), table.shape[1]), matrix(pointer(moments), d)
-    scalars, current = work[SCALARS], block(work, _MATRICES, 0)
-    blur = 1.0 + abs(value)
+@inner
+def _advance(value: float, trial: Matrix, d: int, work: Matrix, tol: float, floor: float) -> int:
+    current, progress = block(work, Row.MATRICES, 0), overlay(Progress, work[Row.PROGRESS])
+    # A few roundings of each term of f.
+    value_error = 1.0 + abs(value)
     for j in range(d):
-        blur += abs(work[TRIAL, j]) * trial[d + 1, j]
-    blur *= 8.0 * _EPSILON
-    if first:
-        scalars[_RADIUS], scalars[_LEAST_REACH], scalars[_IDLE_STEPS] = _FIRST_RADIUS, math.inf, 0.0
+        value_error += abs(work[Row.TRIAL, j]) * trial[d + 1, j]
+    value_error *= 8.0 * EPSILON
+    if not progress.started:
+        progress.started, progress.radius, progress.least_reach = True, _FIRST_RADIUS, math.inf
         accepted = True
     else:
         # The last two tests prove descent where it is too small to show in f.
-        gain = scalars[_VALUE] - value + blur
+        gain = progress.value - value + value_error
         accepted = (
-            gain >= -0.01 * scalars[_SLOPE] or scalars[_REACH] <= 1.0 or _dot(trial[d], work[_STEP], d) <= 0.0
+            gain >= -_FAIR_GAIN * progress.slope
+            or progress.reach <= 1.0
+            or dot(trial[d], work[Row.STEP], d) <= 0.0
         )
         accepted &= abs(value) < math.inf
         if not accepted:
-            scalars[_RADIUS] = 0.25 * min(scalars[_RADIUS], scalars[_REACH])
-        elif gain >= -0.25 * scalars[_SLOPE]:
-            scalars[_RADIUS] = min(3.0 * scalars[_RADIUS], 1e100)
+            progress.radius = _SHRINK * min(progress.radius, progress.reach)
+        elif gain >= -_GOOD_GAIN * progress.slope:
+            progress.radius = min(_GROW * progress.radius, _LARGEST_RADIUS)
     if accepted:
-        scalars[_VALUE] = value
-        copy(work[POINT], work[TRIAL], d)
+        progress.value = value
+        copy(work[Row.POINT], work[Row.TRIAL], d)
         for row in range(d + 2):
             copy(current[row], trial[row], d)
-        verdict = _judge_point(work, d, tol)
-        if value + blur < floor - 1.0:
-            return OUTSIDE
-        if verdict != RUNNING:
-            return verdict
-    scalars[_REACH] = _newton_step(work, d, 1.0 / scalars[_RADIUS])[1]
-    scalars[_SLOPE] = _dot(current[d], work[_STEP], d)
+        status = _judge_point(work, d, tol)
+        if value + value_error < floor - 1.0:
+            return Status.UNREACHABLE
+        if status != Status.RUNNING:
+            return status
+    progress.reach = _newton_step(work, d, 1.0 / progress.radius)[1]
+    progress.slope = dot(current[d], work[Row.STEP], d)
     for j in range(d):
-        work[TRIAL, j] = work[POINT, j] + work[_STEP, j]
-    return RUNNING
+        work[Row.TRIAL, j] = work[Row.POINT, j] + work[Row.STEP, j]
+    return Status.RUNNING
+
+
+@kernel
+def advance(value: float, moments: Array, workspace: Array, tol: float, floor: float) -> tuple[int, float]:
+    """Take f and the moments at the trial point, and return the status and the residual of the best point.
+
+    The workspace starts zeroed. f stays above `floor` for every target in the closed region.
+    """
+    d, work = moments.shape[1], matrix(pointer(workspace), workspace.shape[1])
+    status = _advance(value, matrix(pointer(moments), d), d, work, tol, floor)
+    return status, overlay(Progress, work[Row.PROGRESS]).residual
+
+
+@kernel
+def advance_table(
+    columns: Array, b: Array, moments: Array, scratch: Array,
+    workspace: Array, tol: float, floor: float, residuals: Array,
+) -> tuple[int, int]:  # fmt: skip
+    """Evaluate a listed model and `advance`, once for each entry of `residuals` or until the end.
+
+    Returns the status and the number of evaluations.
+    """
+    d, work = len(columns), matrix(pointer(workspace), workspace.shape[1])
+    trial = matrix(pointer(moments), d)
+    for step in range(len(residuals)):
+        value = table.fill_moments(columns, b, work[Row.TRIAL], work[Row.TARGET], trial, pointer(scratch))
+        status = _advance(value, trial, d, work, tol, floor)
+        residuals[step] = overlay(Progress, work[Row.PROGRESS]).residual
+        if status != Status.RUNNING:
+            return status, step + 1
+    return Status.RUNNING, len(residuals)

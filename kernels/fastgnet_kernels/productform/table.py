@@ -13,10 +13,23 @@ from fastgnet_kernels.linalg.blas import TRANSPOSED, routine
 from fastgnet_kernels.linalg.dense import copy, fill
 from fastgnet_kernels.memory import Array, Matrix, Pointer, address_of, matrix, pointer, take
 from fastgnet_kernels.productform.exponential import exp
-from fastgnet_kernels.vector import LANES, largest, load, maximum, prefetch, splat, sqrt, store, total
+from fastgnet_kernels.vector import (
+    LANES,
+    largest,
+    load,
+    maximum,
+    prefetch,
+    row_stride,
+    splat,
+    sqrt,
+    store,
+    total,
+)
 
 # States are taken this many at a time, so that what is reread stays in cache.
 CHUNK = 256
+CHUNK_STRIDE = row_stride(CHUNK)
+# From this many parameters, BLAS forms the covariance faster.
 _BLAS_PARAMETERS = 128
 # BLAS is column-major, so its upper triangle is our lower one.
 _UPPER = ord("U")
@@ -24,7 +37,7 @@ _dsyrk = routine("blas", "dsyrk")
 
 
 def work_size(d: int, states: int) -> int:
-    return states + (d + 1) * (CHUNK + LANES) + 3 * LANES
+    return states + (d + 1) * CHUNK_STRIDE + 3 * LANES
 
 
 @inner
@@ -78,7 +91,7 @@ def _average(column: Pointer, middle: float, pi: Pointer, states: int) -> tuple[
 
 
 @inner
-def _add_gram(gram: Matrix, rows: Matrix, d: int, count: int) -> None:
+def add_gram(gram: Matrix, rows: Matrix, d: int, count: int) -> None:
     """``gram += rows @ rows.T`` in the lower triangle. Entries above it may change too."""
     if d >= _BLAS_PARAMETERS:
         source, target = address_of(rows[0], d * rows.stride), address_of(gram[0], d * d)
@@ -127,16 +140,16 @@ def evaluate(
     return True
 
 
-@kernel
-def moments(columns: Array, b: Array, r: Array, centre: Array, out: Array, work: Array) -> float:
-    """ln Z − centre · r. The rows of `out` get the covariance, the mean and the spread about `centre`."""
+@inner
+def fill_moments(
+    columns: Array, b: Array, r: Pointer, centre: Pointer, result: Matrix, work: Pointer
+) -> float:
     d, states = columns.shape
-    a, result = matrix(pointer(columns), states), matrix(pointer(out), d)
-    pi, rest = take(pointer(work), states)
+    a = matrix(pointer(columns), states)
+    pi, rest = take(work, states)
     roots, rest = take(rest, CHUNK)
-    # Rows a power of two apart would compete for the same cache lines.
-    deviations = matrix(take(rest, d * (CHUNK + LANES))[0], min(CHUNK + LANES, states))
-    log_z = _weigh(a, pointer(b), d, states, pointer(r), pointer(centre), pi)
+    deviations = matrix(take(rest, d * CHUNK_STRIDE)[0], min(CHUNK_STRIDE, states))
+    log_z = _weigh(a, pointer(b), d, states, r, centre, pi)
     for j in range(d):
         result[d, j], result[d + 1, j] = _average(a[j], centre[j], pi, states)
     fill(result[0], 0.0, d * d)
@@ -149,8 +162,16 @@ def moments(columns: Array, b: Array, r: Array, centre: Array, out: Array, work:
             for at in range(0, count, LANES):
                 store(deviations[j], at, (load(column, at) - middle - mean) * load(roots, at))
                 prefetch(column, at + CHUNK)
-        _add_gram(result, deviations, d, count)
+        add_gram(result, deviations, d, count)
     for j in range(d):
         for k in range(j):
             result[k, j] = result[j, k]
     return log_z
+
+
+@kernel
+def moments(columns: Array, b: Array, r: Array, centre: Array, out: Array, work: Array) -> float:
+    """ln Z − centre · r. The rows of `out` get the covariance, the mean and the spread about `centre`."""
+    return fill_moments(
+        columns, b, pointer(r), pointer(centre), matrix(pointer(out), len(columns)), pointer(work)
+    )
