@@ -6,21 +6,16 @@ i - 1 levels down. A negative diagonal in ``blocks[1]`` means continuous time; o
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fastgnet._markov import methods as _methods
-from fastgnet._markov import phases as _phases
-from fastgnet._markov import series as _series
-from fastgnet._markov.boundary import gm1_boundary
-from fastgnet._markov.chain import Rates, as_blocks
-from fastgnet._markov.distribution import LevelDistribution
-from fastgnet._markov.dual import solve_dual
-from fastgnet._markov.renewal import Renewal
-from fastgnet._markov.solutions import GM1Solution, require_converged
-from fastgnet._markov.unbounded import MatrixGeometric
+from fastgnet._core.options import check_flag
+from fastgnet.markov import _boundary, _checks, _input
+from fastgnet.markov._distribution import LevelDistribution, checked_distribution
+from fastgnet.markov._solutions import GM1Solution, checked_result
+from fastgnet_kernels.markov import gm1 as _numerics
+from fastgnet_kernels.markov.records import TOL
 
 __all__ = ["GM1Solution", "LevelDistribution", "solve", "stationary"]
 
@@ -29,7 +24,7 @@ def solve(
     blocks: ArrayLike,
     *,
     method: str = "auto",
-    tol: float = _methods.TOL,
+    tol: float = TOL,
     max_iter: int | None = None,
     trace: bool = False,
     throw: bool = True,
@@ -49,18 +44,16 @@ def solve(
         InvalidModelError: The blocks are neither (sub)stochastic nor those of a generator.
         ConvergenceError: `tol` was not reached.
     """
-    settings = _methods.checked_settings(
-        method,
-        _methods.METHODS,
-        tol,
-        max_iter,
-        variant=variant,
-        start=start,
-        shift=shift,
-        max_points=max_points,
-    )
-    solve_one = functools.partial(solve_dual, method=method)
-    return _methods.solve_series(solve_one, GM1Solution, blocks, method, settings, trace, throw, workers)
+    special = {"variant": variant, "start": start, "shift": shift, "max_points": max_points}
+    settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter, trace, workers, **special)
+    throw = check_flag("throw", throw)
+    series, epsilon = _input.as_series(blocks, settings)
+    settings = settings._replace(slack=_checks.row_slack(series.shape[-3] * series.shape[-1], epsilon))
+
+    def explain(member: tuple[int, ...]) -> None:
+        _checks.check_series(series[member], _checks.STRICTER * settings.slack)
+
+    return checked_result(GM1Solution, _numerics.solve(series, settings), settings, throw, explain)
 
 
 def stationary(
@@ -69,7 +62,7 @@ def stationary(
     *,
     up0: ArrayLike | None = None,
     method: str = "auto",
-    tol: float = _methods.TOL,
+    tol: float = TOL,
     max_iter: int | None = None,
 ) -> LevelDistribution:
     """The stationary distribution on the levels 0, 1, 2, ...
@@ -91,19 +84,9 @@ def stationary(
         UnstableError: The drift is not negative.
         ConvergenceError: `tol` was not reached.
     """
-    settings = _methods.checked_settings(method, _methods.METHODS, tol, max_iter)
-    given, epsilon = as_blocks("blocks", blocks)
-    rates = Rates.checked(given, epsilon, conservative=True)
-    local0, falling0, up0 = gm1_boundary(given, rates, boundary, up0, epsilon)
-    moves, rises, falls = rates.flows()
-    phases = _phases.stable_phases(moves, falls, rises)
-    rate = require_converged(solve_dual(given, epsilon, settings, False, method), settings.tol).R
-    at_rate = functools.partial(_series.left_polynomial, rate)
-    # From level j these moves reach level 0 or would pass it; `depths` counts by how much.
-    reaching = _series.sums_from(rates.blocks[1:])
-    depths = _series.sums_from(reaching[1:].sum(2, keepdims=True))
-    returning = at_rate(falling0)
-    entering = up0 @ _phases.sojourn_times(at_rate(rates.blocks[1:]), returning.sum(1))
-    bottom = _phases.unique_stationary(local0 + entering @ returning)
-    renewal = Renewal(rate, moves, phases, falls, rises, at_rate(reaching), at_rate(depths)[:, 0])
-    return MatrixGeometric(bottom, bottom @ entering, renewal)
+    settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter)
+    series, epsilon = _input.as_series(blocks, settings, False)
+    settings = settings._replace(slack=_checks.row_slack(series.shape[-3] * series.shape[-1], epsilon))
+    continuous = _checks.check_series(series, settings.slack, conservative=True)
+    edge = _boundary.gm1_boundary(series, continuous, boundary, up0, epsilon)
+    return checked_distribution(GM1Solution, _numerics.stationary(series, edge, settings), settings)

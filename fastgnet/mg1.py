@@ -6,39 +6,25 @@ i - 1 levels up. A negative diagonal in ``blocks[1]`` means continuous time; oth
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fastgnet._core.arrays import FloatArray
-from fastgnet._markov import methods as _methods
-from fastgnet._markov import phases as _phases
-from fastgnet._markov import solutions as _solutions
-from fastgnet._markov.boundary import mg1_boundary
-from fastgnet._markov.chain import Chain, Rates, Settings, as_blocks
-from fastgnet._markov.distribution import LevelDistribution
-from fastgnet._markov.renewal import Renewal
-from fastgnet._markov.series import tails
-from fastgnet._markov.solutions import MG1Solution
-from fastgnet._markov.unbounded import MatrixGeometric, Ramaswami
+from fastgnet._core.options import check_flag
+from fastgnet.markov import _boundary, _checks, _input
+from fastgnet.markov._distribution import LevelDistribution, checked_distribution
+from fastgnet.markov._solutions import MG1Solution, checked_result
+from fastgnet_kernels.markov import mg1 as _numerics
+from fastgnet_kernels.markov.records import TOL
 
 __all__ = ["LevelDistribution", "MG1Solution", "solve", "stationary"]
-
-
-def _solve_one(
-    given: FloatArray, epsilon: float, settings: Settings, trace: bool, method: str
-) -> MG1Solution:
-    chain = Chain(given, epsilon)
-    attempt = _methods.find_g(chain, method, settings)
-    return MG1Solution(*_solutions.facts_of(attempt, chain.drift, chain.recurrence, trace), attempt.G)
 
 
 def solve(
     blocks: ArrayLike,
     *,
     method: str = "auto",
-    tol: float = _methods.TOL,
+    tol: float = TOL,
     max_iter: int | None = None,
     trace: bool = False,
     throw: bool = True,
@@ -73,18 +59,16 @@ def solve(
         InvalidModelError: The blocks are neither (sub)stochastic nor those of a generator.
         ConvergenceError: `tol` was not reached.
     """
-    settings = _methods.checked_settings(
-        method,
-        _methods.METHODS,
-        tol,
-        max_iter,
-        variant=variant,
-        start=start,
-        shift=shift,
-        max_points=max_points,
-    )
-    solve_one = functools.partial(_solve_one, method=method)
-    return _methods.solve_series(solve_one, MG1Solution, blocks, method, settings, trace, throw, workers)
+    special = {"variant": variant, "start": start, "shift": shift, "max_points": max_points}
+    settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter, trace, workers, **special)
+    throw = check_flag("throw", throw)
+    series, epsilon = _input.as_series(blocks, settings)
+    settings = settings._replace(slack=_checks.row_slack(series.shape[-3] * series.shape[-1], epsilon))
+
+    def explain(member: tuple[int, ...]) -> None:
+        _checks.check_series(series[member], _checks.STRICTER * settings.slack)
+
+    return checked_result(MG1Solution, _numerics.solve(series, settings), settings, throw, explain)
 
 
 def stationary(
@@ -93,7 +77,7 @@ def stationary(
     down1: ArrayLike | None = None,
     *,
     method: str = "auto",
-    tol: float = _methods.TOL,
+    tol: float = TOL,
     max_iter: int | None = None,
 ) -> LevelDistribution:
     """The stationary distribution on the levels 0, 1, 2, ..., by Ramaswami's formula.
@@ -114,18 +98,9 @@ def stationary(
         UnstableError: The drift is not negative.
         ConvergenceError: `tol` was not reached.
     """
-    settings = _methods.checked_settings(method, _methods.METHODS, tol, max_iter)
-    given, epsilon = as_blocks("blocks", blocks)
-    rates = Rates.checked(given, epsilon, conservative=True)
-    local0, rising0, down1 = mg1_boundary(given, rates, boundary, down1, epsilon)
-    moves, falls, rises = rates.flows()
-    phases = _phases.stable_phases(moves, falls, rises)
-    g = _solutions.require_converged(_solve_one(given, epsilon, settings, False, method), settings.tol).G
-    sums = tails(rates.blocks[1:], g)
-    times = _phases.sojourn_times(sums[0], falls)
-    weights, entering = sums[1:] @ times, tails(rising0, g) @ times
-    bottom = _phases.unique_stationary(local0 + entering[0] @ down1)
-    renewal = Renewal(weights.sum(0), moves, phases, falls, rises, sums[0] + rates.blocks[0], falls)
-    if len(weights) == len(entering) == 1:
-        return MatrixGeometric(bottom, bottom @ entering[0], renewal)
-    return Ramaswami(bottom, bottom @ entering, weights, renewal)
+    settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter)
+    series, epsilon = _input.as_series(blocks, settings, False)
+    settings = settings._replace(slack=_checks.row_slack(series.shape[-3] * series.shape[-1], epsilon))
+    continuous = _checks.check_series(series, settings.slack, conservative=True)
+    edge = _boundary.mg1_boundary(series, continuous, boundary, down1, epsilon)
+    return checked_distribution(MG1Solution, _numerics.stationary(series, edge, settings), settings)

@@ -27,15 +27,15 @@ from fastgnet._core.arrays import (
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.graphs import communicating_classes, trapped_states
 from fastgnet._core.options import check_flag
-from fastgnet_kernels import mmatrix as _kernels
-from fastgnet_kernels.mmatrix import ROWS_PER_CALL, factor_small, solve_vector
-from fastgnet_kernels.workers import run_slices
+from fastgnet._core.outcomes import error_for
+from fastgnet_kernels.markov import mmatrix as _numerics
+from fastgnet_kernels.markov.factoring import factor_small, solve_vector
+from fastgnet_kernels.status import Status
 
 __all__ = ["Factorization", "factor", "stationary"]
 
 # Numba's dispatch can overlook byte order, so the short ways check the dtype themselves.
 _FLOAT = np.dtype(np.float64)
-_SECONDS_PER_FLOP = 3e-11
 _OUT_OF_RANGE = "the entries span more than the range of float64"
 
 
@@ -73,38 +73,14 @@ class Factorization:
 
     def _solve(self, b: FloatArray, left: bool) -> FloatArray:
         n = self._n
-        if b.shape == (n,):
-            x = np.empty(n)
-            if solve_vector(self._factors, b, x, left):
-                return x
-        elif b.ndim == 2 and b.shape[left] == n:
-            x = b.copy()
-            run_slices(
-                lambda start, stop: _kernels.solve_many(self._factors, n, x, left, start, stop),
-                b.shape[not left],
-                seconds_each=2 * n * n * _SECONDS_PER_FLOP,
-                multiple=ROWS_PER_CALL,
-            )
-            if np.isfinite(x).all():
-                return x
-        else:
+        if b.shape != (n,) and not (b.ndim == 2 and b.shape[left] == n):
             wanted = f"(m, {n})" if left else f"({n}, m)"
             raise InvalidModelError(f"b has shape {b.shape}: it must be ({n},) or {wanted}")
-        require_finite("b", b)
-        raise InvalidModelError(f"the solution overflows: {_OUT_OF_RANGE}")
-
-
-def _empty_factors(n: int) -> FloatArray:
-    # Rows a large power of two apart would compete for the same cache lines.
-    return np.empty((n, n + 8 if n % 64 == 0 else n))
-
-
-def _finish_factoring(factors: FloatArray, n: int, sums: FloatArray, done: int) -> int:
-    for start in range(done, n, ROWS_PER_CALL):
-        status = _kernels.continue_factoring(factors, n, sums, start, min(n, start + ROWS_PER_CALL))
-        if status != _kernels.DONE:
-            return status
-    return _kernels.DONE
+        status, x = _numerics.solve(self._factors, b, left)
+        if status:
+            require_finite("b", b)
+            raise error_for(status, f"the solution overflows: {_OUT_OF_RANGE}")
+        return x
 
 
 def _require_nonsingular(off_diagonal: FloatArray, row_sums: FloatArray) -> None:
@@ -153,15 +129,12 @@ def factor(off_diagonal: ArrayLike, row_sums: ArrayLike, *, overwrite: bool = Fa
     if in_place and not leaks.all():
         # Afterwards the input is gone, and with it the means to name the states.
         _require_nonsingular(off, leaks)
-    factors, sums = off if in_place else _empty_factors(n), np.empty(n)
-    status = _kernels.load_and_factor(off, leaks, factors, sums)
-    if status == _kernels.DONE and n > ROWS_PER_CALL:
-        status = _finish_factoring(factors, n, sums, ROWS_PER_CALL)
-    if status == _kernels.DONE:
+    status, factors = _numerics.factor(off, leaks, in_place)
+    if not status:
         return Factorization(factors, n)
-    if status == _kernels.BAD_INPUT or not in_place:
+    if status == Status.INVALID or not in_place:
         _require_nonsingular(off, leaks)
-    raise InvalidModelError(f"the matrix cannot be factored: {_OUT_OF_RANGE}")
+    raise error_for(status, f"the matrix cannot be factored: {_OUT_OF_RANGE}")
 
 
 def _explain_bad_chain(chain: FloatArray, slack: float) -> NoReturn:
@@ -203,13 +176,11 @@ def stationary(p_or_q: ArrayLike) -> FloatArray:
     chain, epsilon = as_floats_with_epsilon("p_or_q", p_or_q)
     n = require_square("p_or_q", chain.shape)
     slack = row_sum_slack(n, epsilon)
-    factors, pi = _empty_factors(n), np.empty(n)
-    if not _kernels.load_chain(chain, factors, pi, slack):
+    status, pi = _numerics.stationary(chain, slack)
+    if status == Status.INVALID:
         _explain_bad_chain(chain, slack)
-    factored = _finish_factoring(factors, n - 1, pi, 0) == _kernels.DONE
-    if factored and _kernels.finish_stationary(factors, pi) and pi.min() > 1e-290:
-        return pi
-    _require_irreducible(chain)
-    if not _kernels.stationary_rescaled(chain, factors, pi):
-        raise InvalidModelError(f"the stationary vector cannot be computed: {_OUT_OF_RANGE}")
+    if status:
+        _require_irreducible(chain)
+    if status == Status.SINGULAR:
+        raise error_for(status, f"the stationary vector cannot be computed: {_OUT_OF_RANGE}")
     return pi

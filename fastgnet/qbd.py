@@ -6,59 +6,26 @@ the level. A negative diagonal in `local` means continuous time; otherwise time 
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet._core.arrays import FloatArray, as_floats_with_epsilon, batch_shape, require_square
-from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.options import check_count, check_flag, check_workers
-from fastgnet._markov import blocks as _blocks
-from fastgnet._markov import comparison as _comparison
-from fastgnet._markov import methods as _methods
-from fastgnet._markov import reduction as _reduction
-from fastgnet._markov.boundary import qbd_boundary
-from fastgnet._markov.chain import Settings
-from fastgnet._markov.distribution import LevelDistribution
-from fastgnet._markov.finite import finite_qbd
-from fastgnet._markov.phases import stable_phases, unique_stationary
-from fastgnet._markov.renewal import Renewal
-from fastgnet._markov.solutions import Conditioning, QBDSolution, require_converged, stacked
-from fastgnet._markov.unbounded import MatrixGeometric
+from fastgnet._core.options import check_flag
+from fastgnet.markov import _boundary, _checks, _input
+from fastgnet.markov._distribution import LevelDistribution, checked_distribution
+from fastgnet.markov._solutions import Conditioning, QBDSolution, checked_result, result_of
+from fastgnet_kernels.markov import qbd as _numerics
+from fastgnet_kernels.markov.records import TOL, Settings, member_of
+from fastgnet_kernels.markov.reduce import reduce_one
 
 __all__ = ["Conditioning", "LevelDistribution", "QBDSolution", "solve", "stationary"]
 
-_Blocks = tuple[FloatArray, FloatArray, FloatArray]
-_TOL = _methods.TOL
-_CODES = {name: code for code, name in enumerate(_reduction.METHODS)}
-_METHODS = (*_CODES, *_comparison.METHODS, *_methods.SERIES_METHODS)
-_FLOAT = np.dtype(np.float64)
-# Larger members of a stack are solved one by one, so that Ctrl-C is seen between steps.
-_MOST_STACKED_PHASES = 128
 
-
-def _convert(down: Any, local: Any, up: Any, stacks: bool) -> tuple[_Blocks, float]:
-    """The blocks as float64, and the machine epsilon of the coarsest. A scalar is a 1 x 1 block."""
-    arrays, epsilon = [], 0.0
-    for name, value in (("down", down), ("local", local), ("up", up)):
-        array, given = as_floats_with_epsilon(name, value)
-        arrays.append(array if array.ndim else array.reshape(1, 1))
-        epsilon = max(epsilon, given)
-        if require_square(name, arrays[-1].shape, stacked=stacks) != arrays[0].shape[-1]:
-            raise InvalidModelError(
-                f"{name} has shape {array.shape} and down has {arrays[0].shape}: they must be of one size"
-            )
-    return (arrays[0], arrays[1], arrays[2]), epsilon
-
-
-def _solve_one(blocks: _Blocks, method: str, settings: Settings, epsilon: float, trace: bool) -> QBDSolution:
-    slack = _blocks.row_slack(3 * len(blocks[0]), epsilon)
-    if method in _CODES:
-        steps = settings.max_iter or _reduction.MOST_STEPS
-        return _reduction.reduce_one(*blocks, _CODES[method], settings.tol, steps, slack, trace)
-    _reduction.check_blocks(*blocks, slack)
-    return _methods.qbd_from_g(*blocks, method, settings, epsilon, trace)
+@functools.lru_cache(maxsize=256)
+def _usual_settings(k: int) -> Settings:
+    return Settings(slack=_checks.row_slack(3 * k))
 
 
 def solve(
@@ -67,7 +34,7 @@ def solve(
     up: ArrayLike,
     *,
     method: str = "auto",
-    tol: float = _TOL,
+    tol: float = TOL,
     max_iter: int | None = None,
     trace: bool = False,
     throw: bool = True,
@@ -100,48 +67,34 @@ def solve(
         ConvergenceError: `tol` was not reached.
     """
     if (
-        tol is _TOL
+        tol is TOL
         and max_iter is None
         and trace is False
         and throw is True
         and type(workers) is int
         and workers == 1
         and type(method) is str
-        and (code := _CODES.get(method)) is not None
-        and type(down) is type(local) is type(up) is np.ndarray
-        and down.dtype is local.dtype is up.dtype is _FLOAT
-        and len(shape := down.shape) == 2
-        and shape == local.shape == up.shape
-        and shape[0] == shape[1] != 0
-        and down.flags.carray
-        and local.flags.carray
-        and up.flags.carray
+        and method == "auto"
+        and _input.are_plain(down, local, up)
     ):
         # The usual call needs no conversion, and the kernel checks the numbers.
-        solution = _reduction.reduce_one(
-            down, local, up, code, tol, _reduction.MOST_STEPS, _reduction.plan(shape[0])[1]
-        )
-        return solution if solution.converged else require_converged(solution, tol)
-
-    settings = _methods.checked_settings(method, _METHODS, tol, max_iter)
-    trace, throw = check_flag("trace", trace), check_flag("throw", throw)
-    workers = check_workers(workers)
-    blocks, epsilon = _convert(down, local, up, True)
-    shape, k = (), blocks[0].shape[-1]
-    if blocks[0].ndim + blocks[1].ndim + blocks[2].ndim > 6:
-        shape = batch_shape(down=blocks[0].shape[:-2], local=blocks[1].shape[:-2], up=blocks[2].shape[:-2])
-
-    def solve_member(member: tuple[int, ...]) -> QBDSolution:
-        return _solve_one(_reduction.member_blocks(blocks, shape, member), method, settings, epsilon, trace)
-
-    if not shape:
-        solution = _solve_one(blocks, method, settings, epsilon, trace)
-    elif trace or k > _MOST_STACKED_PHASES or method not in _CODES:
-        solution = stacked(QBDSolution, solve_member, shape, (4, k, k), method, trace, workers)
+        blocks: Any = down, local, up
+        settings = _usual_settings(len(blocks[0]))
+        found = reduce_one(blocks, settings)
+        if found.fault is None:
+            return result_of(QBDSolution, found, settings)
     else:
-        steps, slack = settings.max_iter or _reduction.MOST_STEPS, _blocks.row_slack(3 * k, epsilon)
-        solution = _reduction.reduce_stack(blocks, shape, _CODES[method], settings.tol, steps, slack, workers)
-    return require_converged(solution, settings.tol) if throw else solution
+        settings = _input.as_settings(_input.QBD_METHODS, method, tol, max_iter, trace, workers)
+        throw = check_flag("throw", throw)
+        blocks, epsilon = _input.as_qbd(down, local, up)
+        settings = settings._replace(slack=_checks.row_slack(3 * blocks[0].shape[-1], epsilon))
+        found = _numerics.solve(blocks, settings)
+
+    def explain(member: tuple[int, ...]) -> None:
+        one = [member_of(block, np.shape(found.status), member) for block in blocks]
+        _checks.check_qbd(one, _checks.STRICTER * settings.slack)
+
+    return checked_result(QBDSolution, found, settings, throw, explain)
 
 
 def stationary(
@@ -154,7 +107,7 @@ def stationary(
     capacity: int | None = None,
     *,
     method: str = "auto",
-    tol: float = _TOL,
+    tol: float = TOL,
     max_iter: int | None = None,
 ) -> LevelDistribution:
     """The stationary distribution of a QBD on the levels 0, 1, 2, ...
@@ -180,21 +133,13 @@ def stationary(
         UnstableError: There is no capacity, and the drift is not negative.
         ConvergenceError: `tol` was not reached.
     """
-    settings = _methods.checked_settings(method, _METHODS, tol, max_iter)
-    blocks, epsilon = _convert(down, local, up, False)
-    down, local, up = blocks
-    continuous = _reduction.check_blocks(
-        *blocks, _blocks.row_slack(3 * len(down), epsilon), conservative=True
+    settings = _input.as_settings(_input.QBD_METHODS, method, tol, max_iter)
+    blocks, epsilon = _input.as_qbd(down, local, up, False)
+    k = len(blocks[0])
+    settings = settings._replace(slack=_checks.row_slack(3 * k, epsilon))
+    continuous = _checks.check_qbd(blocks, settings.slack, conservative=True)
+    boundary = _boundary.qbd_boundary(blocks, local0, up0, down1, continuous, epsilon)
+    capacity = _input.as_capacity(capacity, k if boundary.local is None else len(boundary.local), k)
+    return checked_distribution(
+        QBDSolution, _numerics.stationary(blocks, boundary, capacity, settings), settings
     )
-    local0, up0, down1 = qbd_boundary(blocks, local0, up0, down1, continuous, epsilon)
-    if capacity is not None:
-        return finite_qbd((down, local, up, local0, up0, down1), check_count("capacity", capacity, 0))
-
-    falls, rises, moves = down.sum(1), up.sum(1), down + local + up
-    phases = stable_phases(moves, falls, rises)
-    solution = _solve_one(blocks, method, settings, epsilon, False)
-    _, rate, within, times = require_converged(solution, settings.tol)._matrices
-    entering = up0 @ times
-    bottom = unique_stationary(local0 + entering @ down1)
-    renewal = Renewal(rate, moves, phases, falls, rises, within + down, falls)
-    return MatrixGeometric(bottom, bottom @ entering, renewal)

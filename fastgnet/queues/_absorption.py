@@ -20,9 +20,9 @@ from fastgnet import mmatrix
 from fastgnet._core.arrays import EPSILON, FloatArray, reject_entries
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_count
-from fastgnet._markov.blocks import off_diagonal
 from fastgnet.queues import _checks
 from fastgnet.queues._steps import Step, split_times, uniformised
+from fastgnet_kernels.markov.layout import off_diagonal
 from fastgnet_kernels.queues import poisson, walk
 from fastgnet_kernels.workers import run_slices
 

@@ -12,14 +12,15 @@ import numpy as np
 from fastgnet import mmatrix, qbd
 from fastgnet._core.arrays import FloatArray
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._markov.blocks import off_diagonal
-from fastgnet._markov.distribution import LevelDistribution, Levels
-from fastgnet._markov.finite import Finite
-from fastgnet._markov.phases import unique_stationary
+from fastgnet.markov._distribution import LevelDistribution
+from fastgnet.markov._outcomes import unique_stationary
 from fastgnet.queues._absorption import Absorption, Countdown, Tour, phase_type
 from fastgnet.queues._matrices import kron, with_diagonal
 from fastgnet.queues._processes import MAP
 from fastgnet.queues._steps import Step
+from fastgnet_kernels.markov.distribution import Levels
+from fastgnet_kernels.markov.finite import Finite
+from fastgnet_kernels.markov.layout import off_diagonal
 
 # Phases are lifted to the first probability. Those below the second are left out of delays.
 _FLOOR, _RAREST = 1e-280, 1e-260
@@ -71,7 +72,7 @@ class Chain:
         kept, weights, stages = reversed_levels(lengths)
         return Tour(weights[:, None] * entering[kept], moves, completions, stages)
 
-    def _server(self) -> tuple[Levels, FloatArray, FloatArray]:
+    def _server(self) -> tuple[Any, FloatArray, FloatArray]:
         """The class of each phase, where phases that serve alike share one, and the MAP of the classes.
 
         Neither arrivals nor services change the phase here.
@@ -95,7 +96,7 @@ class IndependentChain(Chain):
     service: MAP
     frozen: bool
 
-    def _server(self) -> tuple[Levels, FloatArray, FloatArray]:
+    def _server(self) -> tuple[Any, FloatArray, FloatArray]:
         return np.arange(len(self.up)) % self.service.phases, self.service.D0, self.service.D1
 
     def delay(self, lengths: LevelDistribution) -> Absorption:
@@ -132,7 +133,7 @@ def _rate_matrix(lengths: Any) -> FloatArray:
 
 def _reverse(
     weights: FloatArray, rates: FloatArray, empty: FloatArray, entering: FloatArray
-) -> tuple[Levels, FloatArray, FloatArray]:
+) -> tuple[Any, FloatArray, FloatArray]:
     """Reverse time in a chain that is fed by ``empty @ entering`` and has these mean sojourn times.
 
     What was the source becomes the exit, so the exit rates need no subtraction. Returns the phases that
@@ -145,7 +146,7 @@ def _reverse(
     return kept, flows / weights[kept, None] * unit, exits / weights[kept] * unit
 
 
-def reversed_levels(lengths: LevelDistribution) -> tuple[Levels, FloatArray, Step]:
+def reversed_levels(lengths: LevelDistribution) -> tuple[Any, FloatArray, Step]:
     """The phases that occur, their probabilities x, and the chain H with x[i] H[i, j] = x[j] R[j, i].
 
     Started in phase i, it takes as many steps before absorption as there are customers (Ozawa).
@@ -156,7 +157,7 @@ def reversed_levels(lengths: LevelDistribution) -> tuple[Levels, FloatArray, Ste
     return kept, weights[kept], Step(moves[None], exits)
 
 
-class _WeightedGeometric(LevelDistribution):
+class _WeightedGeometric(Levels):
     """An unbounded distribution in which each phase counts with a weight, whose mean is 1."""
 
     def __init__(self, lengths: LevelDistribution, weights: FloatArray) -> None:
@@ -167,26 +168,26 @@ class _WeightedGeometric(LevelDistribution):
         visits = mmatrix.factor(self._stages.blocks[0], self._stages.absorbed[0]).solve_left(self._start)
         self._tail = _rate_matrix(lengths)[:, kept] @ (visits / phases)
 
-    def _vectors(self, levels: Levels) -> FloatArray:
+    def vectors(self, levels: Any, members: Any) -> FloatArray:
         return self._lengths.vector(levels) * self._weights
 
-    def _masses(self, levels: Levels) -> FloatArray:
+    def masses(self, levels: Any, members: Any) -> FloatArray:
         vectors = self._lengths.vector(levels)
         beyond = vectors @ self._tail
-        between = self._above.sum() - beyond
+        between = self.above.sum() - beyond
         # There the difference has lost digits.
         if (low := beyond > 0.99).any():
             starts = np.tile(self._start @ self._stages.blocks[0], (1, low.sum(), 1))
             between[low] = self._stages.apply_repeatedly(starts, levels[low].astype(float))
         return np.column_stack([vectors @ self._weights, between, beyond])
 
-    def _moment_vector(self, order: int) -> FloatArray:
+    def moment_vector(self, order: int) -> FloatArray:
         return self._lengths.moment_vector(order) * self._weights
 
 
 def weighted(lengths: LevelDistribution, weights: FloatArray) -> LevelDistribution:
     """The distribution at events that come at these rates in each phase, relative to their mean rate."""
     if lengths.capacity is None:
-        return _WeightedGeometric(lengths, weights)
+        return LevelDistribution(_WeightedGeometric(lengths, weights))
     vectors = lengths.vector(np.arange(lengths.capacity + 1)) * weights
-    return Finite(vectors[0], vectors[1:])
+    return LevelDistribution(Finite(vectors[0], vectors[1:]))

@@ -22,7 +22,7 @@ from fastgnet._core.arrays import (
     row_sum_slack,
 )
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._markov import blocks as _blocks
+from fastgnet.markov import _checks as _blocks
 
 # How many matrices of the order of the model are alive at once.
 MATRICES_TO_BUILD, MATRICES_TO_SOLVE = 10, 32

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from fastgnet._core.arrays import FloatArray
-from fastgnet._markov.blocks import off_diagonal, sum_rows
+from fastgnet.markov._checks import sum_rows
+from fastgnet_kernels.markov.layout import off_diagonal
 
 
 def with_diagonal(moves: FloatArray, *others: FloatArray) -> FloatArray:

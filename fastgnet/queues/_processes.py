@@ -21,11 +21,12 @@ from fastgnet._core.arrays import (
 )
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.graphs import trapped_states
-from fastgnet._markov.blocks import off_diagonal, row_slack
-from fastgnet._markov.phases import unique_stationary
+from fastgnet.markov._checks import row_slack
+from fastgnet.markov._outcomes import unique_stationary
 from fastgnet.queues import _absorption, _checks
 from fastgnet.queues._matrices import with_diagonal
 from fastgnet.queues._steps import Step, split_times, uniformised
+from fastgnet_kernels.markov.layout import off_diagonal
 
 
 def _freeze(owner: object, **arrays: FloatArray) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._markov.distribution import LevelDistribution
+from fastgnet.markov._distribution import LevelDistribution
 from fastgnet.queues import _absorption, _chain, _checks
 
 

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from fastgnet._core.errors import InvalidModelError, UnstableError
 from fastgnet._core.options import check_choice, check_count
-from fastgnet._markov.blocks import off_diagonal
 from fastgnet.queues import _checks
 from fastgnet.queues._chain import Chain, IndependentChain
 from fastgnet.queues._matrices import kron
 from fastgnet.queues._processes import as_process
 from fastgnet.queues._solution import QueueSolution
+from fastgnet_kernels.markov.layout import off_diagonal
 
 
 def _solve(chain: Chain, capacity: int | None) -> QueueSolution:

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 from fastgnet._core.arrays import FloatArray, as_floats, matrix_as_vector, reject_entries, require_finite
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_choice, check_count
-from fastgnet._markov.blocks import off_diagonal
-from fastgnet._markov.phases import unique_stationary
+from fastgnet.markov._outcomes import unique_stationary
 from fastgnet.queues import _checks
 from fastgnet.queues._builders import exponential
 from fastgnet.queues._matrices import kron, with_diagonal
 from fastgnet.queues._processes import MAP, PhaseType, as_process
+from fastgnet_kernels.markov.layout import off_diagonal
 
 _Integers = NDArray[np.int64]
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import fastgnet as fg
 from fastgnet import examples, qbd
-from fastgnet._markov import reduction
+from fastgnet_kernels.markov import reduce
 from tests.markov.chains import (
     as_generator,
     assert_entries_close,
@@ -189,8 +189,8 @@ def test_stacks_broadcast(options):
 
 def test_pausing_between_steps_changes_nothing(monkeypatch):
     whole = qbd.solve(*one_burst(4), trace=True)
-    size, slack, _ = reduction.plan(5)
-    monkeypatch.setattr(reduction, "plan", lambda k: (size, slack, 1))
+    monkeypatch.setattr(reduce, "_FLOPS_PER_CALL", 1)
+    monkeypatch.setattr(reduce, "_plan", reduce._plan.__wrapped__)
     paused = qbd.solve(*one_burst(4), trace=True)
     np.testing.assert_array_equal(paused.G, whole.G)
     np.testing.assert_array_equal(paused.trace, whole.trace)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from enum import auto
 
+from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import inline, inner, kernel
 from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
 from fastgnet_kernels.markov.squares import (
@@ -20,10 +22,15 @@ from fastgnet_kernels.markov.squares import (
 from fastgnet_kernels.memory import Array, Matrix, block, matrix, pointer
 from fastgnet_kernels.vector import LANES, load, minimum, splat, store, total
 
-DIRECT, INVERTING, SPLITTING = range(3)
 # A change this small that no longer shrinks is rounding.
 _ROUNDING = 1e-14
 DIVERGED = 1e10
+
+
+class Form(Code):
+    DIRECT = auto()
+    INVERTING = auto()
+    SPLITTING = auto()
 
 
 @inner
@@ -114,10 +121,10 @@ def iterate(
     series, space = matrix(pointer(blocks), width), matrix(pointer(work), width)
     x, new, inverse, spare = space, block(space, k, 0), block(space, 2 * k, 0), block(space, 3 * k, 0)
     for step in range(len(errors)):
-        if form == DIRECT:
+        if form == Form.DIRECT:
             evaluate(new, spare, series, count, x, k, spare, -1.0)
         else:
-            if form == INVERTING:
+            if form == Form.INVERTING:
                 evaluate(inverse, spare, block(series, k, 0), count - 1, x, k, spare, -1.0)
             else:
                 _split(series, matrix(pointer(denominator), width), spare, count, x, k)

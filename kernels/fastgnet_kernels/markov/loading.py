@@ -9,7 +9,10 @@ from __future__ import annotations
 import math
 
 from fastgnet_kernels.compile import inline, inner, kernel
-from fastgnet_kernels.markov.phases import TRANSIENT, classify, find_classes
+from fastgnet_kernels.linalg.dense import copy
+from fastgnet_kernels.markov.layout import VECTORS, Kind, Row
+from fastgnet_kernels.markov.phases import classify, find_classes
+from fastgnet_kernels.markov.records import NO_DIAGONAL, Recurrence
 from fastgnet_kernels.markov.squares import add_row, clear, row_sum, set_row
 from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer
 from fastgnet_kernels.vector import (
@@ -26,13 +29,6 @@ from fastgnet_kernels.vector import (
     where,
 )
 
-# The rows of a matrix of vectors. SCALE is the divisor and HOLDING its reciprocal; FALLS and RISES are the
-# mean moves of the level; MARKS and RETURNING are those of `phases`.
-SCALE, HOLDING, LEAK, FALLS, RISES, MARKS, RETURNING, EXITS, SCRATCH = range(9)
-VECTORS = 9
-# A chain is SHIFTABLE if it has one closed class, loses no mass, and is not confined to a few levels.
-FAILED, GENERAL, SHIFTABLE = range(3)
-
 
 @inline
 def lane_of(column: int, at: int) -> Mask:
@@ -43,7 +39,7 @@ def lane_of(column: int, at: int) -> Mask:
 @inner
 def copy_block(target: Matrix, source: Matrix, k: int, jump: int, vectors: Matrix) -> bool:
     """Copy the block that moves the level by `jump`, and add up its rows. False if an entry is negative."""
-    least, moves = splat(0.0), vectors[FALLS if jump < 0 else RISES]
+    least, moves = splat(0.0), vectors[Row.FALLS if jump < 0 else Row.RISES]
     for row in range(k):
         sums = splat(0.0)
         for at in range(0, k, LANES):
@@ -51,30 +47,30 @@ def copy_block(target: Matrix, source: Matrix, k: int, jump: int, vectors: Matri
             part = where(lane_of(row, at), 0.0, part) if jump == 0 else part
             store(target[row], at, part)
             sums, least = sums + part, minimum(least, part)
-        vectors[SCALE, row] += total(sums)
+        vectors[Row.SCALE, row] += total(sums)
         moves[row] += abs(jump) * total(sums)
     return smallest(least) == 0.0
 
 
 @inner
-def judge_rows(vectors: Matrix, local: Matrix, k: int, slack: float, leaks: Pointer) -> tuple[bool, bool]:
-    """Whether the row sums are valid, and time is continuous. With a negative `slack`, `leaks` is given."""
-    scale, continuous, valid = vectors[SCALE], False, True
+def judge_rows(vectors: Matrix, local: Matrix, k: int, slack: float) -> tuple[bool, bool]:
+    """Whether the row sums are valid, and time is continuous. With a negative `slack`, LEAK is given."""
+    scale, continuous, valid = vectors[Row.SCALE], False, True
     for row in range(k):
         continuous |= local[row, row] < (-slack if scale[row] > 0.5 else 0.0)
     for row in range(k):
         if slack < 0.0:
-            leak = leaks[row]
+            leak = vectors[Row.LEAK, row]
         else:
             leak = (0.0 if continuous else 1.0) - local[row, row] - scale[row]
             allowed = slack * scale[row] if continuous else slack
             valid &= -allowed <= leak < math.inf and scale[row] < math.inf
             leak = leak if leak > allowed else 0.0
         scale[row] = max(scale[row] + leak, 1e-300) if scale[row] + leak > 0.0 else 1.0
-        holding = vectors[HOLDING, row] = 1.0 / scale[row]
-        vectors[LEAK, row] = leak * holding
-        vectors[FALLS, row] *= holding
-        vectors[RISES, row] *= holding
+        holding = vectors[Row.HOLDING, row] = 1.0 / scale[row]
+        vectors[Row.LEAK, row] = leak * holding
+        vectors[Row.FALLS, row] *= holding
+        vectors[Row.RISES, row] *= holding
     return valid, continuous or slack < 0.0
 
 
@@ -99,23 +95,29 @@ def scale_and_classify(
     clear(moves, k)
     for index in range(count - 1, -1, -1):
         for row in range(k):
-            line, holding = blocks[index * k + row], vectors[HOLDING, row]
+            line, holding = blocks[index * k + row], vectors[Row.HOLDING, row]
             for at in range(0, k, LANES):
                 store(line, at, load(line, at) * holding)
             add_row(moves[row], line, 1.0, k)
-    classes = find_classes(visits, moves, k, vectors[MARKS], vectors[EXITS], vectors[SCRATCH])
+    classes = find_classes(visits, moves, k, vectors[Row.MARKS], vectors[Row.EXITS], vectors[Row.SCRATCH])
     drift, recurrence = classify(
-        visits, vectors[MARKS], k, vectors[FALLS], vectors[RISES], vectors[HOLDING], vectors[RETURNING]
+        visits,
+        vectors[Row.MARKS],
+        k,
+        vectors[Row.FALLS],
+        vectors[Row.RISES],
+        vectors[Row.HOLDING],
+        vectors[Row.RETURNING],
     )
-    leaking = row_sum(vectors[LEAK], k) > 0.0
+    leaking = row_sum(vectors[Row.LEAK], k) > 0.0
     shiftable = classes == 1 and not leaking
     for state in range(k if shiftable and drift == 0.0 else 0):
-        if vectors[MARKS, state] > 0.0:
+        if vectors[Row.MARKS, state] > 0.0:
             shiftable = _wanders(blocks, count, k, visits[state])
     return (
-        SHIFTABLE if shiftable else GENERAL if classes else FAILED,
+        Kind.SHIFTABLE if shiftable else Kind.GENERAL if classes else Kind.FAILED,
         drift,
-        TRANSIENT if leaking else recurrence,
+        Recurrence.TRANSIENT if leaking else recurrence,
     )
 
 
@@ -126,7 +128,7 @@ def load_series(
     """Fill `blocks`, which has room for at least three. `work` holds the vectors, then visits and moves.
 
     Returns the count of blocks up to the last that is not zero, the three results of `scale_and_classify`,
-    and whether time is continuous. The kind is FAILED if the blocks are bad.
+    and whether time is continuous.
     """
     count, k, width = blocks.shape
     source, target, vectors = (
@@ -140,9 +142,10 @@ def load_series(
     # From the last block, since small terms are best added first.
     for index in range(len(given) - 1, -1, -1):
         valid &= copy_block(block(target, index * k, 0), block(source, index * k, 0), k, index - 1, vectors)
-    balanced, continuous = judge_rows(vectors, block(source, k, 0), k, slack, pointer(leaks))
+    copy(vectors[Row.LEAK], pointer(leaks), len(leaks))
+    balanced, continuous = judge_rows(vectors, block(source, k, 0), k, slack)
     if not (valid and balanced):
-        return count, FAILED, 0.0, 0, continuous
+        return count, Kind.INVALID, 0.0, 0, continuous
     while count > 3 and row_sum(target[(count - 1) * k], k * width) == 0.0:
         count -= 1
     visits, moves = block(vectors, VECTORS, 0), block(vectors, VECTORS + k, 0)
@@ -163,19 +166,19 @@ def analyse(rates: Array, flows: Array, work: Array) -> tuple[int, float]:
         block(vectors, VECTORS + k, 0),
         block(vectors, VECTORS + 2 * k, 0),
     )
-    source, pace = matrix(pointer(rates), k), vectors[SCRATCH]
+    source = matrix(pointer(rates), k)
     copy_block(found, source, k, 0, vectors)
     for row in range(k):
-        vectors[FALLS, row], vectors[RISES, row] = flows[0, row], flows[1, row]
-        pace[row] = flows[0, row] + flows[1, row]
-    judge_rows(vectors, source, k, -1.0, pace)
+        vectors[Row.FALLS, row], vectors[Row.RISES, row] = flows[0, row], flows[1, row]
+        vectors[Row.LEAK, row] = flows[0, row] + flows[1, row]
+    judge_rows(vectors, source, k, NO_DIAGONAL)
     kind, drift, _ = scale_and_classify(found, 1, k, vectors, moves, visits)
     count = 0
-    for state in range(k if kind != FAILED else 0):
-        if vectors[MARKS, state] > 0.0:
+    for state in range(k if kind != Kind.FAILED else 0):
+        if vectors[Row.MARKS, state] > 0.0:
             pi, most = found[count], row_sum(visits[state], k)
             for phase in range(k):
-                pi[phase] = visits[state, phase] / most * vectors[HOLDING, phase]
+                pi[phase] = visits[state, phase] / most * vectors[Row.HOLDING, phase]
             mass = row_sum(pi, k)
             for phase in range(k):
                 pi[phase] /= mass

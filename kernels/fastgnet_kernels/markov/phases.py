@@ -6,10 +6,10 @@ import math
 
 from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
+from fastgnet_kernels.markov.records import Recurrence
 from fastgnet_kernels.markov.squares import TINY, assign, dot, norm, set_row
 from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, pointer
 
-POSITIVE, NULL, TRANSIENT = range(3)
 # A drift this small beside the rate of all level changes is rounding.
 _NULL_DRIFT = 2.0**-49
 
@@ -96,7 +96,10 @@ def classify(
                 if net <= 0.0 and visits[phase, state] > 0.0:
                     returning[phase] = 1.0
             drift = max(drift, net * scale / time if net else 0.0)
-    return drift, POSITIVE if drift < 0.0 else TRANSIENT if drift > 0.0 else NULL
+    return (
+        drift,
+        Recurrence.POSITIVE if drift < 0.0 else Recurrence.TRANSIENT if drift > 0.0 else Recurrence.NULL,
+    )
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Cyclic and logarithmic reduction for a QBD, and the workspace that they use.
+"""Cyclic and logarithmic reduction for a QBD.
 
 Each row of the blocks is divided by the rate of leaving that phase, and the local block is held as in
 a generator. Every method builds up the off-diagonal part of U = local + up G in HAT, and its row
@@ -12,9 +12,9 @@ import math
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
 from fastgnet_kernels.linalg.product import row_product
-from fastgnet_kernels.markov import loading
-from fastgnet_kernels.markov.loading import EXITS, FALLS, LEAK, RETURNING, RISES, SCRATCH
+from fastgnet_kernels.markov.layout import Report, Row, Square, square
 from fastgnet_kernels.markov.phases import invert_killing
+from fastgnet_kernels.markov.records import Method
 from fastgnet_kernels.markov.squares import (
     accumulate,
     add_product,
@@ -28,34 +28,26 @@ from fastgnet_kernels.markov.squares import (
     row_sum,
     set_row,
 )
-from fastgnet_kernels.memory import Matrix, Pointer, block
+from fastgnet_kernels.memory import Matrix
 from fastgnet_kernels.vector import padded
 
-AUTO, CYCLIC, SHIFTED, LOGARITHMIC = range(4)
-
-# The workspace is one padded matrix. It starts with a row for each vector, those of `loading` first,
-PHASES, STEP_LEAK, HAT_EXITS, LOST, CLIMB, ONES, VECTORS = range(loading.VECTORS, loading.VECTORS + 7)
-# and goes on with the matrices. The reduced down and up blocks alternate between two places each.
-DOWN, LOCAL, UP, HAT, MIDDLE, FALL, RISE, CARRIER, STEP_DOWN, _, STEP_UP, _ = range(12)
-SQUARES = 12
 _LEAST_SHIFTED_TWICE = 32
 _MOST_POWER_STEPS = 24
-
-
-@inline
-def square(space: Matrix, k: int, index: int) -> Matrix:
-    return block(space, VECTORS + index * k, 0)
 
 
 @inner
 def _shift(space: Matrix, k: int, recurrent: bool) -> None:
     """Move the root 1 to zero if the chain is recurrent, else to infinity. U stays as it was."""
-    down, up, middle = square(space, k, STEP_DOWN), square(space, k, STEP_UP), square(space, k, MIDDLE)
-    falls, rises, phases = space[FALLS], space[RISES], space[PHASES]
-    landing, climbing = space[SCRATCH], space[EXITS]
+    down, up, middle = (
+        square(space, k, Square.STEP_DOWN),
+        square(space, k, Square.STEP_UP),
+        square(space, k, Square.MIDDLE),
+    )
+    falls, rises, phases = space[Row.FALLS], space[Row.RISES], space[Row.PHASES]
+    landing, climbing = space[Row.SCRATCH], space[Row.EXITS]
     set_row(landing, 0.0, k)
     set_row(climbing, 0.0, k)
-    weights = space[ONES] if recurrent else phases
+    weights = space[Row.ONES] if recurrent else phases
     flow = dot(weights, falls if recurrent else rises, k)
     for row in range(k):
         add_row(landing, down[row], weights[row] / flow, k)
@@ -76,11 +68,11 @@ def _shift_again(space: Matrix, k: int) -> None:
 
     That root is 1 / η, where y R = η y. Power iteration on up / η + local + η down finds y.
     """
-    y, image, part, rises = space[PHASES], space[SCRATCH], space[EXITS], space[RISES]
+    y, image, part, rises = space[Row.PHASES], space[Row.SCRATCH], space[Row.EXITS], space[Row.RISES]
     for _ in range(_MOST_POWER_STEPS):
-        eta = dot(y, rises, k) / dot(y, space[FALLS], k)
+        eta = dot(y, rises, k) / dot(y, space[Row.FALLS], k)
         set_row(image, 0.0, k)
-        for index, weight in ((DOWN, eta), (LOCAL, 1.0), (UP, 1.0 / eta)):
+        for index, weight in ((Square.DOWN, eta), (Square.LOCAL, 1.0), (Square.UP, 1.0 / eta)):
             row_product(part, y, square(space, k, index), k, padded(k), False)
             add_row(image, part, weight, k)
         scale, change = 1.0 / dot(image, rises, k), 0.0
@@ -89,9 +81,9 @@ def _shift_again(space: Matrix, k: int) -> None:
             y[phase] = image[phase] * scale
         if change <= 2e-15 and scale > 0.0:
             down, up, middle = (
-                square(space, k, STEP_DOWN),
-                square(space, k, STEP_UP),
-                square(space, k, MIDDLE),
+                square(space, k, Square.STEP_DOWN),
+                square(space, k, Square.STEP_UP),
+                square(space, k, Square.MIDDLE),
             )
             row_product(image, y, down, k, padded(k), False)
             row_product(part, y, up, k, padded(k), False)
@@ -103,48 +95,58 @@ def _shift_again(space: Matrix, k: int) -> None:
 
 @inner
 def begin(space: Matrix, k: int, method: int, recurrent: bool, eager: bool) -> None:
-    assign(square(space, k, STEP_DOWN), square(space, k, DOWN), k)
-    assign(square(space, k, STEP_UP), square(space, k, UP), k)
-    assign(square(space, k, MIDDLE), square(space, k, LOCAL), k)
-    if method == SHIFTED:
+    assign(square(space, k, Square.STEP_DOWN), square(space, k, Square.DOWN), k)
+    assign(square(space, k, Square.STEP_UP), square(space, k, Square.UP), k)
+    assign(square(space, k, Square.MIDDLE), square(space, k, Square.LOCAL), k)
+    if method == Method.SHIFTED_CYCLIC_REDUCTION:
         _shift(space, k, recurrent)
         if eager and recurrent and k >= _LEAST_SHIFTED_TWICE:
             _shift_again(space, k)
-    elif method == LOGARITHMIC:
-        assign(square(space, k, CARRIER), square(space, k, UP), k)
-    assign(square(space, k, HAT), square(space, k, MIDDLE), k)
-    copy_row(space[STEP_LEAK], space[LEAK], k)
-    copy_row(space[HAT_EXITS], space[LEAK], k)
-    add_row(space[HAT_EXITS], space[FALLS], 1.0, k)
+    elif method == Method.LOGARITHMIC_REDUCTION:
+        assign(square(space, k, Square.CARRIER), square(space, k, Square.UP), k)
+    assign(square(space, k, Square.HAT), square(space, k, Square.MIDDLE), k)
+    copy_row(space[Row.STEP_LEAK], space[Row.LEAK], k)
+    copy_row(space[Row.HAT_EXITS], space[Row.LEAK], k)
+    add_row(space[Row.HAT_EXITS], space[Row.FALLS], 1.0, k)
 
 
 @inner
-def shifted_step(space: Matrix, k: int, step: int, tol: float, eager: bool, last: Pointer) -> float:
+def shifted_step(space: Matrix, k: int, report: Report, tol: float, eager: bool) -> float:
     """One step on the shifted blocks. Returns an estimate of the error, or NaN on breakdown.
 
     The reduced G is fall + rise fall² + ...; with `eager` its second term is used if that saves a step.
-    ``last[0]`` carries a norm from step to step.
     """
-    side = step & 1
-    down, up = square(space, k, STEP_DOWN + side), square(space, k, STEP_UP + side)
-    next_down, next_up = square(space, k, STEP_DOWN + 1 - side), square(space, k, STEP_UP + 1 - side)
-    middle, fall, rise = square(space, k, MIDDLE), square(space, k, FALL), square(space, k, RISE)
+    side = report.steps & 1
+    down, up = square(space, k, Square.STEP_DOWN + side), square(space, k, Square.STEP_UP + side)
+    next_down, next_up = (
+        square(space, k, Square.STEP_DOWN + 1 - side),
+        square(space, k, Square.STEP_UP + 1 - side),
+    )
+    middle, fall, rise = (
+        square(space, k, Square.MIDDLE),
+        square(space, k, Square.FALL),
+        square(space, k, Square.RISE),
+    )
     inverse, increment = next_down, next_up
     assign(inverse, middle, k)
-    if invert(inverse, k, space[SCRATCH], False) != NONSINGULAR:
+    if invert(inverse, k, space[Row.SCRATCH], False) != NONSINGULAR:
         return math.nan
     multiply(fall, inverse, down, k, False)
     multiply(rise, inverse, up, k, False)
     contraction = norm(fall, k) * norm(rise, k)
     # The next term is about `ratio` times this one. Norms overstate that, as their last fall shows.
-    ratio = min(contraction, 10.0 * (contraction / last[0]) ** 2) if eager and step > 0 else contraction
-    error, last[0] = contraction * ratio, contraction
+    ratio = (
+        min(contraction, 10.0 * (contraction / report.carried) ** 2)
+        if eager and report.steps > 0
+        else contraction
+    )
+    error, report.carried = contraction * ratio, contraction
     if eager and error > tol >= error * ratio:
         multiply(inverse, fall, fall, k, False)
         multiply(fall, rise, inverse, k, True)
         error *= ratio
     multiply(increment, up, fall, k, False)
-    accumulate(square(space, k, HAT), increment, 1.0, k)
+    accumulate(square(space, k, Square.HAT), increment, 1.0, k)
     if error > tol:
         accumulate(middle, increment, 1.0, k)
         multiply(middle, down, rise, k, True)
@@ -160,14 +162,14 @@ def _ruin(fall: float) -> float:
 
 
 @inner
-def _bound_error(space: Matrix, k: int, escape: Pointer) -> float:
+def _bound_error(space: Matrix, k: int, report: Report) -> float:
     """Bound the probability of the paths that come down only after they have passed the next level kept.
 
-    Either few climb that far in a phase that returns, or few come back from there. ``escape[0]`` carries
+    Either few climb that far in a phase that returns, or few come back from there. The report carries
     the first bound from step to step. CLIMB becomes the probability of rising for good.
     """
-    fall, rise = square(space, k, FALL), square(space, k, RISE)
-    returning, climb, leaving = space[RETURNING], space[CLIMB], space[SCRATCH]
+    fall, rise = square(space, k, Square.FALL), square(space, k, Square.RISE)
+    returning, climb, leaving = space[Row.RETURNING], space[Row.CLIMB], space[Row.SCRATCH]
     rising = falling = falling_outside = 0.0
     for row in range(k):
         down = row_sum(fall[row], k)
@@ -175,10 +177,10 @@ def _bound_error(space: Matrix, k: int, escape: Pointer) -> float:
         falling_outside = max(falling_outside, down * (1.0 - returning[row]))
         rising = max(rising, dot(rise[row], returning, k))
     rising = min(rising, 1.0)
-    reached = min(escape[0], rising)
-    escape[0] = reached * rising / (1.0 - reached * (1.0 - rising))
-    by_escape = escape[0] + _ruin(falling_outside)
-    copy_row(leaving, space[ONES], k)
+    reached = min(report.carried, rising)
+    report.carried = reached * rising / (1.0 - reached * (1.0 - rising))
+    by_escape = report.carried + _ruin(falling_outside)
+    copy_row(leaving, space[Row.ONES], k)
     if by_escape < _ruin(falling):
         add_row(leaving, returning, -1.0, k)
     for row in range(k):
@@ -187,18 +189,26 @@ def _bound_error(space: Matrix, k: int, escape: Pointer) -> float:
 
 
 @inner
-def exact_step(space: Matrix, k: int, step: int, logarithmic: bool, tol: float, escape: Pointer) -> float:
+def exact_step(space: Matrix, k: int, report: Report, tol: float) -> float:
     """One subtraction-free step. Returns the error, or NaN if numbers left the range."""
-    side = step & 1
-    down, up = square(space, k, STEP_DOWN + side), square(space, k, STEP_UP + side)
-    next_down, next_up = square(space, k, STEP_DOWN + 1 - side), square(space, k, STEP_UP + 1 - side)
-    middle, fall, rise = square(space, k, MIDDLE), square(space, k, FALL), square(space, k, RISE)
-    inverse, increment, hat = next_down, next_up, square(space, k, HAT)
-    carrier = square(space, k, CARRIER) if logarithmic else up
-    exits, leak, lost = space[EXITS], space[STEP_LEAK], space[LOST]
+    step, logarithmic = report.steps, report.method == Method.LOGARITHMIC_REDUCTION
+    side = report.steps & 1
+    down, up = square(space, k, Square.STEP_DOWN + side), square(space, k, Square.STEP_UP + side)
+    next_down, next_up = (
+        square(space, k, Square.STEP_DOWN + 1 - side),
+        square(space, k, Square.STEP_UP + 1 - side),
+    )
+    middle, fall, rise = (
+        square(space, k, Square.MIDDLE),
+        square(space, k, Square.FALL),
+        square(space, k, Square.RISE),
+    )
+    inverse, increment, hat = next_down, next_up, square(space, k, Square.HAT)
+    carrier = square(space, k, Square.CARRIER) if logarithmic else up
+    exits, leak, lost = space[Row.EXITS], space[Row.STEP_LEAK], space[Row.LOST]
     for row in range(k):
         exits[row] = row_sum(down[row], k) + row_sum(up[row], k)
-    if not invert_killing(inverse, middle, k, exits, leak, space[SCRATCH]):
+    if not invert_killing(inverse, middle, k, exits, leak, space[Row.SCRATCH]):
         return math.nan
     multiply(fall, inverse, down, k, False)
     multiply(rise, inverse, up, k, False)
@@ -208,21 +218,21 @@ def exact_step(space: Matrix, k: int, step: int, logarithmic: bool, tol: float, 
     if leaking:
         set_row(lost, 0.0, k)
         add_product(lost, inverse, leak, k)
-        add_product(space[HAT_EXITS], carrier, lost, k)
+        add_product(space[Row.HAT_EXITS], carrier, lost, k)
 
-    error = _bound_error(space, k, escape)
+    error = _bound_error(space, k, report)
     if error <= tol:
         # Small entries must have settled too, and the steps must span a path through every phase.
         error = max(error, largest_ratio(increment, hat, k) ** 2)
         if error <= tol and (step > 30 or 2 << step >= k):
-            add_product(space[HAT_EXITS], carrier, space[CLIMB], k)
+            add_product(space[Row.HAT_EXITS], carrier, space[Row.CLIMB], k)
             return error
         error = max(error, 2.0 * tol)
     elif not logarithmic and norm(increment, k) == 0.0:
         # No path turns down after going up, so none ever returns.
         for row in range(k):
-            space[CLIMB, row] = row_sum(rise[row], k)
-        add_product(space[HAT_EXITS], up, space[CLIMB], k)
+            space[Row.CLIMB, row] = row_sum(rise[row], k)
+        add_product(space[Row.HAT_EXITS], up, space[Row.CLIMB], k)
         return 0.0
 
     if logarithmic:

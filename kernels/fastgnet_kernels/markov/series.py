@@ -1,15 +1,20 @@
-"""Recurrences on power series whose coefficients are matrices."""
+"""Recurrences on power series whose coefficients are matrices, in slices short enough for Ctrl-C."""
 
 from __future__ import annotations
+
+import numpy as np
 
 from fastgnet_kernels.compile import kernel
 from fastgnet_kernels.linalg.dense import matrix_vector_add
 from fastgnet_kernels.linalg.product import product
 from fastgnet_kernels.memory import Array, block, matrix, pointer
+from fastgnet_kernels.workers import run_slices
+
+SECONDS_PER_FLOP = 5e-11
 
 
 @kernel
-def horner(blocks: Array, x: Array, start: int, stop: int) -> None:
+def _horner(blocks: Array, x: Array, start: int, stop: int) -> None:
     """``blocks[i] += blocks[i + 1] @ x`` from the top down, counting from the last block but one."""
     count, rows, width = blocks.shape
     series, factor = matrix(pointer(blocks), width), matrix(pointer(x), x.shape[1])
@@ -20,7 +25,7 @@ def horner(blocks: Array, x: Array, start: int, stop: int) -> None:
 
 
 @kernel
-def convolve(target: Array, source: Array, weights: Array, lag: int, start: int, stop: int) -> None:
+def _convolve(target: Array, source: Array, weights: Array, lag: int, start: int, stop: int) -> None:
     """``target[:, n] += source[:, n - lag - j] @ weights[-1 - j]``, summed over j, for n from `start` on.
 
     With a `lag` of 1 the source may be the target, which divides it by a series.
@@ -38,3 +43,33 @@ def convolve(target: Array, source: Array, weights: Array, lag: int, start: int,
                 product(into, recent, factors, rows, depth, columns, True)
             else:
                 matrix_vector_add(into[0], recent, factors[0], 1, depth)
+
+
+def tails(blocks: Array, x: Array) -> Array:
+    """For each i the sum of ``blocks[l] @ x**(l - i)`` over l ≥ i. Rows may be padded, alike in both."""
+    sums, factor = np.array(blocks, order="C"), np.ascontiguousarray(x)
+    run_slices(
+        lambda start, stop: _horner(sums, factor, start, stop),
+        len(sums) - 1,
+        seconds_each=2 * sums[0].size * len(x) * SECONDS_PER_FLOP,
+    )
+    return sums
+
+
+def left_polynomial(x: Array, blocks: Array) -> Array:
+    """The sum of ``x**i @ blocks[i]``."""
+    return tails(blocks.transpose(0, 2, 1), x.T)[0].T
+
+
+def sums_from(blocks: Array) -> Array:
+    """For each i the sum of ``blocks[i:]``."""
+    return blocks[::-1].cumsum(0)[::-1]
+
+
+def add_convolution(target: Array, source: Array, weights: Array, lag: int, start: int = 0) -> None:
+    """``target[:, n] += source[:, n - lag - j] @ weights[-1 - j]``, summed over j, for n from `start` on."""
+    run_slices(
+        lambda first, stop: _convolve(target, source, weights, lag, start + first, start + stop),
+        target.shape[1] - start,
+        seconds_each=1e-8 + 2 * max(len(source), 4) * weights.size * SECONDS_PER_FLOP,
+    )

@@ -2,49 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from fastgnet._core.arrays import EPSILON, FloatArray, reject_entries, require_finite, row_sum_slack
 from fastgnet._core.errors import InvalidModelError
-from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.markov.layout import off_diagonal
 
 # Blocks are often sums, or the first terms of a series, so they carry more than one rounding.
 _COMPUTED_SLACK = 1e-13
-OUT_OF_RANGE = "the rates span more than the range of float64"
+# A kernel adds in another order, so the search for what it refused takes this share of its slack.
+STRICTER = 0.99
 
 
 def row_slack(terms: int, epsilon: float = EPSILON) -> float:
     """How far a row sum may be from 1, or relative to its rates from 0, and count as exact."""
     return row_sum_slack(terms, epsilon) + _COMPUTED_SLACK
-
-
-def aligned_empty(*shape: int) -> FloatArray:
-    """An array that starts on a cache line, if it is large enough for that to repay the trouble."""
-    size = math.prod(shape)
-    if size < 4096:
-        return np.empty(shape)
-    memory = np.empty(size + LANES)
-    skip = -memory.ctypes.data // 8 % LANES
-    return memory[skip : skip + size].reshape(shape)
-
-
-def padded(array: FloatArray) -> FloatArray:
-    """A copy whose rows are filled up with zeros to whole vectors, as kernels take them."""
-    *leading, k = array.shape
-    wide = aligned_empty(*leading, k + -k % LANES)
-    if k % LANES:
-        wide.fill(0.0)
-    wide[..., :k] = array
-    return wide
-
-
-def off_diagonal(square: FloatArray) -> FloatArray:
-    result = square.copy()
-    np.fill_diagonal(result, 0.0)
-    return result
 
 
 def require_rates(name: str, array: FloatArray, local: int | None = None) -> None:
@@ -108,3 +82,25 @@ def sum_rows(*blocks: FloatArray) -> FloatArray:
     """The row sums of blocks, or stacks of blocks, that lie side by side. An overflow gives infinity."""
     with np.errstate(over="ignore"):
         return sum(block.sum(-1).reshape(-1, block.shape[-2]).sum(0) for block in blocks)  # type: ignore[return-value]
+
+
+def check_qbd(blocks: Sequence[FloatArray], slack: float, *, conservative: bool = False) -> bool:
+    """Raise for bad blocks of one QBD. Returns whether time is continuous."""
+    down, local, up = blocks
+    require_rates("down", down)
+    require_rates("local", local, 0)
+    require_rates("up", up)
+    return _check_rows("down + local + up", np.array(blocks), slack, conservative)
+
+
+def check_series(blocks: FloatArray, slack: float, *, conservative: bool = False) -> bool:
+    """The same for one chain of M/G/1 or G/M/1 type."""
+    require_rates("blocks", blocks, 1)
+    return _check_rows("the sum of the blocks", blocks, slack, conservative)
+
+
+def _check_rows(name: str, blocks: FloatArray, slack: float, conservative: bool) -> bool:
+    diagonal, outflow = blocks[1].diagonal(), sum_rows(blocks[0], off_diagonal(blocks[1]), blocks[2:])
+    continuous = is_continuous(diagonal, outflow, slack)
+    row_leaks(name, diagonal, outflow, continuous, slack, conservative=conservative, whole=blocks)
+    return continuous

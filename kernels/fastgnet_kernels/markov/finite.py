@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgnet._core.arrays import FloatArray
-from fastgnet._core.errors import InvalidModelError
-from fastgnet._markov.blocks import off_diagonal
-from fastgnet._markov.distribution import MOST_NUMBERS, LevelDistribution, Levels, running_sums
-from fastgnet._markov.phases import sojourn_times, unique_stationary
+from fastgnet_kernels.markov.classes import sojourn_times, unique_stationary
+from fastgnet_kernels.markov.distribution import Levels, running_sums
+from fastgnet_kernels.markov.layout import off_diagonal
+from fastgnet_kernels.memory import Array
 
 _STATES_AT_ONCE = 2**18
 
@@ -23,45 +22,45 @@ _STATES_AT_ONCE = 2**18
 class _Gap(NamedTuple):
     """The rates from each end of a gap to the other, and back to itself."""
 
-    up: FloatArray
-    down: FloatArray
-    back_to_low: FloatArray
-    back_to_high: FloatArray
+    up: Array
+    down: Array
+    back_to_low: Array
+    back_to_high: Array
     # The vector at the middle level is low @ from_low + high @ from_high.
-    from_low: FloatArray
-    from_high: FloatArray
+    from_low: Array
+    from_high: Array
 
 
-class Finite(LevelDistribution):
+class Finite(Levels):
     """A distribution that holds the vector of every level."""
 
-    def __init__(self, bottom: FloatArray, vectors: FloatArray) -> None:
+    def __init__(self, bottom: Array, vectors: Array) -> None:
         masses = vectors.sum(1)
         total = bottom.sum() + masses.sum()
         vectors /= total
         masses /= total
         self.capacity, self._levels = len(vectors), vectors
-        super().__init__(bottom / total, self._moment_vector(0))
+        super().__init__(bottom / total, self.moment_vector(0))
         beyond = np.append(running_sums(masses[:0:-1])[::-1], 0.0)[: len(masses)]
         self._columns = np.stack([masses, running_sums(masses), beyond], axis=1)
 
-    def _vectors(self, levels: Levels) -> FloatArray:
+    def vectors(self, levels: Array, members: Array) -> Array:
         return self._levels[levels - 1]
 
-    def _masses(self, levels: Levels) -> FloatArray:
+    def masses(self, levels: Array, members: Array) -> Array:
         return self._columns[levels - 1]
 
-    def _moment_vector(self, order: int) -> FloatArray:
+    def moment_vector(self, order: int) -> Array:
         return np.arange(1.0, len(self._levels) + 1) ** order @ self._levels
 
-    def var(self) -> float:
+    def variance(self) -> float:
         # About the mean, since an overloaded buffer has a small variance beside a huge mean.
-        masses = np.append(self._bottom.sum(), self._columns[:, 0])
+        masses = np.append(self.bottom.sum(), self._columns[:, 0])
         offsets = np.arange(len(masses)) - float(np.argmax(masses))
         return float((offsets - offsets @ masses) ** 2 @ masses)
 
 
-def _gaps(down: FloatArray, local: FloatArray, up: FloatArray, length: int) -> dict[int, _Gap]:
+def _gaps(down: Array, local: Array, up: Array, length: int) -> dict[int, _Gap]:
     """The gap of this length and all that halving it leads to, shortest first."""
     zero = np.zeros_like(local)
     gaps = {1: _Gap(up, down, zero, zero, zero, zero)}
@@ -83,7 +82,7 @@ def _gaps(down: FloatArray, local: FloatArray, up: FloatArray, length: int) -> d
     return gaps
 
 
-def _fill_gaps(vectors: FloatArray, gaps: dict[int, _Gap]) -> None:
+def _fill_gaps(vectors: Array, gaps: dict[int, _Gap]) -> None:
     """Fill in the rows between the first and the last."""
     starts = {length: [np.zeros(int(length == len(vectors) - 1), dtype=np.int64)] for length in gaps}
     batch = max(1, _STATES_AT_ONCE // vectors.shape[1])
@@ -96,18 +95,11 @@ def _fill_gaps(vectors: FloatArray, gaps: dict[int, _Gap]) -> None:
         starts[length - half].append(lows + half)
 
 
-def finite_qbd(blocks: tuple[FloatArray, ...], capacity: int) -> Finite:
+def finite_qbd(blocks: tuple[Array, ...], capacity: int) -> Finite:
     """The distribution for down, local, up, local0, up0 and down1. A move above `capacity` stays there."""
     down, local, up, local0, up0, down1 = blocks
     k0, k = up0.shape
-    if capacity * (k + 8) > MOST_NUMBERS:
-        raise InvalidModelError(
-            f"capacity = {capacity} with {k} phases needs over {MOST_NUMBERS >> 27} GB: the most is "
-            f"{MOST_NUMBERS // (k + 8)}; use capacity=None if the buffer is as good as infinite"
-        )
     if capacity == 0:
-        if k0 != k:
-            raise InvalidModelError("capacity = 0 needs a level 0 with as many phases as the others")
         return Finite(unique_stationary(local0 + up0), np.zeros((0, k)))
     # Rates near 1 leave the whole range of float64 to the probabilities.
     local, local0 = off_diagonal(local), off_diagonal(local0)

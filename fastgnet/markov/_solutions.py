@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
-from fastgnet._core.arrays import FloatArray, first_true, in_member
-from fastgnet._core.errors import ConvergenceError, InvalidModelError, with_throw_hint
-from fastgnet._markov.chain import Attempt
-from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
+from fastgnet._core.arrays import FloatArray
+from fastgnet._core.errors import InvalidModelError
+from fastgnet.markov._outcomes import error_of, naming, unconverged
+from fastgnet_kernels.markov import spectra
+from fastgnet_kernels.markov.records import Method, Recurrence, Settings, Solution
+from fastgnet_kernels.status import Status
 
 # The singular values of a matrix of order k² take time k⁶.
 _MOST_CONDITIONED_PHASES = 64
+_METHODS = tuple(method.name.lower() for method in Method)
+_RECURRENCES = tuple(recurrence.name.lower() for recurrence in Recurrence)
 
 
 @dataclass(repr=False, eq=False, slots=True)
@@ -27,9 +30,8 @@ class _Solution:
     recurrence: Any
     method: str
     trace: Any
-    # What to try if it did not converge.
-    _advice: str
     _matrices: FloatArray
+    _continuous: Any
 
     def __repr__(self) -> str:
         if isinstance(self.converged, np.ndarray):
@@ -43,92 +45,34 @@ class _Solution:
         return f"{type(self).__name__}({facts}, method={self.method!r})"
 
 
-Solution = TypeVar("Solution", bound=_Solution)
+Result = TypeVar("Result", bound=_Solution)
 
 
-def facts_of(
-    attempt: Attempt, drift: float, recurrence: str, trace: bool
-) -> tuple[bool, int, Any, float, str, str, FloatArray | None, str]:
-    """The fields that every solution starts with."""
-    errors = np.array(attempt.errors) if trace else None
-    return (
-        attempt.reached,
-        len(attempt.errors),
-        attempt.residual,
-        drift,
-        recurrence,
-        attempt.method,
-        errors,
-        attempt.advice,
-    )
+def result_of(kind: type[Result], found: Solution, settings: Settings) -> Result:
+    status, steps, residual, drift, recurrence, method, continuous, matrices, errors, _ = found
+    if type(status) is np.ndarray:
+        converged, recurrence = status == Status.CONVERGED, np.array(_RECURRENCES)[recurrence]
+        method = "+".join(_METHODS[code] for code in np.unique(method)) or _METHODS[settings.method]
+    else:
+        converged, recurrence, method = not status, _RECURRENCES[recurrence], _METHODS[method]
+    return kind(converged, steps, residual, drift, recurrence, method, errors, matrices, continuous)
 
 
-def stacked(
-    kind: type[Solution],
-    solve: Callable[[tuple[int, ...]], Solution],
-    shape: tuple[int, ...],
-    core: tuple[int, ...],
-    method: str,
-    trace: bool,
-    workers: int,
-) -> Solution:
-    """Solve each member of a stack, and join the solutions. `core` is the shape of their matrices."""
-    members = list(np.ndindex(shape))
-    found: list[Any] = [None] * len(members)
-
-    def solve_some(start: int, stop: int) -> None:
-        for at in range(start, stop):
-            with naming(members[at]):
-                found[at] = solve(members[at])
-
-    def field(name: str, dtype: type) -> Any:
-        return np.array([getattr(one, name) for one in found], dtype).reshape(shape)
-
-    run_slices(solve_some, len(members), seconds_each=SLICE_SECONDS, workers=workers)
-    steps, errors = field("iterations", np.int64), None
-    if trace:
-        errors = np.zeros((*shape, steps.max(initial=0)))
-        for member, one in zip(members, found, strict=True):
-            errors[member][: len(one.trace)] = one.trace
-    matrices = np.array([one._matrices for one in found]).reshape(*shape, *core)
-    return kind(
-        field("converged", bool),
-        steps,
-        field("residual", float),
-        field("drift", float),
-        field("recurrence", str),
-        "+".join(sorted({one.method for one in found})) or method,
-        errors,
-        next((one._advice for one in found if not one.converged), ""),
-        matrices if len(core) == 2 else np.ascontiguousarray(np.moveaxis(matrices, -3, 0)),
-    )
-
-
-@contextlib.contextmanager
-def naming(member: tuple[int, ...]) -> Iterator[None]:
-    """Add the member of a stack to the message of an error."""
-    try:
-        yield
-    except InvalidModelError as error:
-        raise InvalidModelError(f"{error}{in_member(member)}") from None
-
-
-def require_converged(solution: Solution, tol: float) -> Solution:
-    if solution.converged is True or np.all(solution.converged):
-        return solution
-    member, advice = (
-        first_true(~np.asarray(solution.converged)),
-        solution._advice or "raise max_iter or use the default method",
-    )
-    raise with_throw_hint(
-        ConvergenceError(
-            f"{solution.method} did not reach tol = {tol:g}{in_member(member)}: after "
-            f"{np.asarray(solution.iterations)[member]} steps the residual is "
-            f"{np.asarray(solution.residual)[member]:.1e}; "
-            f"{advice}",
-            solution,
-        )
-    )
+def checked_result(
+    kind: type[Result], found: Solution, settings: Settings, throw: bool, explain: Callable[[Any], object]
+) -> Result:
+    """The result, or the error of its fault. `explain` raises for the member whose input was refused."""
+    fault = found.fault
+    if fault is not None and fault.status != Status.OUT_OF_STEPS:
+        if fault.status == Status.INVALID:
+            with naming(fault.member):
+                explain(fault.member)
+        raise error_of(fault)
+    result = result_of(kind, found, settings)
+    if fault is not None and throw:
+        facts = np.asarray(found.steps)[fault.member], np.asarray(found.residual)[fault.member]
+        raise unconverged(result, fault, settings.tol, facts)
+    return result
 
 
 @dataclass(frozen=True)
@@ -158,12 +102,6 @@ class Conditioning:
         return 1 / self.sigma_min if self.sigma_min else float("inf")
 
 
-def spectral_radius(matrices: FloatArray) -> Any:
-    finite = np.isfinite(matrices).all((-2, -1))
-    radii = np.abs(np.linalg.eigvals(np.where(np.expand_dims(finite, (-2, -1)), matrices, 0.0))).max(-1)
-    return np.where(finite, radii, np.inf)[()]
-
-
 @dataclass(repr=False, eq=False, slots=True)
 class QBDSolution(_Solution):
     """The fundamental matrices of a QBD, or of a stack of them.
@@ -179,9 +117,6 @@ class QBDSolution(_Solution):
         method: The method that gave the answer. Members of a stack may differ: their names are joined by "+".
         trace: With ``trace=True`` the error estimate after each step, padded with zeros in a stack.
     """
-
-    # The matrices are G, R, U and the inverse of I - U.
-    _continuous: bool = False
 
     @property
     def G(self) -> FloatArray:
@@ -201,7 +136,7 @@ class QBDSolution(_Solution):
     @property
     def decay_rate(self) -> Any:
         """The spectral radius of R: the factor by which the stationary tail falls from level to level."""
-        return spectral_radius(self.R)
+        return spectra.spectral_radius(self.R)
 
     def conditioning(self) -> Conditioning:
         """The conditioning of the equation for G, with and without the shift, for up to 64 phases."""
@@ -210,15 +145,7 @@ class QBDSolution(_Solution):
             raise InvalidModelError(
                 f"conditioning needs one QBD with a finite R and at most {_MOST_CONDITIONED_PHASES} phases"
             )
-        outflow = (0.0 if self._continuous else np.eye(k)) - self.U
-        up = self.R @ outflow
-        theta = float(np.sort(np.append(np.abs(np.linalg.eigvals(self.G)), 0.0))[-2])
-        gaps = [np.abs(np.linalg.eigvals(outflow - weight * up)).min() for weight in (1.0, theta)]
-        sigmas = [
-            np.linalg.svd(np.kron(np.eye(k), outflow) - np.kron(g.T, up), compute_uv=False)[-1]
-            for g in (self.G, self.G - 1 / k)
-        ]
-        return Conditioning(theta, *map(float, gaps + sigmas))
+        return Conditioning(*spectra.conditioning(self.G, self.R, self.U, self._continuous))
 
 
 @dataclass(repr=False, eq=False, slots=True)
@@ -243,4 +170,4 @@ class GM1Solution(_Solution):
     @property
     def decay_rate(self) -> Any:
         """The spectral radius of R: the factor by which the stationary tail falls from level to level."""
-        return spectral_radius(self.R)
+        return spectra.spectral_radius(self.R)

@@ -1,4 +1,4 @@
-"""Entry points of `fastgnet.mmatrix`. Factors live in an array whose rows may be padded."""
+"""The kernels of `mmatrix`. Factors live in an array whose rows may be padded."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from fastgnet_kernels.compile import MATRIX, VECTOR, inline, inner, kernel, kern
 from fastgnet_kernels.linalg import lu, stationary
 from fastgnet_kernels.linalg.dense import copy, copy_matrix
 from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer, stack
+from fastgnet_kernels.status import Status
 from fastgnet_kernels.vector import (
     LANES,
     any_lane,
@@ -21,8 +22,6 @@ from fastgnet_kernels.vector import (
     total,
 )
 
-DONE = lu.NONSINGULAR
-BAD_INPUT = -2
 # A multiple of every block size. Larger matrices return to Python this often, for Ctrl-C.
 ROWS_PER_CALL = 128
 
@@ -46,16 +45,22 @@ def _all_finite(a: Matrix, rows: int, columns: int) -> bool:
     return total(zero) == 0.0
 
 
+@inline
+def _factor_rows(a: Matrix, n: int, sums: Pointer, start: int) -> int:
+    failed = lu.factor_rows(a, n, sums, True, lu.block_size(n), start, min(n, start + ROWS_PER_CALL))
+    return Status.CONVERGED if failed == lu.NONSINGULAR else Status.SINGULAR
+
+
 @inner
 def _load_and_factor(off_diagonal: Array, row_sums: Array, factors: Array, sums: Pointer) -> int:
     n = len(row_sums)
     source, target = matrix(pointer(off_diagonal), n), matrix(pointer(factors), factors.shape[1])
     for row in range(n):
         if not (row_sums[row] >= 0.0 and _checked_sum(source[row], n) + row_sums[row] < math.inf):
-            return BAD_INPUT
+            return Status.INVALID
         copy(target[row], source[row], n)
     copy(sums, pointer(row_sums), n)
-    return lu.factor_rows(target, n, sums, True, lu.block_size(n), 0, min(n, ROWS_PER_CALL))
+    return _factor_rows(target, n, sums, 0)
 
 
 @kernel
@@ -69,13 +74,14 @@ def factor_small(off_diagonal: Array, row_sums: Array, factors: Array) -> bool:
     """The whole factorisation into an array of the input's shape; false if anything is amiss."""
     n = len(row_sums)
     fits = 0 < n <= ROWS_PER_CALL and off_diagonal.shape[0] == n and off_diagonal.shape[1] == n
-    return fits and _load_and_factor(off_diagonal, row_sums, factors, stack(ROWS_PER_CALL)) == DONE
+    return (
+        fits and _load_and_factor(off_diagonal, row_sums, factors, stack(ROWS_PER_CALL)) == Status.CONVERGED
+    )
 
 
 @kernel
-def continue_factoring(factors: Array, n: int, sums: Array, start: int, stop: int) -> int:
-    a = matrix(pointer(factors), factors.shape[1])
-    return lu.factor_rows(a, n, pointer(sums), True, lu.block_size(n), start, stop)
+def continue_factoring(factors: Array, n: int, sums: Array, start: int) -> int:
+    return _factor_rows(matrix(pointer(factors), factors.shape[1]), n, pointer(sums), start)
 
 
 @kernel_for(MATRIX, VECTOR, VECTOR, types.boolean)

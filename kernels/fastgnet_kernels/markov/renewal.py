@@ -9,27 +9,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet._core.arrays import EPSILON, FloatArray
-from fastgnet._core.errors import InvalidModelError
-from fastgnet._markov.phases import Phases, analyse, sojourn_times
+from fastgnet_kernels.markov.classes import Phases, analyse, sojourn_times
+from fastgnet_kernels.markov.records import (
+    Cause,
+    Failure,
+)
 from fastgnet_kernels.markov.squares import TINY
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
 
 # Enough for a mean level of about a million.
 _MOST_DOUBLINGS = 27
 
 
-def _sum_of_powers(rate: FloatArray) -> FloatArray:
+def _sum_of_powers(rate: Array) -> Array:
     """(I + R)(I + R²)(I + R⁴)...: small entries stay accurate, but each doubling costs one bit."""
     total, power = np.eye(len(rate)), rate
     for _ in range(_MOST_DOUBLINGS):
         added = total @ power
-        if (added <= EPSILON * total + TINY).all():
+        if (added <= 2.0**-52 * total + TINY).all():
             return total
         total, power = total + added, power @ power
-    raise InvalidModelError(
-        "the distribution cannot be computed accurately: the queue is very long, and some phases are too "
-        "rare for float64; leave those phases out"
-    )
+    raise Failure(Status.OUT_OF_RANGE, Cause.RARE_PHASES)
 
 
 class Renewal:
@@ -47,13 +48,13 @@ class Renewal:
 
     def __init__(
         self,
-        rate: FloatArray,
-        moves: FloatArray,
+        rate: Array,
+        moves: Array,
         phases: Phases,
-        falls: FloatArray,
-        rises: FloatArray,
-        floor: FloatArray,
-        blocked: FloatArray,
+        falls: Array,
+        rises: Array,
+        floor: Array,
+        blocked: Array,
     ) -> None:
         self.rate = rate
         x, b = phases.classes.sum(0), np.zeros(len(rate))
@@ -85,7 +86,7 @@ class Renewal:
         if passing.any():
             self.inverse += self.inverse @ (rate * ~self._within) @ self.inverse
 
-    def powers(self, count: int) -> FloatArray:
+    def powers(self, count: int) -> Array:
         """R to the 1, 2, 4, ...; the list ends early with a power that is zero.
 
         Squaring doubles relative errors. Restoring x Rⁿ + b (I + ... + Rⁿ⁻¹) = x each time stops that.

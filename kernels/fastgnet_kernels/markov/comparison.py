@@ -6,22 +6,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastgnet._core.arrays import FloatArray
-from fastgnet._markov.chain import Attempt, Chain, Settings
+from fastgnet_kernels.markov.chain import Attempt, Chain
+from fastgnet_kernels.markov.records import (
+    Cause,
+    Fault,
+    Method,
+    Settings,
+)
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
 
 # A method that needs more steps has met a problem too ill-conditioned for it.
 _MOST_STEPS = 30
 # They lose digits as the drift nears zero; with a larger residual than this they have failed.
 LARGEST_RESIDUAL = 1e-10
 # Each gives G and the relative change, after every step.
-_Steps = Iterator[tuple[FloatArray, float]]
+_Steps = Iterator[tuple[Array, float]]
 
 
-def _relative(change: FloatArray, value: FloatArray) -> float:
+def _relative(change: Array, value: Array) -> float:
     return float(np.abs(change).sum(1).max() / np.abs(value).sum(1).max())
 
 
-def _matrix_sign(chain: Chain, down: FloatArray, local: FloatArray, up: FloatArray) -> _Steps:
+def _matrix_sign(chain: Chain, down: Array, local: Array, up: Array) -> _Steps:
     """Akar and Sohraby: the stable subspace of a companion matrix, by Newton's iteration for its sign."""
     from scipy import linalg
 
@@ -44,7 +51,7 @@ def _matrix_sign(chain: Chain, down: FloatArray, local: FloatArray, up: FloatArr
         )
 
 
-def _chebyshev(chain: Chain, down: FloatArray, local: FloatArray, up: FloatArray) -> _Steps:
+def _chebyshev(chain: Chain, down: Array, local: Array, up: Array) -> _Steps:
     """Bini, Latouche and Meini, equations (32) to (34): cyclic reduction after a Möbius map."""
     q0, q1, q2, hat = down - local + up, 2 * (down - up), down + local + up, local
     while True:
@@ -54,15 +61,15 @@ def _chebyshev(chain: Chain, down: FloatArray, local: FloatArray, up: FloatArray
         yield np.linalg.solve(-hat, down), _relative(increment, hat)
 
 
-METHODS = {"matrix_sign": _matrix_sign, "chebyshev": _chebyshev}
+METHODS = {Method.MATRIX_SIGN: _matrix_sign, Method.CHEBYSHEV: _chebyshev}
 
 
-def compared(chain: Chain, settings: Settings, method: str) -> Attempt:
+def compared(chain: Chain, settings: Settings) -> Attempt:
     down, local, up = chain.blocks
     g, reached, errors = np.zeros_like(down), False, [np.inf]
     with np.errstate(all="ignore"):
         try:
-            for iterate, change in METHODS[method](chain, down, local - np.eye(chain.k), up):
+            for iterate, change in METHODS[settings.method](chain, down, local - np.eye(chain.k), up):
                 if not np.isfinite(change):
                     break
                 g, reached = iterate, change <= settings.tol or errors[-1] <= change < 1e-9
@@ -72,5 +79,5 @@ def compared(chain: Chain, settings: Settings, method: str) -> Attempt:
         except np.linalg.LinAlgError:
             reached = False
     reached = reached and chain.is_minimal(g)
-    advice = "the method is unstable near zero drift; use the default one"
-    return Attempt(np.maximum(g, 0.0) if reached else g, errors[1:], reached, method, advice)
+    fault = Fault(Status.OUT_OF_STEPS, Cause.NEAR_ZERO_DRIFT)
+    return Attempt(np.maximum(g, 0.0) if reached else g, errors[1:], reached, settings.method, fault)

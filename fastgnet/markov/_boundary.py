@@ -1,4 +1,4 @@
-"""Check the blocks around level 0, and fill in their defaults. The results' diagonals are not to be used."""
+"""Check the blocks around level 0."""
 
 from __future__ import annotations
 
@@ -8,9 +8,8 @@ import numpy as np
 
 from fastgnet._core.arrays import EPSILON, FloatArray, as_floats_with_epsilon, require_square
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._markov import blocks as _blocks
-from fastgnet._markov.chain import Rates
-from fastgnet._markov.series import sums_from
+from fastgnet.markov import _checks
+from fastgnet_kernels.markov.records import Boundary
 
 
 class _Checker:
@@ -28,7 +27,7 @@ class _Checker:
     def level0(self, name: str, value: Any) -> FloatArray:
         array = self._convert(name, value)
         self.k0 = require_square(name, array.shape)
-        _blocks.require_rates(name, array, 0)
+        _checks.require_rates(name, array, 0)
         return array
 
     def link(self, name: str, value: Any, upward: bool) -> FloatArray:
@@ -40,7 +39,7 @@ class _Checker:
                 f"the others have {self.k}"
             )
         if not (array.min() >= 0 and array.max() < np.inf):
-            _blocks.require_rates(name, array)
+            _checks.require_rates(name, array)
         return array
 
     def series(self, boundary: Any, upward: bool) -> tuple[FloatArray, FloatArray]:
@@ -58,9 +57,9 @@ class _Checker:
         # The diagonal at level 0 is often what is left of a sum, and carries the rounding of its terms.
         rounding = 0.0 if local is None else 4 * EPSILON * float(np.abs(self._local.diagonal()).max())
         local = self._local if local is None else local
-        outflow = outflow + _blocks.sum_rows(_blocks.off_diagonal(local))
-        slack = _blocks.row_slack(self._terms, self._epsilon)
-        _blocks.row_leaks(
+        outflow = outflow + _checks.sum_rows(_checks.off_diagonal(local))
+        slack = _checks.row_slack(self._terms, self._epsilon)
+        _checks.row_leaks(
             name, local.diagonal(), outflow, self._continuous, slack, conservative=True, rounding=rounding
         )
 
@@ -76,51 +75,46 @@ def qbd_boundary(
     down1: Any,
     continuous: bool,
     epsilon: float,
-) -> tuple[FloatArray, FloatArray, FloatArray]:
+) -> Boundary:
     down, local, up = blocks
     if local0 is None and up0 is None and down1 is None:
-        return local + down, up, down
+        return Boundary()
     checker = _Checker(local, 3 * len(local), continuous, epsilon)
     local0 = checker.level0("local0", _or(local0, local + down))
     up0, down1 = checker.link("up0", _or(up0, up), True), checker.link("down1", _or(down1, down), False)
-    checker.require_row("local0 + up0", _blocks.sum_rows(up0), local0)
-    checker.require_row("down1 + local + up", _blocks.sum_rows(down1, up))
-    return local0, up0, down1
+    checker.require_row("local0 + up0", _checks.sum_rows(up0), local0)
+    checker.require_row("down1 + local + up", _checks.sum_rows(down1, up))
+    return Boundary(local0, up0[None], down1[None])
 
 
-def mg1_boundary(
-    given: FloatArray, rates: Rates, boundary: Any, down1: Any, epsilon: float
-) -> tuple[FloatArray, FloatArray, FloatArray]:
+def mg1_boundary(given: FloatArray, continuous: bool, boundary: Any, down1: Any, epsilon: float) -> Boundary:
     """The moves within level 0, from it to the levels 1, 2, ..., and from level 1 to it."""
-    checker = _Checker(given[1], given[:, 0].size, rates.continuous, epsilon)
-    local0, rising = given[0] + given[1], rates.blocks[2:]
+    checker = _Checker(given[1], given[:, 0].size, continuous, epsilon)
+    local0 = rising = None
     if boundary is not None:
         local0, rising = checker.series(boundary, True)
-        checker.require_row("the sum of boundary", _blocks.sum_rows(rising), local0)
+        checker.require_row("the sum of boundary", _checks.sum_rows(rising), local0)
     if boundary is None and down1 is None:
-        return local0, rising, given[0]
+        return Boundary()
     down1 = checker.link("down1", _or(down1, given[0]), False)
-    checker.require_row("down1 + the sum of blocks[1:]", _blocks.sum_rows(down1, rates.blocks[2:]))
-    return local0, rising, down1
+    checker.require_row("down1 + the sum of blocks[1:]", _checks.sum_rows(down1, given[2:]))
+    return Boundary(local0, rising, down1[None])
 
 
-def gm1_boundary(
-    given: FloatArray, rates: Rates, boundary: Any, up0: Any, epsilon: float
-) -> tuple[FloatArray, FloatArray, FloatArray]:
+def gm1_boundary(given: FloatArray, continuous: bool, boundary: Any, up0: Any, epsilon: float) -> Boundary:
     """The moves within level 0, from the levels 1, 2, ... to it, and from it to level 1."""
-    checker = _Checker(given[1], given[:, 0].size, rates.continuous, epsilon)
-    falling = sums_from(rates.blocks[2:])
-    local0 = given[1] + falling[0]
+    checker = _Checker(given[1], given[:, 0].size, continuous, epsilon)
+    local0, falling = given[1:].sum(0), None
     if boundary is None and up0 is None:
-        return local0, falling, given[0]
+        return Boundary()
     if boundary is not None:
         local0, falling = checker.series(boundary, False)
         kept = given[0].sum(1)
-        for level in range(1, max(len(falling), len(rates.blocks) - 2) + 1):
-            if 1 < level < len(rates.blocks):
-                kept = kept + rates.blocks[level].sum(1)
-            outflow = kept + (_blocks.sum_rows(falling[level - 1]) if level <= len(falling) else 0.0)
+        for level in range(1, max(len(falling), len(given) - 2) + 1):
+            if 1 < level < len(given):
+                kept = kept + given[level].sum(1)
+            outflow = kept + (_checks.sum_rows(falling[level - 1]) if level <= len(falling) else 0.0)
             checker.require_row(f"boundary[{level}] + the sum of blocks[:{level + 1}]", outflow)
     up0 = checker.link("up0", _or(up0, given[0]), True)
-    checker.require_row("boundary[0] + up0", _blocks.sum_rows(up0), local0)
-    return local0, falling, up0
+    checker.require_row("boundary[0] + up0", _checks.sum_rows(up0), local0)
+    return Boundary(local0, up0[None], falling)

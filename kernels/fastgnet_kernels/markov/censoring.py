@@ -8,20 +8,27 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet._core.arrays import FloatArray
-from fastgnet._markov import reduction
-from fastgnet._markov.chain import Attempt, Chain, Settings
-from fastgnet._markov.phases import killed_sojourn_times
-from fastgnet._markov.series import add_convolution
+from fastgnet_kernels.markov.chain import Attempt, Chain
+from fastgnet_kernels.markov.classes import killed_sojourn_times
+from fastgnet_kernels.markov.records import (
+    Cause,
+    Failure,
+    Fault,
+    Method,
+    Settings,
+)
+from fastgnet_kernels.markov.reduce import MOST_STEPS, reduce_one
+from fastgnet_kernels.markov.series import add_convolution
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
 
-METHOD = "cyclic_reduction"
 _MOST_QUICKLY_GROUPED = 64
 _MOST_GROUPED = 2100
 # A term is dropped once each entry is this small beside the same entry of the upward moves before it.
 _NEGLIGIBLE = 1e-19
 
 
-def grouped(chain: Chain, settings: Settings, method: str = METHOD) -> Attempt:
+def grouped(chain: Chain, settings: Settings, method: Method = Method.CYCLIC_REDUCTION) -> Attempt:
     """Solve the QBD whose level is a group of as many levels as the longest jump."""
     size, k = len(chain.blocks) - 2, chain.k
     extended = np.zeros((4 * size + 1, k, k))
@@ -31,30 +38,30 @@ def grouped(chain: Chain, settings: Settings, method: str = METHOD) -> Attempt:
         extended[jumps + offset * size].transpose(0, 2, 1, 3).reshape(size * k, -1).copy()
         for offset in (1, 2, 3)
     )
-    code, steps = reduction.METHODS.index(method), settings.max_iter or reduction.MOST_STEPS
-    found = reduction.reduce_one(
-        down, local, up, code, settings.tol, steps, -1.0, True, np.tile(chain.leaks, size)
-    )
-    return Attempt(found.G[:k, -k:].copy(), found.trace, found.converged, found.method)
+    options = Settings(method, settings.tol, settings.max_iter, trace=True)
+    found = reduce_one((down, local, up), options, np.tile(chain.leaks, size))
+    if found.errors is None:
+        raise Failure(Status.OUT_OF_RANGE, Cause.QBD_RANGE)
+    return Attempt(found.matrices[0, :k, -k:].copy(), found.errors, found.fault is None, found.method)
 
 
-def _sideways(series: FloatArray, length: int) -> FloatArray:
+def _sideways(series: Array, length: int) -> Array:
     """The layout that `add_convolution` takes for left factors: transposed terms, side by side."""
     result = np.zeros((series.shape[2], length, series.shape[1]))
     result[:, : len(series)] = series.transpose(2, 0, 1)
     return result
 
 
-def _reversed(series: FloatArray) -> FloatArray:
+def _reversed(series: Array) -> Array:
     return np.ascontiguousarray(series[::-1].transpose(0, 2, 1))
 
 
-def _trimmed(series: FloatArray) -> FloatArray:
+def _trimmed(series: Array) -> Array:
     matters = (series[2:] > _NEGLIGIBLE * series[2:].sum(0) + 1e-310).any((1, 2))
     return series[: 3 + int(np.flatnonzero(matters).max(initial=0))]
 
 
-def _divide(numerator: FloatArray, feedback: FloatArray, longest: int) -> FloatArray | None:
+def _divide(numerator: Array, feedback: Array, longest: int) -> Array | None:
     """The series x = numerator + z feedback x, or None if it needs more than `longest` terms."""
     done, length = 0, len(numerator) + 2 * len(feedback) + 4
     x, weights = _sideways(numerator, length), _reversed(feedback)
@@ -69,13 +76,13 @@ def _divide(numerator: FloatArray, feedback: FloatArray, longest: int) -> FloatA
         x = _sideways(x.transpose(1, 2, 0), length)
 
 
-def _plus_product(base: FloatArray, a: FloatArray, b: FloatArray) -> FloatArray:
+def _plus_product(base: Array, a: Array, b: Array) -> Array:
     total = _sideways(base, max(len(base), len(a) + len(b) - 1))
     add_convolution(total, _sideways(b, len(b)), _reversed(a), 0)
     return _trimmed(total.transpose(1, 2, 0))
 
 
-def _ruin(falls: FloatArray) -> float:
+def _ruin(falls: Array) -> float:
     """The most likely it is ever to go down, if no step does so with more than these probabilities."""
     most = float(falls.max(initial=0.0))
     return most / (1 - most) if most < 0.5 else 1.0
@@ -86,8 +93,8 @@ def _by_series(chain: Chain, settings: Settings) -> Attempt:
     leaks, exits, returning = chain.leaks, chain.leaks + chain.falls, chain.returning
     errors: list[float] = []
     longest = max(2048, 32 * len(series))
-    leaving, advice = np.ones(chain.k), ""
-    while len(errors) < (settings.max_iter or reduction.MOST_STEPS):
+    leaving, fault = np.ones(chain.k), None
+    while len(errors) < (settings.max_iter or MOST_STEPS):
         even, odd = series[::2], series[1::2]
         hits = even.sum(0)
         # A class that never meets the levels that are kept never comes down, so it counts as lost.
@@ -96,7 +103,7 @@ def _by_series(chain: Chain, settings: Settings) -> Attempt:
         times = killed_sojourn_times(odd[0], hits.sum(1) + odd[1:].sum((0, 2)) + leaks + kills)[0]
         arrival = _divide(times @ even, times @ odd[1:], longest)
         if arrival is None:
-            advice = f"the reduced series needs more than {longest} terms"
+            fault = Fault(Status.OUT_OF_STEPS, Cause.TOO_MANY_TERMS, (longest,))
             break
         increment = hat[1] @ arrival[0]
         leaks, exits = leaks + kills + hits @ lost, exits + hat[1::2].sum(0) @ lost
@@ -115,7 +122,7 @@ def _by_series(chain: Chain, settings: Settings) -> Attempt:
         if error <= settings.tol and 2 ** len(errors) >= chain.k * len(chain.blocks):
             break
     g = chain.descend(hat[0], exits + hat[1:].sum(0) @ leaving)
-    return Attempt(g, errors, not advice and errors[-1] <= settings.tol, METHOD, advice)
+    return Attempt(g, errors, not fault and errors[-1] <= settings.tol, Method.CYCLIC_REDUCTION, fault)
 
 
 def censored(chain: Chain, settings: Settings) -> Attempt:
@@ -123,4 +130,4 @@ def censored(chain: Chain, settings: Settings) -> Attempt:
     if order <= _MOST_QUICKLY_GROUPED or len(chain.blocks) <= 4:
         return grouped(chain, settings)
     attempt = _by_series(chain, settings)
-    return grouped(chain, settings) if attempt.advice and order <= _MOST_GROUPED else attempt
+    return grouped(chain, settings) if attempt.fault and order <= _MOST_GROUPED else attempt

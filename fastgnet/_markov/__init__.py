@@ -1,1 +1,0 @@
-"""What `fastgnet.qbd`, `fastgnet.mg1` and `fastgnet.gm1` share."""

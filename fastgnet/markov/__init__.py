@@ -1,0 +1,3 @@
+"""What `qbd`, `mg1`, `gm1` and `mmatrix` share."""
+
+__all__: list[str] = []

@@ -1,0 +1,142 @@
+"""Turn the arguments of `qbd`, `mg1` and `gm1` into what their entry points take.
+
+Shapes and options are checked here. Kernels check the numbers, and `_checks` then says what is wrong.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fastgnet._core.arrays import (
+    FloatArray,
+    as_floats,
+    as_floats_with_epsilon,
+    batch_shape,
+    is_sparse,
+    require_finite,
+    require_square,
+)
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
+from fastgnet_kernels.markov.distribution import MOST_NUMBERS
+from fastgnet_kernels.markov.records import SERIES_METHODS, Method, Settings, Start, Variant
+from fastgnet_kernels.markov.reduce import Blocks
+
+
+def _by_name(codes: Iterable[Any]) -> dict[str, Any]:
+    return {code.name.lower(): code for code in codes}
+
+
+_FLOAT = np.dtype(np.float64)
+QBD_METHODS = _by_name(Method)
+MG1_METHODS = _by_name((Method.AUTO, Method.CYCLIC_REDUCTION, *SERIES_METHODS))
+# The methods that each special option applies to.
+_TAKEN_BY = {
+    "variant": _by_name([Method.FUNCTIONAL_ITERATION]),
+    "start": _by_name([Method.FUNCTIONAL_ITERATION]),
+    "shift": _by_name(SERIES_METHODS),
+    "max_points": _by_name([Method.POINTWISE_CYCLIC_REDUCTION]),
+}
+
+
+def _chosen(name: str, value: Any, codes: Mapping[str, Any]) -> Any:
+    return codes[check_choice(name, value, codes)]
+
+
+def as_settings(
+    methods: Mapping[str, Method],
+    method: Any,
+    tol: Any,
+    max_iter: Any,
+    trace: Any = False,
+    workers: Any = 1,
+    **special: Any,
+) -> Settings:
+    code = _chosen("method", method, methods)
+    given = {name: value for name, value in special.items() if value is not None}
+    for name, value in given.items():
+        if method not in _TAKEN_BY[name]:
+            raise InvalidModelError(
+                f"{name} does not apply to method = {method!r}: use {' or '.join(_TAKEN_BY[name])}"
+            )
+        if name == "variant":
+            given[name] = _chosen(name, value, _by_name(Variant))
+        elif name == "shift":
+            given[name] = check_flag(name, value)
+        elif name == "max_points":
+            given[name] = check_count(name, value)
+        elif isinstance(value, str):
+            given[name] = _chosen(name, value, _by_name(Start))
+        else:
+            given[name] = np.atleast_2d(as_floats(name, value))
+            require_finite(name, given[name])
+    steps = None if max_iter is None else check_count("max_iter", max_iter)
+    return Settings(
+        code, check_tol(tol), steps, trace=check_flag("trace", trace), workers=check_workers(workers), **given
+    )
+
+
+def are_plain(down: Any, local: Any, up: Any) -> bool:
+    """Whether these are the blocks of one QBD just as a kernel takes them."""
+    return (
+        type(down) is type(local) is type(up) is np.ndarray
+        and down.dtype is local.dtype is up.dtype is _FLOAT
+        and len(shape := down.shape) == 2
+        and shape == local.shape == up.shape
+        and shape[0] == shape[1] != 0
+        and down.flags.carray
+        and local.flags.carray
+        and up.flags.carray
+    )
+
+
+def as_qbd(down: Any, local: Any, up: Any, stacks: bool = True) -> tuple[Blocks, float]:
+    """The blocks as float64, and the machine epsilon of the coarsest. A scalar is a 1 x 1 block."""
+    arrays, epsilon = [], 0.0
+    for name, value in (("down", down), ("local", local), ("up", up)):
+        array, given = as_floats_with_epsilon(name, value)
+        arrays.append(array if array.ndim else array.reshape(1, 1))
+        epsilon = max(epsilon, given)
+        if require_square(name, arrays[-1].shape, stacked=stacks) != arrays[0].shape[-1]:
+            raise InvalidModelError(
+                f"{name} has shape {array.shape} and down has {arrays[0].shape}: they must be of one size"
+            )
+    down, local, up = arrays
+    if down.ndim + local.ndim + up.ndim > 6:
+        batch_shape(down=down.shape[:-2], local=local.shape[:-2], up=up.shape[:-2])
+    return (down, local, up), epsilon
+
+
+def as_series(value: Any, settings: Settings, stacks: bool = True) -> tuple[FloatArray, float]:
+    """A sequence of square blocks and the epsilon of its dtype. A sequence of scalars has one phase."""
+    if isinstance(value, (list, tuple)) and any(is_sparse(block) for block in value):
+        value = [block.toarray() if is_sparse(block) else block for block in value]
+    array, epsilon = as_floats_with_epsilon("blocks", value)
+    if array.ndim == 1:
+        array = array.reshape(-1, 1, 1)
+    if array.ndim < 3 or (array.ndim > 3 and not stacks) or array.shape[-3] < 2:
+        raise InvalidModelError(
+            f"blocks has shape {np.shape(value)}: it must be a sequence of at least two square blocks, with "
+            "shape (count, k, k); split blocks that lie side by side with np.hsplit"
+        )
+    k = require_square("blocks", array.shape, stacked=True)
+    if isinstance(settings.start, np.ndarray) and settings.start.shape != (k, k):
+        raise InvalidModelError(f"start has shape {settings.start.shape}, but the blocks are {k} x {k}")
+    return array, epsilon
+
+
+def as_capacity(value: Any, k0: int, k: int) -> int | None:
+    if value is None:
+        return None
+    capacity = check_count("capacity", value, 0)
+    if capacity * (k + 8) > MOST_NUMBERS:
+        raise InvalidModelError(
+            f"capacity = {capacity} with {k} phases needs over {MOST_NUMBERS >> 27} GB: the most is "
+            f"{MOST_NUMBERS // (k + 8)}; use capacity=None if the buffer is as good as infinite"
+        )
+    if capacity == 0 and k0 != k:
+        raise InvalidModelError("capacity = 0 needs a level 0 with as many phases as the others")
+    return capacity

@@ -1,0 +1,90 @@
+"""The words for each way in which a chain can fail."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from fastgnet._core.arrays import FloatArray, in_member, list_briefly
+from fastgnet._core.errors import FastgnetError, InvalidModelError, with_throw_hint
+from fastgnet._core.graphs import trapped_states
+from fastgnet._core.outcomes import error_for
+from fastgnet_kernels.markov import classes
+from fastgnet_kernels.markov.distribution import HIGHEST_LEVEL, MOST_NUMBERS
+from fastgnet_kernels.markov.records import Cause, Failure, Fault
+from fastgnet_kernels.status import Status
+
+_RANGE = "the rates span more than the range of float64"
+_WORDS = {
+    Cause.NONE: "raise max_iter or use the default method",
+    Cause.QBD_RANGE: f"the QBD cannot be solved: {_RANGE}",
+    Cause.CHAIN_RANGE: f"the chain cannot be solved: {_RANGE}",
+    Cause.PHASE_RANGE: f"the phase process cannot be analysed: {_RANGE}",
+    Cause.DISTRIBUTION_RANGE: f"the distribution cannot be computed: {_RANGE}",
+    Cause.RARE_PHASES: "the distribution cannot be computed accurately: the queue is very long, and some "
+    "phases are too rare for float64; leave those phases out",
+    Cause.SEVERAL_CLASSES: "the stationary distribution is not unique: the chain has {} closed classes that "
+    "never reach each other; solve each on its own",
+    Cause.CONFINED: "the stationary distribution is not unique: from phases {} the level stays in a bounded "
+    "range wherever it starts",
+    Cause.DRIFT: "the chain{member} is {kind}, so it has no stationary distribution: its drift is {0:.6g} "
+    "(load {1:.6g}), and must be negative",
+    Cause.TOO_MANY_LEVELS: f"the levels up to {{}} need over {MOST_NUMBERS >> 27} GB, and the distribution "
+    "has not died out before them; moments need no levels",
+    Cause.BEYOND_INTEGERS: f"levels above {HIGHEST_LEVEL} cannot be evaluated, and this distribution reaches "
+    "them",
+    Cause.TOO_MANY_TERMS: "the reduced series needs more than {} terms",
+    Cause.TOO_MANY_POINTS: "it needs over max_points = {} Fourier points; raise that or use the default "
+    "method",
+    Cause.NEAR_ZERO_DRIFT: "the method is unstable near zero drift; use the default one",
+    Cause.DISAGREEMENT: "the method is unstable on this chain; use the default one",
+}
+
+
+def error_of(fault: Fault) -> FastgnetError:
+    """The error for any fault but that of an unconverged solution."""
+    status, cause, facts, member = fault
+    if cause == Cause.DRIFT:
+        drift, load = facts
+        kind = "transient" if drift else "null recurrent"
+        message = _WORDS[cause].format(*facts, member=in_member(member), kind=kind)
+        return error_for(status, message, load=load, drift=drift)
+    if cause == Cause.CONFINED:
+        trapped = trapped_states(facts[0], facts[1] > 0)
+        cause, facts = cause if len(trapped) else Cause.CHAIN_RANGE, (list_briefly(trapped),)
+    return error_for(status, _WORDS[cause].format(*facts) + in_member(member))
+
+
+def unconverged(result: Any, fault: Fault, tol: float, facts: tuple[int, float]) -> FastgnetError:
+    """The error for a `result` whose faulty member took so many steps and has this residual."""
+    message = (
+        f"{result.method} did not reach tol = {tol:g}{in_member(fault.member)}: after {facts[0]} steps the "
+        f"residual is {facts[1]:.1e}; {_WORDS[fault.cause].format(*fault.facts)}"
+    )
+    error: Any = error_for(Status.OUT_OF_STEPS, message, result=result)
+    return with_throw_hint(error)
+
+
+@contextlib.contextmanager
+def in_words() -> Iterator[None]:
+    """Turn a driver's `Failure` into an error."""
+    try:
+        yield
+    except Failure as failure:
+        raise error_of(failure.fault) from None
+
+
+@contextlib.contextmanager
+def naming(member: tuple[int, ...]) -> Iterator[None]:
+    """Add the member of a stack to the message of an error."""
+    try:
+        yield
+    except InvalidModelError as error:
+        raise InvalidModelError(f"{error}{in_member(member)}") from None
+
+
+def unique_stationary(rates: FloatArray) -> FloatArray:
+    """The stationary vector for these off-diagonal rates, which may leave states transient."""
+    with in_words():
+        return classes.unique_stationary(rates)

@@ -1,0 +1,82 @@
+"""Closed classes and stationary vectors of the finite chains that the solvers meet."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastgnet_kernels.markov import loading
+from fastgnet_kernels.markov.layout import VECTORS, widened
+from fastgnet_kernels.markov.phases import sojourn
+from fastgnet_kernels.markov.records import (
+    Cause,
+    Failure,
+    Recurrence,
+)
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.vector import LANES
+
+
+@dataclass(frozen=True)
+class Phases:
+    """The long-run behaviour of a phase process."""
+
+    # The stationary vector of each closed class, one a row.
+    classes: Array
+    # The largest drift of any class.
+    drift: float
+
+    def recurrence(self, leaking: bool) -> Recurrence:
+        if leaking or self.drift > 0:
+            return Recurrence.TRANSIENT
+        return Recurrence.POSITIVE if self.drift < 0 else Recurrence.NULL
+
+
+def analyse(rates: Array, *flows: Array) -> Phases:
+    """The classes of these off-diagonal `rates`; `flows` are the rates at which the level falls and rises."""
+    k = len(rates)
+    work = np.zeros((VECTORS + 3 * k, k + -k % LANES))
+    count, drift = loading.analyse(
+        np.ascontiguousarray(rates), np.array(flows) if flows else np.zeros((2, k)), work
+    )
+    if count == 0:
+        raise Failure(Status.OUT_OF_RANGE, Cause.PHASE_RANGE)
+    return Phases(work[VECTORS : VECTORS + count, :k].copy(), drift)
+
+
+def unique_stationary(rates: Array) -> Array:
+    """The stationary vector of a chain that may have transient states."""
+    classes = analyse(rates).classes
+    if len(classes) > 1:
+        raise Failure(Status.SINGULAR, Cause.SEVERAL_CLASSES, len(classes))
+    return classes[0]
+
+
+def stable_phases(rates: Array, falls: Array, rises: Array) -> Phases:
+    """`analyse`, for a chain that must be positive recurrent."""
+    phases = analyse(rates, falls, rises)
+    if phases.drift >= 0:
+        with np.errstate(all="ignore"):
+            loads = (phases.classes @ rises) / (phases.classes @ falls)
+        load = float(np.nan_to_num(loads, nan=1.0, posinf=np.inf).max())
+        raise Failure(Status.UNSTABLE, Cause.DRIFT, phases.drift, load)
+    return phases
+
+
+def killed_sojourn_times(rates: Array, exits: Array) -> tuple[Array, Array]:
+    """`sojourn_times`, with killing in each class that has no exit, and the rates of that killing."""
+    moves, k = widened(rates), len(rates)
+    work = np.zeros((k + 2, moves.shape[1]))
+    if not sojourn(moves, np.ascontiguousarray(exits), work):
+        raise Failure(Status.OUT_OF_RANGE, Cause.CHAIN_RANGE)
+    return work[:k, :k], work[k, :k]
+
+
+def sojourn_times(rates: Array, exits: Array) -> Array:
+    """The mean time in each state before an exit, for these off-diagonal `rates`, by GTH."""
+    times, kills = killed_sojourn_times(rates, exits)
+    if np.count_nonzero(kills):
+        raise Failure(Status.SINGULAR, Cause.CONFINED, rates, exits)
+    return times

@@ -1,0 +1,124 @@
+"""The workspaces of the family's kernels. Their rows are padded with zeros to whole vectors."""
+
+from __future__ import annotations
+
+import math
+from enum import auto
+
+import numpy as np
+
+from fastgnet_kernels.codes import Code
+from fastgnet_kernels.compile import inline
+from fastgnet_kernels.memory import Array, Matrix, block
+from fastgnet_kernels.structs import Struct
+from fastgnet_kernels.vector import LANES
+
+
+class Row(Code):
+    """The vectors that start a workspace."""
+
+    # The rate of leaving each phase, and its reciprocal.
+    SCALE = auto()
+    HOLDING = auto()
+    # In a visit to a phase: the mass lost, and the mean moves of the level.
+    LEAK = auto()
+    FALLS = auto()
+    RISES = auto()
+    # Those of `phases.find_classes` and `phases.classify`.
+    MARKS = auto()
+    RETURNING = auto()
+    EXITS = auto()
+    SCRATCH = auto()
+    # Those of `reduction`.
+    PHASES = auto()
+    STEP_LEAK = auto()
+    HAT_EXITS = auto()
+    LOST = auto()
+    CLIMB = auto()
+    ONES = auto()
+
+
+class Square(Code):
+    """The matrices of a QBD's workspace. The reduced down and up blocks alternate between two places each."""
+
+    DOWN = auto()
+    LOCAL = auto()
+    UP = auto()
+    HAT = auto()
+    MIDDLE = auto()
+    FALL = auto()
+    RISE = auto()
+    CARRIER = auto()
+    STEP_DOWN = auto()
+    OTHER_DOWN = auto()
+    STEP_UP = auto()
+    OTHER_UP = auto()
+
+
+VECTORS, SQUARES = len(Row), len(Square)
+
+
+class Kind(Code):
+    INVALID = auto()
+    # Numbers left the range.
+    FAILED = auto()
+    GENERAL = auto()
+    # It has one closed class, loses no mass, and is not confined to a few levels.
+    SHIFTABLE = auto()
+
+
+class Options(Struct):
+    method: int
+    tol: float
+    max_iter: int
+    slack: float
+    # The steps to take before returning to Python.
+    budget: int
+
+
+class Report(Struct):
+    """What is known of one QBD. It heads the workspace, so that a long solve can pause."""
+
+    status: int
+    steps: int
+    residual: float
+    drift: float
+    recurrence: int
+    method: int
+    continuous: bool
+    # A norm or a bound that one step hands to the next.
+    carried: float
+
+
+REPORT = Report.size
+
+
+@inline
+def square(space: Matrix, k: int, index: int) -> Matrix:
+    return block(space, VECTORS + index * k, 0)
+
+
+def aligned_empty(*shape: int) -> Array:
+    """An array that starts on a cache line, if it is large enough for that to repay the trouble."""
+    size = math.prod(shape)
+    if size < 4096:
+        return np.empty(shape)
+    memory = np.empty(size + LANES)
+    skip = -memory.ctypes.data // 8 % LANES
+    return memory[skip : skip + size].reshape(shape)
+
+
+def widened(array: Array) -> Array:
+    """A copy whose rows are filled up with zeros to whole vectors."""
+    *leading, k = array.shape
+    wide = aligned_empty(*leading, k + -k % LANES)
+    if k % LANES:
+        wide.fill(0.0)
+    wide[..., :k] = array
+    return wide
+
+
+def off_diagonal(square: Array) -> Array:
+    result = square.copy()
+    np.fill_diagonal(result, 0.0)
+    return result

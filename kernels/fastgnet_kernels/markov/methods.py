@@ -1,0 +1,33 @@
+"""Choose and run a method for G, and judge what it found."""
+
+from __future__ import annotations
+
+from fastgnet_kernels.markov import comparison, iteration
+from fastgnet_kernels.markov.censoring import censored, grouped
+from fastgnet_kernels.markov.chain import Attempt, Chain
+from fastgnet_kernels.markov.pointwise import pointwise_reduction
+from fastgnet_kernels.markov.records import Method, Settings
+
+
+def _attempt(chain: Chain, settings: Settings) -> Attempt:
+    method = settings.method
+    if method == Method.AUTO:
+        if len(chain.blocks) == 3:
+            return grouped(chain, settings, method)
+        return iteration.accelerated(chain, settings) or censored(chain, settings)
+    if method == Method.CYCLIC_REDUCTION:
+        return censored(chain, settings)
+    if method == Method.POINTWISE_CYCLIC_REDUCTION:
+        return pointwise_reduction(chain, settings) or censored(chain, settings)
+    if method in comparison.METHODS:
+        return comparison.compared(chain, settings)
+    return iteration.linear(chain, settings)
+
+
+def find_g(chain: Chain, settings: Settings) -> Attempt:
+    """The attempt of a method, with its residual. It has `reached` the answer only if that is small too."""
+    attempt = _attempt(chain, settings)
+    residual = chain.examine(attempt.G)[0] if attempt.residual is None else attempt.residual
+    unstable = settings.method in comparison.METHODS
+    largest = max(settings.largest_residual, comparison.LARGEST_RESIDUAL * unstable)
+    return attempt._replace(residual=residual, reached=bool(attempt.reached and residual <= largest))

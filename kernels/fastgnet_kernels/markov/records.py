@@ -1,0 +1,229 @@
+"""What goes into the family's entry points, and what comes back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastgnet_kernels.codes import Code
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
+
+# Rounding alone leaves a residual near 1e-15.
+TOL = 1e-14
+# As a `slack`: the local diagonal is not read, and rows lose no mass.
+NO_DIAGONAL = -1.0
+
+
+class Method(Code):
+    AUTO = auto()
+    CYCLIC_REDUCTION = auto()
+    SHIFTED_CYCLIC_REDUCTION = auto()
+    LOGARITHMIC_REDUCTION = auto()
+    MATRIX_SIGN = auto()
+    CHEBYSHEV = auto()
+    POINTWISE_CYCLIC_REDUCTION = auto()
+    FUNCTIONAL_ITERATION = auto()
+    REGULAR_SPLITTING = auto()
+
+
+REDUCTIONS = (
+    Method.AUTO,
+    Method.CYCLIC_REDUCTION,
+    Method.SHIFTED_CYCLIC_REDUCTION,
+    Method.LOGARITHMIC_REDUCTION,
+)
+SERIES_METHODS = (Method.POINTWISE_CYCLIC_REDUCTION, Method.FUNCTIONAL_ITERATION, Method.REGULAR_SPLITTING)
+
+
+class Variant(Code):
+    NATURAL = auto()
+    TRADITIONAL = auto()
+    U_BASED = auto()
+
+
+class Start(Code):
+    ZERO = auto()
+    STOCHASTIC = auto()
+    SPECTRAL = auto()
+
+
+class Recurrence(Code):
+    POSITIVE = auto()
+    NULL = auto()
+    TRANSIENT = auto()
+
+
+class Settings(NamedTuple):
+    """The options of `fastgnet.mg1.solve`, and how far a row sum may be off and count as exact."""
+
+    method: Method = Method.AUTO
+    tol: float = TOL
+    max_iter: int | None = None
+    slack: float = NO_DIAGONAL
+    trace: bool = False
+    workers: int = 1
+    variant: Variant = Variant.U_BASED
+    start: Start | Array | None = None
+    shift: bool | None = None
+    max_points: int | None = None
+
+    @property
+    def largest_residual(self) -> float:
+        return 100 * max(self.tol, TOL)
+
+
+class Boundary(NamedTuple):
+    """The blocks around level 0. None stands for the default: a move below level 0 stays there.
+
+    `rising` and `falling` hold the moves to and from the levels 1, 2, ... along their third last axis.
+    """
+
+    local: Array | None = None
+    rising: Array | None = None
+    falling: Array | None = None
+
+
+class Cause(Code):
+    """The particulars of a status. The comments name the facts that come with each."""
+
+    NONE = auto()
+    # Which stage left the range of float64.
+    QBD_RANGE = auto()
+    CHAIN_RANGE = auto()
+    PHASE_RANGE = auto()
+    DISTRIBUTION_RANGE = auto()
+    RARE_PHASES = auto()
+    # Their count.
+    SEVERAL_CLASSES = auto()
+    # The rates within a level and those of leaving it, for which some phases never do.
+    CONFINED = auto()
+    # The drift and the load.
+    DRIFT = auto()
+    # The `Solution` for G or R.
+    UNSOLVED = auto()
+    # The level asked for.
+    TOO_MANY_LEVELS = auto()
+    BEYOND_INTEGERS = auto()
+    # The limit.
+    TOO_MANY_TERMS = auto()
+    TOO_MANY_POINTS = auto()
+    NEAR_ZERO_DRIFT = auto()
+    DISAGREEMENT = auto()
+
+
+class Fault(NamedTuple):
+    """Why a chain has no answer, and its place in a stack."""
+
+    status: Status
+    cause: Cause = Cause.NONE
+    facts: tuple[Any, ...] = ()
+    member: tuple[int, ...] = ()
+
+
+class Failure(Exception):
+    """Carries a `Fault` out of nested drivers. `solve` and `stationary` catch it and return its status."""
+
+    def __init__(self, status: Status, cause: Cause = Cause.NONE, *facts: Any) -> None:
+        self.fault = Fault(status, cause, facts)
+
+
+class Solution(NamedTuple):
+    """G, R, or for a QBD G, R, U and the inverse of I - U. In a stack the scalars are arrays of its shape.
+
+    `matrices` is the last iterate if the status is OUT_OF_STEPS, and means nothing after a worse one.
+    `fault` is that of `first_fault`, or None if all converged.
+    """
+
+    status: Any
+    steps: Any
+    residual: Any
+    drift: Any
+    recurrence: Any
+    method: Any
+    continuous: Any
+    matrices: Array
+    errors: Array | None = None
+    fault: Fault | None = None
+
+    @classmethod
+    def failed(cls, fault: Fault, core: tuple[int, ...]) -> Solution:
+        blank = np.full(core, np.nan)
+        return cls(fault.status, 0, np.nan, np.nan, Recurrence.NULL, Method.AUTO, False, blank, None, fault)
+
+
+class Stationary(NamedTuple):
+    """`levels` is a `distribution.Levels`, NaN for each member that failed; None after invalid input."""
+
+    status: Any
+    levels: Any
+    fault: Fault | None = None
+
+
+def is_flagged(status: Any) -> Any:
+    """Where a valid chain is merely unstable or unconverged, which need not stop a sweep."""
+    return (status == Status.OUT_OF_STEPS) | (status == Status.UNSTABLE)
+
+
+def first_fault(status: Array) -> tuple[int, ...] | None:
+    """The first member that is worse than flagged, else the first that is flagged."""
+    if not status.any():
+        return None
+    rank = (status != Status.CONVERGED) * (2 - is_flagged(status))
+    return tuple(int(at) for at in np.unravel_index(int(rank.argmax()), status.shape))
+
+
+def member_of(array: Array, shape: tuple[int, ...], member: tuple[int, ...], core: int = 2) -> Array:
+    """One member of an array whose axes before the last `core` broadcast to `shape`."""
+    return np.broadcast_to(array, shape + array.shape[-core:])[member].copy()
+
+
+def places(leading: list[tuple[int, ...]], shape: tuple[int, ...]) -> Array:
+    """A row for each member of a stack, with its place in each of the arrays that have these leading axes."""
+    table = np.empty((*shape, len(leading)), np.int64)
+    for column, axes in enumerate(leading):
+        table[..., column] = np.arange(np.prod(axes, dtype=np.int64)).reshape(axes)
+    return table.reshape(-1, len(leading))
+
+
+def one_by_one(
+    solve: Callable[[tuple[int, ...]], Solution],
+    shape: tuple[int, ...],
+    core: tuple[int, ...],
+    settings: Settings,
+) -> Solution:
+    """Solve each member of a stack, and join the solutions. `core` is the shape of their matrices."""
+    members = list(np.ndindex(shape))
+    found: list[Any] = [None] * len(members)
+
+    def solve_some(start: int, stop: int) -> None:
+        for at in range(start, stop):
+            found[at] = solve(members[at])
+
+    def field(name: str, dtype: type) -> Array:
+        return np.array([getattr(one, name) for one in found], dtype).reshape(shape)
+
+    run_slices(solve_some, len(members), seconds_each=SLICE_SECONDS, workers=settings.workers)
+    status, steps, errors = field("status", int), field("steps", np.int64), None
+    if settings.trace:
+        errors = np.zeros((*shape, steps.max(initial=0)))
+        for member, one in zip(members, found, strict=True):
+            errors[member][: one.steps] = one.errors if one.steps else 0.0
+    matrices = np.array([one.matrices for one in found]).reshape(*shape, *core)
+    worst = first_fault(status)
+    return Solution(
+        status,
+        steps,
+        field("residual", float),
+        field("drift", float),
+        field("recurrence", int),
+        field("method", int),
+        field("continuous", bool),
+        matrices if len(core) == 2 else np.ascontiguousarray(np.moveaxis(matrices, -3, 0)),
+        errors,
+        None if worst is None else found[members.index(worst)].fault._replace(member=worst),
+    )

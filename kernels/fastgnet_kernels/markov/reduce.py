@@ -1,0 +1,90 @@
+"""Drive the kernel of `quadratic` over one QBD or a stack of them."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from fastgnet_kernels.interrupt import interruptible
+from fastgnet_kernels.markov import quadratic
+from fastgnet_kernels.markov.layout import REPORT, Options, Report
+from fastgnet_kernels.markov.records import Cause, Fault, Settings, Solution, first_fault, places
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.workers import run_slices
+
+Blocks = tuple[Array, Array, Array]
+
+# Each step doubles the span of levels, so this covers rates as far apart as float64 allows.
+MOST_STEPS = 1100
+_NOTHING = np.empty(0)
+_ALONE = np.zeros((1, 4), dtype=np.int64)
+_FLOPS_PER_CALL = 4e9
+# Looking a member up in its enum costs a tenth of a small solve.
+_RUNNING = int(Status.RUNNING)
+
+
+def packed(settings: Settings, budget: int = 2**62) -> Array:
+    """The settings as the `Options` of a kernel."""
+    options = np.empty(Options.size)
+    options.view(Options.dtype)[0] = (
+        settings.method,
+        settings.tol,
+        settings.max_iter or MOST_STEPS,
+        settings.slack,
+        budget,
+    )
+    return options
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(k: int, settings: Settings) -> tuple[int, Array, Any]:
+    """The size of the workspace, the options, and the kernel in a form that sees Ctrl-C."""
+    budget = max(1, int(_FLOPS_PER_CALL / (14 * k**3)))
+    advance = quadratic.solve if budget > 1 else interruptible(quadratic.solve, 3e-10 * k**3)
+    return REPORT + LANES + quadratic.space_size(k), packed(settings, budget), advance
+
+
+def _fault(status: int, member: tuple[int, ...] = ()) -> Fault:
+    return Fault(Status(status), Cause.NONE if status == Status.OUT_OF_STEPS else Cause.QBD_RANGE, (), member)
+
+
+def reduce_one(blocks: Blocks, settings: Settings, leaks: Array = _NOTHING) -> Solution:
+    """Solve one QBD. With NO_DIAGONAL its rows lose the rates `leaks`."""
+    k = len(blocks[0])
+    size, options, advance = _plan(k, settings)
+    out, work = np.empty((4, k, k)), np.empty(size)
+    errors = np.empty(4 * MOST_STEPS) if settings.trace else _NOTHING
+    report = advance(blocks, leaks, _ALONE, out, work, errors, options, False)
+    while report[0] == _RUNNING:
+        report = advance(blocks, leaks, _ALONE, out, work, errors, options, True)
+    if not report[0] and errors is _NOTHING:
+        return tuple.__new__(Solution, (*report, out, None, None))
+    found = Solution._make((*report, out, None, _fault(report[0]) if report[0] else None))
+    if found.status > Status.OUT_OF_STEPS or errors is _NOTHING:
+        return found
+    return found._replace(errors=errors[: found.steps].copy())
+
+
+def reduce_stack(blocks: Blocks, shape: tuple[int, ...], settings: Settings) -> Solution:
+    """Solve small QBDs whose leading axes broadcast to `shape`, many in one kernel call."""
+    k, options = blocks[0].shape[-1], packed(settings)
+    members = places([*(block.shape[:-2] for block in blocks), shape], shape)
+    rows: Any = tuple(block.reshape(-1, k) for block in blocks)
+    out, reports = np.empty((4, len(members) * k, k)), np.empty((len(members), REPORT))
+
+    def solve(start: int, stop: int) -> None:
+        size = REPORT * (stop - start)
+        work = np.empty(size + LANES + quadratic.space_size(k))
+        quadratic.solve(rows, _NOTHING, members[start:stop], out, work, _NOTHING, options, False)
+        reports[start:stop] = work[:size].reshape(-1, REPORT)
+
+    run_slices(solve, len(members), seconds_each=2e-6 + 5e-9 * k**3, workers=settings.workers)
+    table = Report.view(reports).reshape(shape)
+    facts = [table[name].copy() for name in Solution._fields[: Solution._fields.index("matrices")]]
+    worst = first_fault(table["status"])
+    fault = None if worst is None else _fault(table["status"][worst], worst)
+    return Solution._make((*facts, out.reshape(4, *shape, k, k), None, fault))
