@@ -8,7 +8,6 @@ import numpy as np
 
 from fastgnet._core.arrays import EPSILON, FloatArray, reject_entries, require_finite, row_sum_slack
 from fastgnet._core.errors import InvalidModelError
-from fastgnet_kernels.markov.layout import off_diagonal
 
 # Blocks are often sums, or the first terms of a series, so they carry more than one rounding.
 _COMPUTED_SLACK = 1e-13
@@ -19,6 +18,10 @@ STRICTER = 0.99
 def row_slack(terms: int, epsilon: float = EPSILON) -> float:
     """How far a row sum may be from 1, or relative to its rates from 0, and count as exact."""
     return row_sum_slack(terms, epsilon) + _COMPUTED_SLACK
+
+
+def off_diagonal(square: FloatArray) -> FloatArray:
+    return np.where(np.eye(square.shape[-1], dtype=bool), 0.0, square)
 
 
 def require_rates(name: str, array: FloatArray, local: int | None = None) -> None:

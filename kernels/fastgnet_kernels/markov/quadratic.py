@@ -243,7 +243,7 @@ def solve(
     for member in range(len(members)):
         report = overlay(Report, pointer(work) + REPORT * member)
         stay = block(matrix(pointer(local), k), members[member, 1] * k, 0)
-        status = Status.RUNNING
+        status: int = Status.RUNNING
         if not resume:
             fall = block(matrix(pointer(down), k), members[member, 0] * k, 0)
             rise = block(matrix(pointer(up), k), members[member, 2] * k, 0)

@@ -55,7 +55,7 @@ def _fault(status: int, member: tuple[int, ...] = ()) -> Fault:
 def reduce_one(blocks: Blocks, settings: Settings, leaks: Array = _NOTHING) -> Solution:
     """Solve one QBD. With NO_DIAGONAL its rows lose the rates `leaks`."""
     k = len(blocks[0])
-    size, options, advance = _plan(k, settings)
+    size, options, advance = _plan(k, settings)  # type: ignore[arg-type]
     out, work = np.empty((4, k, k)), np.empty(size)
     errors = np.empty(4 * MOST_STEPS) if settings.trace else _NOTHING
     report = advance(blocks, leaks, _ALONE, out, work, errors, options, False)
