@@ -11,17 +11,13 @@ from fastgnet_kernels.status import Status
 LAYERS = ["__main__", "cli", "_scaling", "files", "front", "family", "_core", "_families"]
 LAYERS += ["kernel family", "linalg", "kernel tool"]
 SHARED_FOLDERS = {"fastgnet": {"_core", "_scaling", "cli", "examples", "io"}, "fastgnet_kernels": {"linalg"}}
-# Not yet moved into their family's folder.
-STRAYS = {"fastgnet._markov": "markov", "fastgnet_kernels.mmatrix": "markov"}
 COMPILERS = {"njit", "jit", "vectorize", "guvectorize", "cfunc", "stencil", "jitclass", "prange"}
 
 
 def place(module):
     """The layer of a module, and its family or else its own part of the package."""
     package, part = [*module.split("."), ""][:2]
-    family = STRAYS.get(f"{package}.{part}") or next(
-        (folder for folder, modules in FAMILIES.items() if part in (folder, *modules)), None
-    )
+    family = next((folder for folder, modules in FAMILIES.items() if part in (folder, *modules)), None)
     if package == "fastgnet_kernels":
         return "kernel family" if family else part if part == "linalg" else "kernel tool", family or part
     if part in ("io", "plot", "dask"):

@@ -42,11 +42,9 @@ K = "fastgnet_kernels"
 # Folders that do not yet keep a rule. Take one out as soon as it does.
 UNFINISHED = {
     structure.no_import_cycles: "fastgnet.productform",
-    structure.one_status_enum: f"{K}.gnetwork {K}.markov {K}.productform",
-    structure.no_lists_of_numbered_names: f"{K}.gnetwork {K}.learn {K}.markov {K}.productform "
-    "fastgnet._markov fastgnet.queues",
+    structure.one_status_enum: f"{K}.gnetwork {K}.productform",
+    structure.no_lists_of_numbered_names: f"{K}.gnetwork {K}.learn {K}.productform fastgnet.queues",
     structure.no_error_text_is_parsed: "fastgnet.productform",
-    structure.families_have_both_folders_and_a_record: "fastgnet._markov",
 }
 # For each rule, small additions to the sources that break it.
 OFFENCES = {
