@@ -14,7 +14,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from llvmlite import ir
 from numba import typeof
-from numba.core import codegen, compiler, config, registry, types
+from numba.core import codegen, compiler, config, errors, registry, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.imputils import lower_constant
 from numba.extending import models, register_model
@@ -81,6 +81,13 @@ class _Kernel(registry.CPUDispatcher):
     def compile(self, sig: Any) -> Any:
         with global_compiler_lock, _jit_enabled():
             return super().compile(sig)
+
+    def typeof_pyval(self, value: Any) -> Any:
+        try:
+            return super().typeof_pyval(value)
+        except errors.NumbaValueError:
+            # Numba 0.61 lets this escape for a dtype that it lacks, such as long double.
+            return types.pyobject
 
     def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
         if self.only is None:
