@@ -7,34 +7,39 @@ import os
 import sys
 import traceback
 from collections.abc import Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from asv_bench.benchmarks.workloads import Contest, Row, all_rows
-from asv_bench.figures import WRONG, Figure, Outcome, Table
+from asv_bench.benchmarks.workloads import WRONG, Contest, Row, all_rows
+from asv_bench.figures import Figure, Outcome, Table
 from asv_bench.machine import Machine, measure_machine
-from asv_bench.report import duration, render, write_between_markers
+from asv_bench.report import duration, render, summary, write_between_markers
 from asv_bench.timing import race
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 SAVED = Path(__file__).parent / "figures"
-# The page's tables, by the NUMBA_CPU_NAME of their run.
+# The page's columns, by the NUMBA_CPU_NAME of their run.
 _BUILDS = {"": "native", "haswell": "avx2"}
+_PICTURE = "grid.png"
 _FAILED = "it failed with"
+# A grid's figure rests on many cells, so each is sampled for this share of the time.
+_CELL_SHARE = 0.25
 
 
 def _hold(contest: Contest, machine: Machine, seconds: float) -> Outcome:
-    program = contest.ours.prepare()
-    programs = {"fastgnet": program, **contest.rivals()}
     with threadpool_limits(1):
-        times = race(programs, seconds)
+        program, rivals = contest.ours.prepare(), contest.rivals()
+        times = race({"fastgnet": program, **rivals}, seconds, rivals)
     ours = times.pop("fastgnet")
     name = min(times, key=lambda rival: (not times[rival].error < WRONG, times[rival].seconds))
     theirs = times[name]
+    theirs.seconds += contest.allowance
     print(
         f"  {contest.ours.name}: {duration(ours.seconds)} (error {ours.error:.0e}), "
-        f"{name} {duration(theirs.seconds)} (error {theirs.error:.0e})",
+        f"{name} {duration(theirs.seconds)} (error {theirs.error:.0e}): {theirs.seconds / ours.seconds:.3g}×",
         file=sys.stderr,
     )
     figures = ours.seconds, float(ours.error), name, theirs.seconds, float(theirs.error)
@@ -43,7 +48,8 @@ def _hold(contest: Contest, machine: Machine, seconds: float) -> Outcome:
 
 def compare(row: Row, machine: Machine, seconds: float = 0.5) -> Figure:
     """One row's failure is recorded in its figure, so that it does not cost the rest of a long run."""
-    figure = Figure(row.title, row.against, row.target, row.at_most, row.worst)
+    figure = Figure.of(row)
+    seconds *= _CELL_SHARE if row.floor else 1
     try:
         figure.outcomes = [_hold(contest, machine, seconds) for contest in row.contests]
     except ImportError as error:
@@ -54,9 +60,32 @@ def compare(row: Row, machine: Machine, seconds: float = 0.5) -> Figure:
     return figure
 
 
-def _matches(row: Row, words: Sequence[str]) -> bool:
-    text = " ".join([row.title, row.against, *(contest.ours.name for contest in row.contests)])
-    return not words or any(word in text for word in words)
+def _chosen(rows: Sequence[Row], words: Sequence[str]) -> list[Row]:
+    """The rows that a word names, and of a grid only the cells that one does."""
+
+    def named(*texts: str) -> bool:
+        return not words or any(fnmatchcase(text, f"*{word}*") for word in words for text in texts)
+
+    chosen = []
+    for row in rows:
+        contests = [contest for contest in row.contests if named(row.title, row.against, contest.ours.name)]
+        if contests:
+            chosen.append(replace(row, contests=contests) if row.floor else row)
+    return chosen
+
+
+def publish() -> None:
+    """Rewrite the page's picture and table from the saved figures."""
+    from asv_bench import heat_map
+
+    paths = {build: SAVED / f"{build}.json" for build in _BUILDS.values()}
+    tables = {build: Table.load(path).for_rows(all_rows()) for build, path in paths.items() if path.exists()}
+    if "native" not in tables:
+        return
+    ratios = heat_map.speedups(tables["native"])
+    heat_map.draw(ratios, PAGE.with_name(_PICTURE))
+    write_between_markers(PAGE, "grid", f"![{heat_map.caption(ratios)}]({_PICTURE})")
+    write_between_markers(PAGE, "table", summary(tables["native"], tables.get("avx2")))
 
 
 def _earlier_figures(path: Path, machine: Machine) -> list[Figure]:
@@ -73,16 +102,22 @@ def _earlier_figures(path: Path, machine: Machine) -> list[Figure]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="*", help="run only rows whose names contain one of these")
+    parser.add_argument(
+        "words", nargs="*", help="run only rows or cells whose names contain one; * is a wildcard"
+    )
     parser.add_argument("--seconds", type=float, default=0.5, help="the least time to sample each contest")
     parser.add_argument("--write", action="store_true", help="save the rows and put the table in the docs")
+    parser.add_argument("--redraw", action="store_true", help="only rewrite the docs from the saved rows")
     options = parser.parse_args(argv)
-    rows = [row for row in all_rows() if _matches(row, options.words)]
+    if options.redraw:
+        publish()
+        return 0
+    rows = _chosen(all_rows(), options.words)
     build = _BUILDS.get(os.environ.get("NUMBA_CPU_NAME", ""), "")
     if not rows:
         parser.error(f"no row contains {' or '.join(map(repr, options.words))}")
     if options.write and not build:
-        parser.error("the docs have no table for this NUMBA_CPU_NAME")
+        parser.error("the docs have no column for this NUMBA_CPU_NAME")
 
     machine, path = measure_machine(), SAVED / f"{build}.json"
     measured = Table(machine)
@@ -92,10 +127,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         figure = compare(row, machine, options.seconds)
         measured.put(figure)
         kept.put(figure)
-    print(render(measured))
+    whole = {(row.title, row.against): row for row in all_rows()}
+    print(render(measured.for_rows([whole[figure.key] for figure in measured.figures])))
     if options.write:
-        kept.save(path)
-        write_between_markers(PAGE, build, render(kept))
+        kept.for_rows(all_rows()).save(path)
+        publish()
     # Speed is for people to judge; a wrong answer or a crash is a failure.
     return int(any(f.verdict[0] == "INACCURATE" or f.trouble.startswith(_FAILED) for f in measured.figures))
 

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import json
 import statistics
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
+from asv_bench.benchmarks.workloads import WRONG, Row
 from asv_bench.machine import Machine
 
-# A program further off than this has not solved the problem, so its time does not count.
-WRONG = 1e-6
 # Above this, our error must also be no larger than the rival's.
 _ACCURATE = 1e-10
+_PARTLY = "there are figures for"
 
 
 @dataclass
@@ -44,7 +45,7 @@ class Outcome:
 
 @dataclass
 class Figure:
-    """One row as it was measured. With `trouble` it could not be, and has no outcomes."""
+    """One row as it was measured. With `trouble` it could not be, or only in part."""
 
     title: str
     against: str
@@ -53,6 +54,13 @@ class Figure:
     worst: bool
     outcomes: list[Outcome] = field(default_factory=list)
     trouble: str = ""
+    floor: float = 0.0
+
+    @classmethod
+    def of(cls, row: Row, outcomes: Sequence[Outcome] = (), trouble: str = "") -> Figure:
+        return cls(
+            row.title, row.against, row.target, row.at_most, row.worst, [*outcomes], trouble, row.floor
+        )
 
     @property
     def key(self) -> tuple[str, str]:
@@ -71,17 +79,22 @@ class Figure:
     @property
     def verdict(self) -> tuple[str, str]:
         """A word for the table, and for any word but "met" its reason."""
-        if self.trouble:
-            return "NOT MEASURED", self.trouble
         for outcome in self.outcomes:
             if not outcome.accurate:
                 return "INACCURATE", outcome.errors
+        if self.trouble:
+            return "NOT MEASURED", self.trouble
         for outcome in self.outcomes:
             if not outcome.rival_error < WRONG:
                 return "RIVAL INACCURATE", outcome.errors
+        slowest = min(self.outcomes, key=lambda outcome: outcome.speedup)
+        if below := sum(outcome.speedup < self.floor for outcome in self.outcomes):
+            return "MISS", (
+                f"cells under {self.floor:g}×: {below}; "
+                f"the worst is {slowest.workload}, {slowest.speedup:.2g}× against {slowest.rival}"
+            )
         if self.ratio <= self.target if self.at_most else self.ratio >= self.target:
             return "met", ""
-        slowest = min(self.outcomes, key=lambda outcome: outcome.speedup)
         return "MISS", (
             f"{self.ratio:.2f}× where the target is {'at most ' * self.at_most}{self.target:g}×; "
             f"furthest on {slowest.workload} against {slowest.rival}"
@@ -94,8 +107,24 @@ class Table:
     figures: list[Figure] = field(default_factory=list)
 
     def put(self, figure: Figure) -> None:
-        """Replace the earlier figure of the same row, in its place."""
-        self.figures = list({kept.key: kept for kept in (*self.figures, figure)}.values())
+        """Replace the earlier figure of the same row. A grid keeps the cells that were not measured again."""
+        earlier = {kept.key: kept for kept in self.figures}
+        if figure.floor and figure.key in earlier and not figure.trouble:
+            figure = replace(figure, outcomes=earlier[figure.key].outcomes + figure.outcomes)
+        self.figures = list({**earlier, figure.key: figure}.values())
+
+    def for_rows(self, rows: Sequence[Row]) -> Table:
+        """A figure for each of these rows, with today's targets. Rows that are gone are dropped."""
+        saved, figures = {figure.key: figure for figure in self.figures}, []
+        for row in rows:
+            figure = saved.get((row.title, row.against), Figure.of(row))
+            latest = {outcome.workload: outcome for outcome in figure.outcomes}
+            outcomes = [latest[contest.ours.name] for contest in row.contests if contest.ours.name in latest]
+            trouble = "" if figure.trouble.startswith(_PARTLY) else figure.trouble
+            if not trouble and len(outcomes) < len(row.contests):
+                trouble = f"{_PARTLY} {len(outcomes)} of its {len(row.contests)} inputs"
+            figures.append(Figure.of(row, outcomes, trouble))
+        return Table(self.machine, figures)
 
     def save(self, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -36,6 +36,11 @@ def _limit(figure: Figure) -> str:
     return f"{duration(seconds)} ({share:.0%}, {'/'.join(sorted({o.limited_by for o in counted}))})"
 
 
+def _target(figure: Figure) -> str:
+    floor = f", each ≥ {figure.floor:g}×" if figure.floor else ""
+    return f"{'≤' if figure.at_most else '≥'} {figure.target:g}×{floor}"
+
+
 def _cells(figure: Figure) -> list[str]:
     ours, theirs, ratio, limit = ["–"] * 2, ["–"] * 2, "–", "–"
     if not figure.trouble:
@@ -43,8 +48,7 @@ def _cells(figure: Figure) -> list[str]:
         theirs = _side([o.rival_seconds for o in figure.counted], [o.rival_error for o in figure.outcomes])
         ratio = f"{_three_digits(figure.ratio)}× {'as long' if figure.at_most else 'as fast'}"
         limit = _limit(figure)
-    target = f"{'≤' if figure.at_most else '≥'} {figure.target:g}×"
-    return [figure.title, *ours, figure.against, *theirs, ratio, target, limit, figure.verdict[0]]
+    return [figure.title, *ours, figure.against, *theirs, ratio, _target(figure), limit, figure.verdict[0]]
 
 
 def aligned(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -54,6 +58,7 @@ def aligned(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def render(table: Table) -> str:
+    """Every column, for the terminal."""
     misses = [
         f"- {figure.title}, against {figure.against}: {figure.verdict[0].lower()}, {figure.verdict[1]}."
         for figure in table.figures
@@ -62,6 +67,36 @@ def render(table: Table) -> str:
     count = f"Rows that meet their target: {len(table.figures) - len(misses)} of {len(table.figures)}."
     parts = [table.machine.summary(), aligned(_HEADINGS, [_cells(figure) for figure in table.figures]), count]
     return "\n\n".join([*parts, "\n".join(misses)] if misses else parts)
+
+
+def _marked_ratio(figure: Figure | None) -> str:
+    if figure is None or figure.verdict[0] == "NOT MEASURED":
+        return "–"
+    if figure.verdict[0] not in ("met", "MISS"):
+        return figure.verdict[0].lower()
+    text = f"{_three_digits(figure.ratio)}×{' as long' * figure.at_most}"
+    return text if figure.verdict[0] == "met" else f"**{text}, miss**"
+
+
+def summary(native: Table, avx2: Table | None) -> str:
+    """The manual's short table, in which the second build is one column."""
+    others = {figure.key: figure for figure in avx2.figures} if avx2 else {}
+    rows = [
+        [
+            *(figure.title, _cells(figure)[1], figure.against),
+            *(_marked_ratio(figure), _marked_ratio(others.get(figure.key)), _target(figure)),
+        ]
+        for figure in native.figures
+    ]
+    lines = [("Workload", "Time", "Against", "Ratio", "AVX2", "Target"), ["---"] * 6, *rows]
+    met = sum(figure.verdict[0] == "met" for figure in native.figures)
+    return "\n\n".join(
+        [
+            "\n".join(f"| {' | '.join(line)} |" for line in lines),
+            f"Rows that meet their target: {met} of {len(rows)}. {native.machine.summary()}"
+            + (f" The AVX2 column: {avx2.machine.description.rpartition('; ')[2]}." if avx2 else ""),
+        ]
+    )
 
 
 def write_between_markers(page: Path, name: str, text: str) -> None:

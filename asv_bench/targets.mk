@@ -1,7 +1,7 @@
 # The benchmarks; docs/benchmarks.md explains each target. ARGS goes to the target's program.
 PROFILE ?= quick
 BENCH = $(ONE_THREAD) FASTGNET_PROFILE=$(PROFILE)
-# Versions with the same kernel sources share their machine code here.
+# Versions share the machine code of their unchanged kernels here.
 SHARED_CACHE := NUMBA_CACHE_DIR="$(CURDIR)/.asv/kernels"
 ASV := "$(abspath $(BIN))/python" -m asv
 

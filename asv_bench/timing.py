@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-from asv_bench.benchmarks.workloads import Program
+from asv_bench.benchmarks.workloads import WRONG, Program
 
 _SAMPLE_SECONDS = 0.002
 _LEAST_ROUNDS = 3
+_HOPELESS = 2
 # A shorter call is made once before each sample, or it would pay for the caches that the others emptied.
 _SHORT_SECONDS = 0.05
 
@@ -34,16 +37,29 @@ def calls_per_sample(program: Program, seconds_each: float) -> int:
     return 1 if program.own_seconds else max(1, round(_SAMPLE_SECONDS / seconds_each))
 
 
-def race(programs: Mapping[str, Program], seconds: float = 0.5) -> dict[str, Measurement]:
-    """The best of many short, interleaved samples of each program, after one call to warm it up."""
-    errors = {name: program.error(program.run()) for name, program in programs.items()}
-    best = {name: sample(program, 1) for name, program in programs.items()}
-    deadline = time.perf_counter() + seconds
-    rounds = 1
-    while rounds < _LEAST_ROUNDS or time.perf_counter() < deadline:
-        for name, program in programs.items():
-            if best[name] < _SHORT_SECONDS and not program.own_seconds:
+def race(
+    programs: Mapping[str, Program], seconds: float = 0.5, rivals: Collection[str] = ()
+) -> dict[str, Measurement]:
+    """The best of many short, interleaved samples of each program.
+
+    Of the programs named as `rivals` only the fastest accurate one matters, so hopeless ones retire early.
+    """
+    found = {}
+    for name, program in programs.items():
+        # The first call may compile, so it is judged and not timed.
+        found[name] = Measurement(math.inf, program.error(program.run()))
+    running, deadline = dict(programs), math.inf
+    for rounds in itertools.count(1):
+        for name, program in running.items():
+            best = found[name]
+            if best.seconds < _SHORT_SECONDS and not program.own_seconds:
                 program.run()
-            best[name] = min(best[name], sample(program, calls_per_sample(program, best[name])))
-        rounds += 1
-    return {name: Measurement(best[name], errors[name]) for name in programs}
+            best.seconds = min(best.seconds, sample(program, calls_per_sample(program, best.seconds)))
+        deadline = min(deadline, time.perf_counter() + seconds)
+        if rounds >= _LEAST_ROUNDS and time.perf_counter() >= deadline:
+            break
+        lead = min((found[name].seconds for name in rivals if found[name].error < WRONG), default=math.inf)
+        for name in rivals:
+            if found[name].seconds > max(_HOPELESS * lead, _SHORT_SECONDS):
+                running.pop(name, None)
+    return found

@@ -2,16 +2,18 @@
 
 import math
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from asv_bench import compare, dashboard, regress, report
+from asv_bench import compare, dashboard, heat_map, regress, report
 from asv_bench.benchmarks import workloads
-from asv_bench.benchmarks.workloads import Contest, Program, Row, Workload
+from asv_bench.benchmarks.workloads import Contest, Program, Row, Workload, grid
 from asv_bench.figures import Table
 from asv_bench.machine import Machine
-from asv_bench.timing import Measurement
+from asv_bench.timing import Measurement, race
 
 MACHINE = Machine("A test machine", 1e9, [100e9, 10e9, 1e9])
 
@@ -104,19 +106,85 @@ def test_one_row_is_measured_again_and_the_rest_of_the_page_stays(rows, monkeypa
     assert run_compare("--write") == 0
     rows[:] = [Row(title, "others", 2, [contest(program(1), a=program(7))]) for title in ("First", "Second")]
     assert run_compare("--write", "First") == 0
-    head, tail = before.split("begin generated: native")[0], before.split("end generated: native")[1]
     page = compare.PAGE.read_text()
-    assert page.startswith(head)
-    assert page.endswith(tail)
-    assert (
-        page.index("| First") < page.index("7× as fast") < page.index("| Second") < page.index("3× as fast")
-    )
+    assert page.startswith(before.split("begin generated: grid")[0])
+    assert page.endswith(before.split("end generated: table")[1])
+    assert "| First | 1 s | others | 7× | – | ≥ 2× |\n| Second | 1 s | others | 3× | – | ≥ 2× |" in page
 
     monkeypatch.setenv("NUMBA_CPU_NAME", "haswell")
+    rows[:] = [Row("Second", "others", 2, [contest(program(2), a=program(3))])]
     assert run_compare("--write") == 0
-    native, avx2 = compare.PAGE.read_text().split("begin generated: avx2")
-    assert page.startswith(native)
-    assert avx2.count("7× as fast") == 2
+    assert "| Second | 1 s | others | 3× | **1.5×, miss** | ≥ 2× |" in compare.PAGE.read_text()
+    assert "| First" not in compare.PAGE.read_text()
+
+
+def grid_rows(ratio_of):
+    def cell(name):
+        return Contest(Workload(name, lambda: program(1)), lambda: {"a": program(ratio_of(name))})
+
+    return [replace(row, contests=[cell(each.ours.name) for each in row.contests]) for row in grid.ROWS]
+
+
+def test_cells_are_measured_again_singly_and_the_worst_is_named(rows):
+    rows[:] = grid_rows(lambda name: 4)
+    assert run_compare("--write") == 0
+    assert "Rows that meet their target: 2 of 2" in compare.PAGE.read_text()
+    picture = compare.PAGE.with_name("grid.png").read_bytes()
+
+    rows[:] = grid_rows(lambda name: 0.5)
+    assert run_compare("--write", "step.sparse.n320.*256") == 0
+    page = compare.PAGE.read_text()
+    assert (
+        "120 cells: 3.9×. Worst cell: 0.5×, learning step, family sparse, 320 queues, batch of 256." in page
+    )
+    # The mean still meets its target, but one cell is under the floor.
+    assert f"**{4 * 8 ** (-1 / 60):.2f}×, miss**" in page
+    assert "Rows that meet their target: 1 of 2" in page
+    assert compare.PAGE.with_name("grid.png").read_bytes() != picture
+
+
+def test_part_of_a_grid_gets_no_ratio(rows, capsys):
+    rows[:] = grid_rows(lambda name: 4)
+    assert run_compare("grid.solve.A") == 0
+    assert "not measured, there are figures for 10 of its 60 inputs" in capsys.readouterr().out
+
+
+def test_the_page_shows_the_saved_figures():
+    native = Table.load(compare.SAVED / "native.json").for_rows(workloads.all_rows())
+    assert heat_map.caption(heat_map.speedups(native)) in compare.PAGE.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "cell", [("neural", 10, 32), ("layered", 10, 1), ("layered", 128, 3), ("sparse", 10, 32)], ids=str
+)
+def test_the_grid_notices_an_error_in_any_part_of_a_step(cell):
+    rival = next(iter(grid._step_rivals(grid.Cell(*cell)).values()))
+    assert rival.error(rival.run()) < 1e-10
+
+    def arrays(result):
+        return [result] if isinstance(result, np.ndarray) else [a for part in result for a in arrays(part)]
+
+    for part in range(len(arrays(rival.run()))):
+        result = rival.run()
+        arrays(result)[part] *= 1.01
+        assert rival.error(result) > workloads.WRONG
+
+
+def test_an_allowance_is_added_to_the_rivals_time():
+    overhead = replace(contest(program(6e-6), a=program(3e-6)), allowance=5e-6)
+    assert measure(overhead, target=1, at_most=True).ratio == pytest.approx(0.75)
+
+
+def test_only_a_hopeless_rival_retires_from_a_race():
+    calls = []
+
+    def counted(name, seconds, error=0.0):
+        return replace(program(seconds, error), run=lambda: calls.append(name))
+
+    rivals = {"best": counted("best", 1), "close": counted("close", 1.5), "slow": counted("slow", 9)}
+    rivals["wrong"] = counted("wrong", 0.1, 1.0)
+    race({"ours": counted("ours", 20), **rivals}, 0, rivals)
+    assert [calls.count(name) for name in ("ours", "best", "close", "slow")] == [4, 4, 4, 2]
 
 
 def test_rows_of_two_machines_are_not_mixed(rows, monkeypatch):

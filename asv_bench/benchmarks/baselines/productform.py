@@ -35,11 +35,12 @@ def fit_listed(a: Any, b: Any, target: Any) -> Any:
     return _newton(moments, target, np.zeros(a.shape[1]), np.abs(target).max())
 
 
-def fit_closed(visits: Any, customers: int, lengths: Any) -> Any:
+def fit_closed(routing: Any, customers: int, lengths: Any) -> Any:
     """The log service rates that give these mean queue lengths."""
     from scipy.linalg import hankel
 
-    d, powers = len(visits), np.arange(customers + 1)
+    d, powers = len(routing), np.arange(customers + 1)
+    visits = np.linalg.solve((np.eye(d) - routing + 1).T, np.ones(d))
 
     def moments(r: Any) -> Any:
         logs = np.log(visits) - r

@@ -1,31 +1,37 @@
-"""Fourneau's iteration as a careful `scipy.sparse` user would write it."""
+"""Anderson's method as a careful `scipy.sparse` user would write it for one large network."""
 
 from __future__ import annotations
 
-import time
 from typing import Any
 
 import numpy as np
 
 from .gnetwork import TOL
 
+# Of the windows 2, 3, 5 and 8, this is the fastest on case C.
+_WINDOW = 5
+_MOST_STEPS = 1000
 
-def fourneau(
-    steps: int, mu: Any, p_plus: Any, p_minus: Any, plus: Any, minus: Any
-) -> tuple[Any, list[float]]:
-    """At most `steps` steps. Returns q, and the time that each step took.
 
-    Both bounds go through each matrix together, so a link misses the cache once.
-    """
-    into_plus, into_minus = p_plus.T, p_minus.T
-    bounds, seconds = np.tile([0.0, 1.0], (len(mu), 1)), []
-    mu, plus, drain = mu[:, None], plus[:, None], (mu + minus)[:, None]
-    for _ in range(steps):
-        start = time.perf_counter()
-        flows = bounds * mu
-        bounds = np.minimum((plus + into_plus @ flows) / (drain + (into_minus @ flows)[:, ::-1]), 1.0)
-        done = (bounds[:, 1] - bounds[:, 0]).max() <= TOL * bounds.max()
-        seconds.append(time.perf_counter() - start)
-        if done:
+def anderson(mu: Any, p_plus: Any, p_minus: Any, plus: Any, minus: Any) -> Any:
+    """The history stays in place, and each step adds one row to its normal equations."""
+    into_plus, into_minus, drain = p_plus.T, p_minus.T, mu + minus
+    q = last_step = last_image = np.minimum(plus / drain, 1.0)
+    (steps, images), gram = np.empty((2, _WINDOW, len(mu))), np.zeros((_WINDOW, _WINDOW))
+    for count in range(_MOST_STEPS):
+        flow = q * mu
+        image = np.minimum((plus + into_plus @ flow) / (drain + into_minus @ flow), 1.0)
+        step = image - q
+        if abs(step).max() <= TOL * image.max():
             break
-    return bounds[:, 1], seconds
+        q = image
+        if count:
+            slot, used = (count - 1) % _WINDOW, min(count, _WINDOW)
+            np.subtract(step, last_step, out=steps[slot])
+            np.subtract(image, last_image, out=images[slot])
+            gram[slot, :used] = gram[:used, slot] = steps[:used] @ steps[slot]
+            gram[slot, slot] *= 1 + 1e-14
+            weights = np.linalg.solve(gram[:used, :used], steps[:used] @ step)
+            q = np.clip(image - weights @ images[:used], 0.0, 1.0)
+        last_step, last_image = step, image
+    return image

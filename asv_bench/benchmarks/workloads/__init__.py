@@ -13,6 +13,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+# A program further off than this has not solved the problem, so its time does not count.
+WRONG = 1e-6
+
 
 @dataclass(frozen=True)
 class Program:
@@ -35,6 +38,8 @@ class Workload:
     name: str
     prepare: Callable[[], Program]
     quick: bool = True
+    # The error beyond which its test fails.
+    tolerance: float = WRONG
 
     @property
     def family(self) -> str:
@@ -47,6 +52,8 @@ class Contest:
 
     ours: Workload
     rivals: Callable[[], dict[str, Program]]
+    # Seconds added to the rival's time, where the target is an overhead.
+    allowance: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,7 @@ class Row:
     """A line of the speed table: the geometric mean of its contests, or the `worst` of them.
 
     `target` is the least speed-up, or with `at_most` the largest allowed ratio of our time to theirs.
+    A row with a `floor` is a grid: no cell may fall below that speed-up, and cells can be measured singly.
     """
 
     title: str
@@ -62,6 +70,7 @@ class Row:
     contests: Sequence[Contest]
     at_most: bool = False
     worst: bool = False
+    floor: float = 0.0
 
 
 def _module_names() -> list[str]:
@@ -98,4 +107,6 @@ def chosen_workloads() -> list[Workload]:
 
 
 def all_rows() -> list[Row]:
-    return [row for name in _module_names() for row in _module(name).ROWS]
+    """Grids first, and then by family."""
+    rows = [row for name in _module_names() for row in _module(name).ROWS]
+    return sorted(rows, key=lambda row: not row.floor)

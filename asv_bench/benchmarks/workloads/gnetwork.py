@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import os
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -14,12 +13,12 @@ import numpy as np
 import fastgnet as fg
 
 from ..baselines import gnetwork as numpy_solvers
+from ..baselines import weights
 from . import Contest, Program, Row, Workload
 
 _CASES = "ABC"
 # 132 flows by 288 samples: one pass over a day of the traffic-matrix problem.
 _BATCH = 38_016
-_NEWTON_SAMPLE = 288
 _METHODS = ("fourneau", "fixed_point", "newton_z", "newton", "anderson")
 _FAMILIES: dict[str, Callable[[int], Any]] = {
     **{case: partial(lambda case, n: fg.examples.convex_case(case, n), case) for case in _CASES},
@@ -33,7 +32,7 @@ def _error_of(mu: Any, p_plus: Any, p_minus: Any, plus: Any, minus: Any) -> Call
     sample = slice(None, None, max(1, len(plus) // 64)) if plus.ndim > 1 else slice(None)
 
     def error(result: Any) -> float:
-        q = getattr(result, "q", result)[sample]
+        q = getattr(result, "q", result).reshape(plus.shape)[sample]
         routes = [p[sample] if p.ndim > 2 else p for p in (p_plus, p_minus)]
 
         def image(q: Any) -> Any:
@@ -67,7 +66,7 @@ def _abilene() -> Any:
 
 def _ours(build: Callable[[], Any], **options: Any) -> Program:
     inputs, solve = build(), fg.solve
-    state, n = solve(*inputs, throw=False, **options), len(inputs[0])
+    state, n = solve(*inputs, **{**options, "throw": False}), len(inputs[0])
     passes, matrices = float(np.sum(state.iterations)), inputs[1].nbytes + inputs[2].nbytes
     return Program(
         partial(solve, *inputs, **options),
@@ -78,25 +77,35 @@ def _ours(build: Callable[[], Any], **options: Any) -> Program:
     )
 
 
-def _rivals(build: Callable[[], Any], *names: str) -> dict[str, Program]:
-    inputs = build()
-    return {
-        name: Program(partial(getattr(numpy_solvers, name), *inputs), _error_of(*inputs)) for name in names
-    }
+def _rivals(
+    build: Callable[[], Any], by_routing: Sequence[str], by_weights: Sequence[str] = ()
+) -> dict[str, Program]:
+    """Rivals that work on weights are given them ready made."""
+    mu, p_plus, p_minus, plus, minus = inputs = build()
+    calls: dict[str, Any] = {name: partial(getattr(numpy_solvers, name), *inputs) for name in by_routing}
+    for name in by_weights:
+        model, solver = (
+            (mu[:, None] * p_plus, mu[:, None] * p_minus, mu + minus, plus),
+            getattr(weights, name),
+        )
+        calls[f"{name} on weights"] = solver(*model) if name == "loops" else partial(solver, *model)
+    return {name: Program(call, _error_of(*inputs)) for name, call in calls.items()}
 
 
-def _newton_loop(case: str) -> dict[str, Program]:
-    """Timed on a sample and scaled up, since each turn of the loop costs the same."""
-    inputs = _many_inputs(case)
-    mu, p_plus, p_minus, arrivals, minus = inputs = inputs._replace(arrivals_plus=inputs[3][:_NEWTON_SAMPLE])
+def _default_call(case: str) -> dict[str, Program]:
+    return {"solve": _ours(partial(_single, case, 10))}
 
-    def run() -> Any:
-        start = time.perf_counter()
-        q = np.array([numpy_solvers.newton_z(mu, p_plus, p_minus, plus, minus) for plus in arrivals])
-        return q, (time.perf_counter() - start) * _BATCH / _NEWTON_SAMPLE
 
-    error = _error_of(*inputs)
-    return {"newton_z": Program(run, lambda result: error(result[0]), own_seconds=lambda result: result[1])}
+def _other_call(form: str, case: str) -> Program:
+    """The default call's work, asked for in another way."""
+    inputs = _single(case, 10)
+    if form == "named":
+        return _ours(lambda: inputs, method=fg.solve(*inputs).method)
+    if form == "no_throw":
+        return _ours(lambda: inputs, throw=False)
+    convert: Any = np.float32 if form == "float32" else np.asfortranarray
+    given = [convert(array) for array in inputs]
+    return Program(partial(fg.solve, *given), _error_of(*(array.astype(float) for array in given)))
 
 
 def _own_methods(family: str, n: int) -> dict[str, Program]:
@@ -128,7 +137,7 @@ def _batch_workload(case: str, workers: int = 1) -> Workload:
     return Workload(name, partial(_ours, partial(_many_inputs, case), workers=workers), workers == 1)
 
 
-def _single_row(n: int, against: str, target: float, *rivals: str) -> Row:
+def _single_row(n: int, against: str, target: float, *rivals: Sequence[str]) -> Row:
     contests = [
         Contest(_solve_workload(case, n), partial(_rivals, partial(_single, case, n), *rivals))
         for case in _CASES
@@ -152,6 +161,18 @@ def _one_worker(case: str) -> dict[str, Program]:
 
 
 _SWEEPS = ("fourneau", "sweep", "anderson")
+_STRONGEST = "the best of NumPy and Numba"
+_FORMS = {
+    "named": "A named method",
+    "no_throw": "`throw=False`",
+    "float32": "float32 input",
+    "fortran": "Fortran order",
+}
+_OTHER_CALLS = {
+    (form, case): Workload(f"gnetwork.{form}.{case}.n10", partial(_other_call, form, case))
+    for form in _FORMS
+    for case in _CASES
+}
 _MANY = "38,016 inputs to one network, N = 12"
 _GRADIENTS = {case: Workload(f"gnetwork.vjp.{case}", partial(_vjp, case)) for case in _CASES}
 _ABILENE = [Workload("gnetwork.abilene", partial(_ours, _abilene))] if os.environ.get("FASTGNET_DATA") else []
@@ -165,27 +186,43 @@ WORKLOADS = [
     *(_batch_workload(case) for case in _CASES),
     _batch_workload("C", 2),
     _GRADIENTS["C"],
+    *(_OTHER_CALLS[form, "B"] for form in _FORMS),
     *_ABILENE,
 ]
 ROWS = [
     *(
-        _single_row(n, "best NumPy", target, *_SWEEPS, "newton_z", "root")
+        _single_row(n, _STRONGEST, target, (*_SWEEPS, "newton_z", "root"), ("loops", "sweep", "anderson"))
         for n, target in ((10, 10), (40, 6), (100, 4))
     ),
-    # The two rivals that factor a matrix take seconds at this size.
-    _single_row(2000, "best NumPy", 1, *_SWEEPS),
-    _single_row(2000, "NumPy Fourneau", 15, "fourneau"),
-    _batch_row(
-        _MANY, "batched NumPy sweep", 8, lambda case: _rivals(partial(_many_inputs, case), "batched_sweep")
+    *(
+        Row(
+            f"{title}, N = 10",
+            "the default call + 5 µs",
+            1,
+            [Contest(_OTHER_CALLS[form, case], partial(_default_call, case), 5e-6) for case in _CASES],
+            at_most=True,
+            worst=True,
+        )
+        for form, title in _FORMS.items()
     ),
-    _batch_row(_MANY, "a loop of NumPy Newton", 200, _newton_loop),
+    # The two rivals that factor a matrix take seconds at this size.
+    _single_row(2000, "Anderson or sweeps in NumPy", 1.3, ("sweep", "anderson"), ("anderson",)),
+    _single_row(2000, "the paper's Fourneau, in NumPy", 15, ("fourneau",)),
+    _batch_row(
+        _MANY,
+        _STRONGEST,
+        8,
+        lambda case: _rivals(
+            partial(_many_inputs, case), ("batched_sweep",), ("chord", "loops", "sweep", "anderson")
+        ),
+    ),
     _batch_row("The same on two workers", "one worker", 1.7, _one_worker, workers=2),
     *(
         Row(
             "2016 Abilene networks, N = 30",
-            "batched NumPy sweep",
+            _STRONGEST,
             5,
-            [Contest(ours, partial(_rivals, _abilene, "batched_sweep"))],
+            [Contest(ours, partial(_rivals, _abilene, ("batched_sweep",), ("loops",)))],
         )
         for ours in _ABILENE
     ),

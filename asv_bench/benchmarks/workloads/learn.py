@@ -15,7 +15,7 @@ from ..baselines import learn as rivals
 from . import Contest, Program, Row, Workload
 
 _SAMPLES, _QUEUES = 288, 12
-_LAYERS = [4, 6, 1]
+_LAYERS, _EPOCHS = [4, 6, 1], 10
 # The error to which the rival is unrolled: the most that the speed table accepts as accurate.
 _UNROLLED_ERROR = 1e-10
 
@@ -82,7 +82,7 @@ def _fit(**settings: Any) -> Program:
     return Program(run, error, iterations=lambda model: model.n_iter_)
 
 
-def _rnnsim(epochs: int) -> dict[str, Program]:
+def _rnnsim() -> dict[str, Program]:
     features, targets = _samples()
 
     def error(result: dict[str, Any]) -> float:
@@ -90,19 +90,16 @@ def _rnnsim(epochs: int) -> dict[str, Program]:
         q = network.solve(np.pad(features, ((0, 0), (0, sum(_LAYERS[1:]))))).q[:, -1]
         return float(np.abs(result["q"] / q - 1).max())
 
-    run = partial(rivals.rnnsim_fit, rivals.rnnsim_python(), _LAYERS, features, targets, epochs)
+    run = partial(rivals.rnnsim_fit, rivals.rnnsim_python(), _LAYERS, features, targets, _EPOCHS)
     return {"rnnsim": Program(run, error, own_seconds=lambda result: result["seconds"])}
 
 
 _TORCH = Workload("learn.torch", lambda: _in_torch(fg.torch.steady_state), quick=False)
-_GELENBE = {
-    epochs: Workload(f"learn.gelenbe.epochs{epochs}", partial(_fit, method="gelenbe", max_iter=epochs))
-    for epochs in (1, 10)
-}
+_GELENBE = Workload(f"learn.gelenbe.epochs{_EPOCHS}", partial(_fit, method="gelenbe", max_iter=_EPOCHS))
 
 WORKLOADS = [
     _TORCH,
-    _GELENBE[10],
+    _GELENBE,
     Workload("learn.lbfgs.layered", partial(_fit, max_iter=100)),
     Workload("learn.lbfgs.recurrent", partial(_fit, max_iter=100, topology="recurrent")),
 ]
@@ -110,13 +107,5 @@ ROWS = [
     Row(
         "Solve and gradient in PyTorch, 288 × 12", "autograd through sweeps", 30, [Contest(_TORCH, _unrolled)]
     ),
-    *(
-        Row(
-            f"A whole fit of {title}, 4-6-1 network, 288 samples",
-            "rnnsim",
-            500,
-            [Contest(_GELENBE[epochs], partial(_rnnsim, epochs))],
-        )
-        for epochs, title in ((1, "one epoch"), (10, "ten epochs"))
-    ),
+    Row("A whole fit of ten epochs, 4-6-1 network, 288 samples", "rnnsim", 500, [Contest(_GELENBE, _rnnsim)]),
 ]

@@ -30,6 +30,17 @@ def _fit(states: int, d: int) -> Program:
     )
 
 
+def _first_fit(states: int, d: int) -> Program:
+    """From the user's arrays, so with all the set-up that later fits of one model share."""
+    model, r, target = _listed(states, d)
+    a, b = model.A, model.b
+    return Program(
+        lambda: fg.productform.ProductForm(a, b).fit(target),
+        lambda fit: np.abs(fit.parameters - r).max(),
+        lambda fit: fit.iterations,
+    )
+
+
 def _numpy_fit(states: int, d: int) -> dict[str, Program]:
     model, r, target = _listed(states, d)
     return {
@@ -55,13 +66,17 @@ def _closed() -> tuple[Any, Any, Any]:
 
 
 def _closed_fit() -> Program:
-    model, _, lengths = _closed()
-    return Program(partial(model.fit, -lengths), lambda fit: fit.residual, lambda fit: fit.iterations)
+    model, routing, lengths = _closed()
+    return Program(
+        lambda: fg.productform.ClosedJackson(routing, _CUSTOMERS).fit(-lengths),
+        lambda fit: np.abs(model.aggregates(fit.parameters) + lengths).max() / _CUSTOMERS,
+        lambda fit: fit.iterations,
+    )
 
 
 def _numpy_closed_fit() -> dict[str, Program]:
     model, routing, lengths = _closed()
-    run = partial(fit_closed, fg.mmatrix.stationary(routing), _CUSTOMERS, lengths)
+    run = partial(fit_closed, routing, _CUSTOMERS, lengths)
     return {"Newton": Program(run, lambda r: np.abs(model.aggregates(r) + lengths).max() / _CUSTOMERS)}
 
 
@@ -74,26 +89,31 @@ def _simulation() -> Program:
     )
 
 
-_FITS = {
-    size: Workload(f"productform.fit.states{size[0]}", partial(_fit, *size))
-    for size in ((10, 3), (1000, 10), (100_000, 20))
+_SIZES = ((10, 3), (1000, 10), (100_000, 20))
+_FIRST_FITS = {
+    size: Workload(f"productform.first_fit.states{size[0]}", partial(_first_fit, *size)) for size in _SIZES
 }
-_CLOSED = Workload("productform.closed_jackson.queues20", _closed_fit)
+_CLOSED = Workload("productform.first_fit.closed_jackson.queues20", _closed_fit)
 WORKLOADS = [
-    *_FITS.values(),
+    *(Workload(f"productform.fit.states{size[0]}", partial(_fit, *size)) for size in _SIZES),
+    *_FIRST_FITS.values(),
     _CLOSED,
     Workload("productform.is_achievable.states1000", _achievability),
-    Workload("productform.simulate.csma", _simulation),
+    # The parameters are estimated from a random path.
+    Workload("productform.simulate.csma", _simulation, tolerance=0.1),
 ]
 ROWS = [
-    Row(
-        "Product-form fit, 10 to 100,000 states",
-        "damped Newton in NumPy",
-        1,
-        [Contest(workload, partial(_numpy_fit, *size)) for size, workload in _FITS.items()],
+    *(
+        Row(
+            f"First fit of a product form, {size[0]:,} states",
+            "damped Newton in NumPy",
+            1.5,
+            [Contest(workload, partial(_numpy_fit, *size))],
+        )
+        for size, workload in _FIRST_FITS.items()
     ),
     Row(
-        "Closed Jackson fit, 20 queues and 200 customers",
+        "First fit of a closed Jackson network, 20 queues, 200 customers",
         "Newton on Buzen's convolution in NumPy",
         1,
         [Contest(_CLOSED, _numpy_closed_fit)],

@@ -14,7 +14,6 @@ from ..baselines import sparse as scipy_solvers
 from . import Contest, Program, Row, Workload
 
 _LARGE, _SMALL = 1_000_000, 20_000
-_TIMED_STEPS = 3
 
 
 @lru_cache(maxsize=1)
@@ -40,12 +39,9 @@ def _ours(build: Callable[[], Any], workers: int = 1) -> Program:
     )
 
 
-def _fourneau() -> dict[str, Program]:
-    """A whole solve takes minutes. So its fastest step is multiplied by the steps that a small twin needs."""
-    q, steps = scipy_solvers.fourneau(100_000, *_random(_SMALL))
-    error = _residual(_random(_SMALL), q)
-    run = partial(scipy_solvers.fourneau, _TIMED_STEPS, *_random(_LARGE))
-    return {"fourneau": Program(run, lambda _: error, own_seconds=lambda result: len(steps) * min(result[1]))}
+def _anderson() -> dict[str, Program]:
+    network = _random(_LARGE)
+    return {"anderson": Program(partial(scipy_solvers.anderson, *network), partial(_residual, network))}
 
 
 def _vjp() -> Program:
@@ -76,9 +72,9 @@ WORKLOADS = [
 ROWS = [
     Row(
         "Sparse, N = 10⁶, 10 links a queue, case C",
-        "Fourneau on scipy.sparse",
-        25,
-        [Contest(_MILLION, _fourneau)],
+        "Anderson on scipy.sparse",
+        5,
+        [Contest(_MILLION, _anderson)],
     ),
     Row(
         "That one solve on two workers",
