@@ -7,22 +7,29 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fastgnet import mmatrix
 from fastgnet._core.arrays import (
     FloatArray,
     as_floats,
+    as_floats_with_epsilon,
+    list_briefly,
     matrix_as_vector,
     reject_entries,
     require_finite,
     require_nonnegative,
     require_square,
+    row_sum_slack,
 )
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.graphs import communicating_classes
 from fastgnet._core.options import check_choice, check_count
+from fastgnet._core.outcomes import error_for
 from fastgnet.productform._model import ProductForm
+from fastgnet_kernels.markov import mmatrix
 from fastgnet_kernels.productform.models import Table
 from fastgnet_kernels.productform.networks import BirthDeathChain, ClosedNetwork, CsmaChain
+from fastgnet_kernels.status import Status
 
+_FEWEST_VISITS = 1e-300
 _MOST_PARAMETERS = 1000
 _MOST_ENTRIES = 10_000_000
 _MOST_CUSTOMERS = 1_000_000
@@ -48,6 +55,36 @@ def _as_positive_vector(name: str, value: ArrayLike) -> FloatArray:
         reject_entries(name, vector, vector <= 0, "it must be positive")
     _require_at_most(f"the length of {name}", len(vector), _MOST_PARAMETERS)
     return vector
+
+
+def _visit_ratios(routing: FloatArray, slack: float) -> FloatArray:
+    """The stationary vector of the routing, which must be stochastic and irreducible."""
+    if not (routing.min() >= 0 and 0 < routing.max() < math.inf):
+        require_nonnegative("routing", routing)
+        raise InvalidModelError("routing is zero, but in a closed network each row sums to 1")
+    status, visits = mmatrix.stationary(routing, slack)
+    if status == Status.CONVERGED and visits.min() >= _FEWEST_VISITS:
+        return visits
+    if status == Status.INVALID:
+        with np.errstate(over="ignore"):
+            rows, columns = routing.sum(1), routing.sum(0)
+        row = int(np.argmax(np.abs(rows - 1)))
+        hint = "; the columns sum to 1: pass the transpose" * bool((np.abs(columns - 1) <= slack).all())
+        message = f"row {row} of routing sums to {float(rows[row])!r}, but in a stochastic matrix it is 1"
+        raise error_for(status, message + hint)
+    labels, closed = communicating_classes(routing)
+    if len(closed) > 1:
+        inside = labels == np.argmax(closed)
+        raise InvalidModelError(
+            f"routing is reducible: states {list_briefly(np.flatnonzero(inside))} never reach states "
+            f"{list_briefly(np.flatnonzero(~inside))}"
+        )
+    if status == Status.SINGULAR:
+        reason = "the entries span more than the range of float64"
+        raise error_for(status, f"the stationary vector cannot be computed: {reason}")
+    if visits.min() < _FEWEST_VISITS:
+        raise InvalidModelError(f"routing visits queue {visits.argmin()} too seldom for the range of float64")
+    return visits
 
 
 class BirthDeath(ProductForm):
@@ -118,7 +155,7 @@ class ClosedJackson(ProductForm):
     _numerics: ClosedNetwork
 
     def __init__(self, routing: ArrayLike, customers: int) -> None:
-        self._routing = as_floats("routing", routing, copy=True)
+        self._routing, epsilon = as_floats_with_epsilon("routing", routing, copy=True)
         d, self._customers = (
             require_square("routing", self._routing.shape),
             check_count("customers", customers),
@@ -126,19 +163,7 @@ class ClosedJackson(ProductForm):
         _require_at_most("the number of queues", d, _MOST_PARAMETERS)
         _require_at_most("customers", self._customers, _MOST_CUSTOMERS)
         _require_at_most("customers × queues²", self._customers * d * d, _MOST_CONVOLUTION_WORK)
-        if not (self._routing.min() >= 0 and 0 < self._routing.max() < math.inf):
-            require_nonnegative("routing", self._routing)
-            raise InvalidModelError("routing is zero, but in a closed network each row sums to 1")
-        try:
-            visits = mmatrix.stationary(routing)
-        except InvalidModelError as error:
-            raise InvalidModelError(
-                str(error).replace("p_or_q", "routing").replace("the chain", "routing")
-            ) from None
-        if visits.min() < 1e-300:
-            raise InvalidModelError(
-                f"routing visits queue {visits.argmin()} too seldom for the range of float64"
-            )
+        visits = _visit_ratios(self._routing, row_sum_slack(d, epsilon))
         self._numerics = ClosedNetwork(self._routing, visits, self._customers)
 
     @property

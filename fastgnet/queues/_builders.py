@@ -11,8 +11,9 @@ from fastgnet._core.arrays import as_floats, matrix_as_vector, reject_entries
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_count
 from fastgnet.queues import _checks
-from fastgnet.queues._matrices import with_diagonal
 from fastgnet.queues._processes import MAP, PhaseType
+from fastgnet_kernels.queues import models
+from fastgnet_kernels.queues.matrices import with_diagonal
 
 
 def poisson(rate: float) -> MAP:
@@ -37,8 +38,7 @@ def erlang(phases: int, *, mean: float = 1.0) -> PhaseType:
     """The sum of `phases` equal exponential times, with this `mean` in all."""
     phases = check_count("phases", phases)
     _checks.require_memory(phases)
-    rate = phases / _checks.number("mean", mean)
-    return PhaseType(np.eye(1, phases), rate * (np.eye(phases, k=1) - np.eye(phases)))
+    return PhaseType(*models.erlang(phases, _checks.number("mean", mean)))
 
 
 def hyperexponential(probabilities: ArrayLike, rates: ArrayLike) -> PhaseType:
@@ -67,42 +67,27 @@ def fit_hyperexponential(moments: ArrayLike, *, long_probability: float | None =
     if len(given) == 3 and long_probability is not None:
         raise InvalidModelError("three moments leave nothing free: omit long_probability or the third moment")
     mean, *higher = (_checks.number(f"moments[{at}]", moment) for at, moment in enumerate(given))
-    # These are moments of the mean of the phase that is drawn, in units of the overall mean.
-    second, third = higher[0] / mean / mean / 2, higher[-1] / mean / mean / mean / 6
+    mixture = models.Mixture(mean, *higher)
+    second, rare = mixture.second, None
     if math.isinf(second):
         raise InvalidModelError("moments give a squared coefficient of variation beyond the range of float64")
-    spread = second - 1
-    if abs(spread) <= 1e-14 and (len(given) == 2 or abs(third - 1) <= 1e-14):
+    if mixture.is_exponential:
         return exponential(1 / mean)
-    if spread <= 0:
+    if second <= 1:
         raise InvalidModelError(
             f"moments give a squared coefficient of variation of {2 * second - 1:.6g}, but that of a "
             "hyperexponential distribution is above 1; are they raw moments, not central ones?"
         )
-    if len(given) == 3:
-        if third <= second * second:
-            least = 6 * (second * mean) ** 2 * mean
-            raise InvalidModelError(
-                f"moments[2] = {higher[1]!r}: after the first two it must exceed {least!r}"
-            )
-        skew = (third - 3 * second + 2) / spread
-        root = math.hypot(skew, 2 * math.sqrt(spread))
-        above = (skew + root) / 2 if skew > 0 else 2 * spread / (root - skew)
-        weights = spread / above, above
-        means = 1 + above, (third - second * second) / spread / (1 + above)
-    elif long_probability is None:
-        larger = (1 + math.sqrt(spread / second)) / 2
-        weights = 1 / (4 * second * larger), larger
-        means = 0.5 / weights[0], 0.5 / weights[1]
-    else:
+    if mixture.third is not None and mixture.third <= second * second:
+        least = 6 * (second * mean) ** 2 * mean
+        raise InvalidModelError(f"moments[2] = {higher[1]!r}: after the first two it must exceed {least!r}")
+    if long_probability is not None:
         rare = _checks.number("long_probability", long_probability)
         if rare * second >= 1:
             raise InvalidModelError(
                 f"long_probability = {rare!r}: these moments need it below {1 / second!r}"
             )
-        weights = rare, 1 - rare
-        means = 1 + math.sqrt(spread * (1 - rare) / rare), 1 - math.sqrt(spread * rare / (1 - rare))
-    return hyperexponential(np.divide(weights, sum(weights)), 1 / (mean * np.array(means)))
+    return hyperexponential(*mixture.phases(rare))
 
 
 def truncated_power_tail(phases: int, alpha: float, *, mean: float = 1.0, theta: float = 0.5) -> PhaseType:
@@ -124,6 +109,4 @@ def truncated_power_tail(phases: int, alpha: float, *, mean: float = 1.0, theta:
     if -math.log10(theta) * (phases - 1) / min(alpha, 1.0) > 200:
         raise InvalidModelError(f"phases = {phases}: the tail would span more than 200 orders of magnitude")
     _checks.require_memory(phases)
-    weights, means = theta ** np.arange(phases), theta ** (-np.arange(phases) / alpha)
-    weights /= weights.sum()
-    return hyperexponential(weights, weights @ means / mean / means)
+    return hyperexponential(*models.power_tail(phases, alpha, mean, theta))

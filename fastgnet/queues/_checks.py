@@ -2,11 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import functools
-import math
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,12 +17,10 @@ from fastgnet._core.arrays import (
     row_sum_slack,
 )
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.options import check_number
 from fastgnet.markov import _checks as _blocks
-
-# How many matrices of the order of the model are alive at once.
-MATRICES_TO_BUILD, MATRICES_TO_SOLVE = 10, 32
-# Reciprocals of smaller parameters overflow.
-_SMALLEST = 1e-300
+from fastgnet_kernels.markov.layout import off_diagonal
+from fastgnet_kernels.queues.limits import MATRICES_TO_BUILD, memory, most_phases
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> float:
@@ -35,11 +28,7 @@ def number(name: str, value: Any, *, zero: bool = False) -> float:
     array = as_floats(name, value)
     if array.ndim:
         raise InvalidModelError(f"{name} has shape {array.shape}: it must be one number")
-    if not _SMALLEST <= float(array) < math.inf:
-        require_nonnegative(name, array)
-        reject_entries(name, array, array > 0, f"it is out of range: the least is {_SMALLEST:g}")
-        reject_entries(name, array, np.array(not zero), "it must be positive")
-    return float(array)
+    return check_number(name, array, positive=not zero, invertible=True)
 
 
 def rates(name: str, value: Any, phases: int) -> FloatArray:
@@ -70,7 +59,7 @@ def square(name: str, value: Any, *, negative_diagonal: bool = True) -> tuple[Fl
     order = require_square(name, array.shape)
     require_finite(name, array)
     if negative_diagonal:
-        reject_entries(name, array, _blocks.off_diagonal(array) < 0, "only the diagonal may be negative")
+        reject_entries(name, array, off_diagonal(array) < 0, "only the diagonal may be negative")
     else:
         require_nonnegative(name, array)
     return array, _blocks.row_slack(2 * order, epsilon)
@@ -78,7 +67,7 @@ def square(name: str, value: Any, *, negative_diagonal: bool = True) -> tuple[Fl
 
 def leaks(name: str, local: FloatArray, *others: FloatArray, slack: float, none: bool = True) -> FloatArray:
     """What the rows of these blocks lack to sum to zero; with `none` that must be nothing."""
-    outflow = _blocks.sum_rows(_blocks.off_diagonal(local), *others)
+    outflow = _blocks.sum_rows(off_diagonal(local), *others)
     whole = [local, *(block for block in others if block.shape == local.shape)]
     return _blocks.row_leaks(name, local.diagonal(), outflow, True, slack, conservative=none, whole=whole)
 
@@ -87,7 +76,7 @@ def generator_moves(value: Any) -> FloatArray:
     """The off-diagonal part of a generator."""
     generator, slack = square("generator", value)
     leaks("generator", generator, slack=slack)
-    return _blocks.off_diagonal(generator)
+    return off_diagonal(generator)
 
 
 def real(name: str, value: Any) -> FloatArray:
@@ -97,19 +86,8 @@ def real(name: str, value: Any) -> FloatArray:
     return array
 
 
-@functools.cache
-def memory() -> int:
-    """The bytes of this machine or container."""
-    size = 2**34
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with contextlib.suppress(ValueError, OSError):
-        size = min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return size
-
-
 def require_memory(phases: int, matrices: int = MATRICES_TO_BUILD) -> None:
-    most = math.isqrt(memory() // (8 * matrices))
+    most = most_phases(matrices)
     if phases > most:
         count = f"{phases:,}" if phases < 10**15 else "over 10¹⁵"
         raise InvalidModelError(

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import reject_entries
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_count
 from fastgnet.queues import _checks
-from fastgnet.queues._builders import mmpp
-from fastgnet.queues._matrices import with_diagonal
+from fastgnet.queues._processes import MAP
 from fastgnet.queues._solution import QueueSolution
 from fastgnet.queues._solve import map_map_1
+from fastgnet_kernels.queues import models
+from fastgnet_kernels.queues.limits import MATRICES_TO_SOLVE
 
 
 def gprs_cell(
@@ -57,22 +57,16 @@ def gprs_cell(
     if reserved > channels:
         raise InvalidModelError(f"reserved = {reserved}: it cannot exceed channels = {channels}")
     shared = channels - reserved
-    _checks.require_memory(2 * (shared + 1), _checks.MATRICES_TO_SOLVE)
-    calls = np.arange(shared + 1.0)
-    offered = _checks.number("voice_load", voice_load, zero=True) * shared
-    voice = (offered * np.eye(shared + 1, k=1) + np.diag(calls[1:], -1)) / _checks.number(
-        "call_time", call_time
-    )
-    service = mmpp(with_diagonal(voice), (channels - calls) / _checks.number("packet_time", packet_time))
-
+    _checks.require_memory(2 * (shared + 1), MATRICES_TO_SOLVE)
+    voice_load = _checks.number("voice_load", voice_load, zero=True)
+    times = _checks.number("call_time", call_time), _checks.number("packet_time", packet_time)
+    service = MAP(*models.free_channels(channels, shared, voice_load, *times))
     switches = _checks.rates("switch_rates", switch_rates, 2)
     reject_entries("switch_rates", switches, switches == 0, "it must be positive")
-    shape = np.array([1.0, _checks.number("rate_ratio", rate_ratio, zero=True)])
+    ratio = _checks.number("rate_ratio", rate_ratio, zero=True)
     if load is None:
-        scale = _checks.number("base_rate", base_rate, zero=True)
+        rate = _checks.number("base_rate", base_rate, zero=True)
     else:
-        scale = (
-            _checks.number("load", load, zero=True) * service.rate / np.average(shape, weights=switches[::-1])
-        )
-    packets = mmpp(switches[:, None] * [[-1, 1], [1, -1]], scale * shape)
+        rate = _checks.number("load", load, zero=True) * service.rate
+    packets = MAP(*models.switched_poisson(switches, ratio, rate, is_mean=load is not None))
     return map_map_1(packets, service, capacity, idle="running")

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet import mmatrix
 from fastgnet._core.arrays import (
     FloatArray,
     as_floats,
@@ -22,11 +21,11 @@ from fastgnet._core.arrays import (
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.graphs import trapped_states
 from fastgnet.markov._checks import row_slack
-from fastgnet.markov._outcomes import unique_stationary
-from fastgnet.queues import _absorption, _checks
-from fastgnet.queues._matrices import with_diagonal
-from fastgnet.queues._steps import Step, split_times, uniformised
-from fastgnet_kernels.markov.layout import off_diagonal
+from fastgnet.markov._outcomes import in_words
+from fastgnet.queues import _checks, _times
+from fastgnet_kernels.queues.absorption import Absorption, Column, phase_type
+from fastgnet_kernels.queues.matrices import with_diagonal
+from fastgnet_kernels.queues.processes import Process
 
 
 def _freeze(owner: object, **arrays: FloatArray) -> None:
@@ -78,12 +77,12 @@ class PhaseType:
         return len(self.T)
 
     @cached_property
-    def _time(self) -> _absorption.Absorption:
-        return _absorption.phase_type(self.alpha, self.T, self.exit_rates)
+    def _time(self) -> Absorption:
+        return phase_type(self.alpha, self.T, self.exit_rates)
 
     def moment(self, order: int) -> float:
         """The mean of X to the `order`: order! alpha (-T)^-order 1."""
-        return self._time.moment(order)
+        return _times.moment(self._time, order)
 
     def mean(self) -> float:
         """The mean."""
@@ -101,23 +100,23 @@ class PhaseType:
         """The squared coefficient of variation: the variance over the square of the mean."""
         # In units near the mean, since the variance may be beyond the range of float64.
         mean, unit = math.frexp(self.mean())
-        return self._time.moment(2, unit) / mean**2 - 1
+        return _times.moment(self._time, 2, unit) / mean**2 - 1
 
     def pdf(self, t: ArrayLike) -> Any:
         """The density."""
-        return self._time.evaluate(t, _absorption.PDF)
+        return _times.evaluate(self._time, t, Column.PDF)
 
     def cdf(self, t: ArrayLike) -> Any:
         """P(X ≤ t)."""
-        return self._time.evaluate(t, _absorption.CDF)
+        return _times.evaluate(self._time, t, Column.CDF)
 
     def sf(self, t: ArrayLike) -> Any:
         """P(X > t)."""
-        return self._time.evaluate(t, _absorption.SF)
+        return _times.evaluate(self._time, t, Column.SF)
 
     def ppf(self, q: ArrayLike) -> Any:
         """The time at which `cdf` reaches q."""
-        return self._time.ppf(q)
+        return _times.ppf(self._time, q)
 
     def renewal_process(self) -> MAP:
         """The process whose intervals are independent and have this distribution."""
@@ -161,25 +160,34 @@ class MAP:
         return len(self.D0)
 
     @cached_property
-    def _stationary(self) -> FloatArray:
-        return unique_stationary(self.D0 + self.D1)
+    def _process(self) -> Process:
+        return Process(self.D0, self.D1)
 
     @property
     def stationary(self) -> FloatArray:
         """The probability of each phase at a random time."""
-        return self._stationary.copy()
+        with in_words():
+            return self._process.stationary.copy()
+
+    @cached_property
+    def _rate(self) -> float:
+        with in_words():
+            return self._process.rate
 
     @property
     def rate(self) -> float:
         """The mean number of arrivals in unit time."""
-        return float(self._stationary @ self.D1.sum(1))
+        return self._rate
+
+    def _require_arrivals(self) -> None:
+        if not self.rate:
+            raise InvalidModelError("the process has rate 0, so there are no intervals between arrivals")
 
     @cached_property
     def interval(self) -> PhaseType:
         """The distribution of the time between two arrivals."""
-        if not self.rate:
-            raise InvalidModelError("the process has rate 0, so there are no intervals between arrivals")
-        return PhaseType(self._stationary @ self.D1 / self.rate, self.D0, self.D1.sum(1))
+        self._require_arrivals()
+        return PhaseType(self._process.after_arrival, self.D0, self.D1.sum(1))
 
     def moment(self, order: int) -> float:
         """The mean of the interval to the `order`."""
@@ -202,15 +210,9 @@ class MAP:
         given = as_floats("lags", lags)
         require_nonnegative("lags", given)
         reject_entries("lags", given, given % 1 > 0, "it must be an integer")
-        after = self.interval.alpha
-        # The mean interval is the unit of time.
-        factors = mmatrix.factor(off_diagonal(self.D0) / self.rate, self.D1.sum(1) / self.rate)
-        onward = Step(factors.solve(self.D1 / self.rate)[None], np.zeros(self.phases))
-        first, second = factors.solve_left(after), factors.solve(np.ones(self.phases))
-        vectors = np.tile(first - after, (1, given.size, 1))
-        onward.apply_repeatedly(vectors, given.ravel())
-        covariances = (vectors[0] @ (second - 1)).reshape(given.shape)
-        return np.where(given == 0, 1.0, covariances / (2 * first @ second - 1))[()]
+        self._require_arrivals()
+        with in_words():
+            return self._process.autocorrelation(given)[()]
 
     def variance_time(self, t: ArrayLike) -> Any:
         """The variance of the number of arrivals in a window of length t.
@@ -219,29 +221,8 @@ class MAP:
         """
         times = as_floats("t", t)
         require_nonnegative("t", times)
-        pi, moves = self._stationary, off_diagonal(self.D0 + self.D1)
-        jumps, clock = uniformised(moves, np.zeros_like(moves))
-        interval, counts, rests = split_times(times.ravel(), clock)
-        # Time is counted in jumps. `once` and `twice` are integrals of exp(Q u) (D1 1 - λ).
-        term, spans = (self.D1.sum(1) - self.rate) / clock, np.append(rests, interval)[:, None]
-        once = twice = np.zeros((len(spans), self.phases))
-        for power in range(1, 16):
-            once, twice = once + spans**power * term, twice + spans ** (power + 1) / (power + 1) * term
-            term = (jumps[0] @ term - term) / (power + 1)
-        windows, once, twice = twice[:-1], once[-1], twice[-1]
-        with np.errstate(over="ignore", invalid="ignore"):
-            for step in Step(jumps[:1], np.zeros(self.phases)).repeated_poisson(interval).doublings():
-                if not counts.any():
-                    break
-                odd, onward = counts % 2 == 1, step.blocks[0].T
-                windows[odd] = twice + rests[odd, None] * once + windows[odd] @ onward
-                rests[odd] += interval
-                once, twice = once + once @ onward, twice + interval * once + twice @ onward
-                # Their means are zero, and rounding errors in those would double with every step.
-                once, twice = once - once @ pi, twice - twice @ pi
-                interval, counts = 2 * interval, counts // 2
-            excess = 2 * windows @ ((pi @ self.D1 - self.rate * pi) / clock)
-            variances = self.rate * times + excess.reshape(times.shape)
+        with in_words():
+            variances = self._process.variance_time(times)
         reject_entries("t", times, ~np.isfinite(variances), "that variance is too large for float64")
         return variances[()]
 

@@ -3,14 +3,36 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgnet._core.errors import InvalidModelError
-from fastgnet.markov._distribution import LevelDistribution
-from fastgnet.queues import _absorption, _chain, _checks
+from fastgnet._core.outcomes import error_for
+from fastgnet.markov._distribution import LevelDistribution, checked_distribution, distribution_of
+from fastgnet.markov._outcomes import error_of, in_words
+from fastgnet.markov._solutions import QBDSolution
+from fastgnet.queues import _checks, _times
+from fastgnet_kernels.markov.records import Cause, Failure, Fault, Settings, Stationary
+from fastgnet_kernels.queues.absorption import Absorption, Column
+from fastgnet_kernels.queues.driver import SteadyQueue
+from fastgnet_kernels.status import Status
+
+
+def raise_for(fault: Fault, settings: Settings) -> NoReturn:
+    """Raise the error for a fault of the queue's QBD."""
+    if fault.status == Status.UNSTABLE:
+        drift, load = fault.facts
+        message = (
+            f"the queue is overloaded: its load is {load:.6g}, and an infinite buffer needs a load below 1; "
+            "lower it or give a capacity"
+        )
+        raise error_for(fault.status, message, load=load, drift=drift) from None
+    if fault.cause == Cause.UNSOLVED:
+        # This raises the error that carries the last iterate.
+        checked_distribution(QBDSolution, Stationary(fault.status, None, fault), settings)
+    raise error_of(fault) from None
 
 
 class QueueSolution:
@@ -28,12 +50,10 @@ class QueueSolution:
         utilization: The probability that the queue is not empty.
     """
 
-    def __init__(self, chain: _chain.Chain, queue_length: LevelDistribution) -> None:
-        self._chain, self.queue_length, self.capacity = chain, queue_length, queue_length.capacity
-        busy = queue_length.moment_vector(0)
-        self.arrival_rate = float((queue_length.vector(0) + busy) @ chain.up.sum(1))
-        self.throughput = self.arrival_rate if self.capacity is None else float(busy @ chain.down.sum(1))
-        self.utilization = min(float(busy.sum()), 1.0)
+    def __init__(self, queue: SteadyQueue) -> None:
+        self._queue, self.queue_length = queue, distribution_of(queue.lengths)
+        self.capacity, self.utilization = queue.lengths.capacity, queue.utilization
+        self.arrival_rate, self.throughput = queue.arrival_rate, queue.throughput
 
     def __repr__(self) -> str:
         shown = ["utilization", *["mean_delay", "loss_probability"] * bool(self.throughput)]
@@ -49,22 +69,23 @@ class QueueSolution:
     @property
     def load(self) -> float:
         """The arrival rate over the mean rate of a server that is never idle."""
-        service = float(self._chain.busy_phases @ self._chain.down.sum(1))
-        return self.arrival_rate / service if service else np.inf
+        with in_words():
+            return self._queue.load()
 
     @cached_property
     def seen_by_arrivals(self) -> LevelDistribution:
         """The distribution of the queue length and phase just before an arrival, lost ones included."""
-        rate = self._require(self.arrival_rate, "arrives")
-        return _chain.weighted(self.queue_length, self._chain.up.sum(1) / rate)
+        self._require(self.arrival_rate, "arrives")
+        with in_words():
+            return LevelDistribution(self._queue.seen_by_arrivals())
 
     @property
     def loss_probability(self) -> float:
         """The share of arrivals that find the queue full; 0 without a capacity."""
         if self.capacity is None:
             return 0.0
-        weights = self._chain.up.sum(1) / self._require(self.arrival_rate, "arrives")
-        return min(float(self.queue_length.vector(self.capacity) @ weights), 1.0)
+        self._require(self.arrival_rate, "arrives")
+        return self._queue.loss_probability()
 
     def overflow_probability(self, level: ArrayLike) -> Any:
         """The share of arrivals that find `level` customers or more: (6.6) of Lipsky and Schwefel."""
@@ -76,26 +97,29 @@ class QueueSolution:
         return self.queue_length.mean() / self._require(self.throughput, "is served")
 
     @cached_property
-    def _delay(self) -> _absorption.Absorption:
+    def _delay(self) -> Absorption:
         self._require(self.throughput, "is served")
-        return self._chain.delay(self.queue_length)
+        try:
+            return self._queue.delay()
+        except Failure as failure:
+            raise_for(failure.fault, self._queue.chain.settings)
 
     def delay_moment(self, order: int) -> float:
         """The mean of the delay to the `order`."""
-        return self._delay.moment(order)
+        return _times.moment(self._delay, order)
 
     def delay_pdf(self, t: ArrayLike) -> Any:
         """The density of the delay."""
-        return self._delay.evaluate(t, _absorption.PDF)
+        return _times.evaluate(self._delay, t, Column.PDF)
 
     def delay_cdf(self, t: ArrayLike) -> Any:
         """P(delay ≤ t). Many times in one call share nearly all the work."""
-        return self._delay.evaluate(t, _absorption.CDF)
+        return _times.evaluate(self._delay, t, Column.CDF)
 
     def delay_sf(self, t: ArrayLike) -> Any:
         """P(delay > t), which is accurate where ``1 - delay_cdf(t)`` is not."""
-        return self._delay.evaluate(t, _absorption.SF)
+        return _times.evaluate(self._delay, t, Column.SF)
 
     def delay_ppf(self, q: ArrayLike) -> Any:
         """The delay that a share q of the customers does not exceed."""
-        return self._delay.ppf(q)
+        return _times.ppf(self._delay, q)

@@ -1,38 +1,37 @@
-"""From arrivals and service to the blocks of a QBD, and its solution."""
+"""The queues that can be solved, from their arrivals and service."""
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet._core.errors import InvalidModelError, UnstableError
 from fastgnet._core.options import check_choice, check_count
+from fastgnet._core.outcomes import error_for
+from fastgnet.markov._checks import row_slack
+from fastgnet.markov._input import QBD_METHODS, as_capacity, as_settings
 from fastgnet.queues import _checks
-from fastgnet.queues._chain import Chain, IndependentChain
-from fastgnet.queues._matrices import kron
 from fastgnet.queues._processes import as_process
-from fastgnet.queues._solution import QueueSolution
-from fastgnet_kernels.markov.layout import off_diagonal
+from fastgnet.queues._solution import QueueSolution, raise_for
+from fastgnet_kernels.markov.records import Settings
+from fastgnet_kernels.queues import driver
+from fastgnet_kernels.queues.chain import Chain
+from fastgnet_kernels.queues.limits import MATRICES_TO_SOLVE
+
+
+def _settings(phases: int, method: str, tol: float, max_iter: int | None) -> Settings:
+    return as_settings(QBD_METHODS, method, tol, max_iter)._replace(slack=row_slack(3 * phases))
 
 
 def _solve(chain: Chain, capacity: int | None) -> QueueSolution:
-    if not (chain.up.any() or chain.down.any()):
-        raise InvalidModelError("the queue has neither arrivals nor services, so its length never changes")
-    try:
-        lengths = chain.solve(None if capacity is None else check_count("capacity", capacity))
-    except UnstableError:
-        rises, falls = (float(chain.busy_phases @ block.sum(1)) for block in (chain.up, chain.down))
-        load = rises / falls if falls else math.inf
-        raise UnstableError(
-            f"the queue is overloaded: its load is {load:.6g}, and an infinite buffer needs a load below 1; "
-            "lower it or give a capacity",
-            load=load,
-            drift=rises - falls,
-        ) from None
-    return QueueSolution(chain, lengths)
+    if capacity is not None:
+        capacity = as_capacity(check_count("capacity", capacity), len(chain.up), len(chain.up))
+    status, queue, fault = driver.solve(chain, capacity)
+    if fault:
+        raise_for(fault, chain.settings)
+    if queue is None:
+        raise error_for(status, "the queue has neither arrivals nor services, so its length never changes")
+    return QueueSolution(queue)
 
 
 def map_map_1(
@@ -71,16 +70,9 @@ def map_map_1(
     """
     source, server = as_process("arrivals", arrivals), as_process("service", service)
     frozen = check_choice("idle", idle, ("frozen", "running")) == "frozen"
-    _checks.require_memory(source.phases * server.phases, _checks.MATRICES_TO_SOLVE)
-    left, right = np.eye(source.phases), np.eye(server.phases)
-    down, up = kron(left, server.D1), kron(source.D1, right)
-    waiting = kron(off_diagonal(source.D0), right)
-    moves = waiting + kron(left, off_diagonal(server.D0))
-    options = {"method": method, "tol": tol, "max_iter": max_iter}
-    chain = IndependentChain(
-        down, moves, up, waiting if frozen else moves + down, options, source, server, frozen
-    )
-    return _solve(chain, capacity)
+    _checks.require_memory(source.phases * server.phases, MATRICES_TO_SOLVE)
+    settings = _settings(source.phases * server.phases, method, tol, max_iter)
+    return _solve(driver.independent(source._process, server._process, frozen, settings), capacity)
 
 
 def modulated_queue(
@@ -114,10 +106,8 @@ def modulated_queue(
         ConvergenceError: `tol` was not reached.
     """
     # A sparse generator is small until it is converted.
-    _checks.require_memory(max(getattr(generator, "shape", ()), default=0), _checks.MATRICES_TO_SOLVE)
+    _checks.require_memory(max(getattr(generator, "shape", ()), default=0), MATRICES_TO_SOLVE)
     moves = _checks.generator_moves(generator)
-    up = np.diag(_checks.rates("arrival_rates", arrival_rates, len(moves)))
-    down = np.diag(_checks.rates("service_rates", service_rates, len(moves)))
-    return _solve(
-        Chain(down, moves, up, moves, {"method": method, "tol": tol, "max_iter": max_iter}), capacity
-    )
+    up = _checks.rates("arrival_rates", arrival_rates, len(moves))
+    down = _checks.rates("service_rates", service_rates, len(moves))
+    return _solve(driver.modulated(moves, up, down, _settings(len(moves), method, tol, max_iter)), capacity)

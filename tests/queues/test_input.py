@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from fastgnet import ConvergenceError, InvalidModelError, UnstableError, queues
-from fastgnet.queues import _absorption
+from fastgnet_kernels.queues import absorption
 
 SWITCH = np.array([[-1.0, 1.0], [2.0, -2.0]])
 TAIL = queues.truncated_power_tail(30, 1.4)
@@ -91,7 +91,7 @@ def test_a_model_too_large_for_memory_is_refused(call):
 
 
 def test_a_time_out_of_reach_is_refused(monkeypatch):
-    monkeypatch.setattr(_absorption, "_MOST_SECONDS", 1e-6)
+    monkeypatch.setattr(absorption, "_MOST_SECONDS", 1e-6)
     with pytest.raises(InvalidModelError, match="out of reach"):
         queues.map_map_1(0.5, TAIL).delay_cdf(1e6)
 

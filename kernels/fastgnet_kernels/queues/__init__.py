@@ -1,1 +1,1 @@
-"""Kernels for delay distributions."""
+"""Single-server queues: their blocks, their steady state, and the distributions of their delays."""

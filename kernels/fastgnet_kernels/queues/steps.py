@@ -11,7 +11,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastgnet._core.arrays import EPSILON, FloatArray
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.queues.matrices import EPSILON
 
 _FLOPS_AT_ONCE = 2**32
 
@@ -27,14 +28,14 @@ class Step:
         stages: How many there are.
     """
 
-    def __init__(self, blocks: FloatArray, beyond: FloatArray, stages: int = 1) -> None:
+    def __init__(self, blocks: Array, beyond: Array, stages: int = 1) -> None:
         further = np.vstack([blocks.sum(2), beyond])[::-1].cumsum(0)[::-1]
         self.blocks, self.stages = blocks[:stages] / further[0][:, None], stages
         # Row n: the probability of absorption with n stages still to come.
         self.absorbed = further[1 : stages + 1] / further[0]
         self._used = np.flatnonzero(self.blocks.any((1, 2))).tolist()
 
-    def apply(self, vectors: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def apply(self, vectors: Array) -> tuple[Array, Array]:
         """The distributions one step later, and the mass that each loses."""
         stages, count, phases = vectors.shape
         rows, later = vectors.reshape(-1, phases), np.zeros((stages * count, phases))
@@ -47,7 +48,7 @@ class Step:
         closing = vectors[::-1][: len(self.absorbed)]
         return later.reshape(vectors.shape), np.einsum("sdp,sp->d", closing, self.absorbed[:stages])
 
-    def _rows(self, blocks: FloatArray) -> FloatArray:
+    def _rows(self, blocks: Array) -> Array:
         return np.concatenate([blocks, np.zeros((self.stages - len(blocks), *blocks.shape[1:]))])
 
     def doublings(self) -> Iterator[Step]:
@@ -58,7 +59,7 @@ class Step:
             blocks, lost = step.apply(self._rows(step.blocks))
             step = Step(blocks, step.absorbed[-1] + lost, self.stages)
 
-    def _series(self, vectors: FloatArray, mean: float) -> Iterator[tuple[FloatArray, FloatArray]]:
+    def _series(self, vectors: Array, mean: float) -> Iterator[tuple[Array, Array]]:
         """The distributions and absorbed masses after n steps, times meanⁿ/n!, while any entry matters."""
         absorbed = total_absorbed = np.zeros(vectors.shape[1])
         total, count = vectors.copy(), 0
@@ -78,14 +79,14 @@ class Step:
             beyond += absorbed
         return Step(total, beyond, self.stages)
 
-    def apply_poisson(self, start: FloatArray, means: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def apply_poisson(self, start: Array, means: Array) -> tuple[Array, Array]:
         """One distribution after Poisson numbers of steps, with means below 1, and the masses absorbed."""
         most = float(means.max()) or 1.0
         terms, absorbed = map(np.concatenate, zip(*self._series(start[:, None], most), strict=True))
         weights = (means[:, None] / most) ** np.arange(len(absorbed)) * np.exp(-means)[:, None]
         return weights @ terms.reshape(-1, *start.shape).swapaxes(0, 1), weights @ absorbed
 
-    def apply_repeatedly(self, vectors: FloatArray, counts: FloatArray) -> FloatArray:
+    def apply_repeatedly(self, vectors: Array, counts: Array) -> Array:
         """Advance each distribution in place by its whole number of steps. Returns the masses absorbed."""
         absorbed = np.zeros(len(counts))
         for step in self.doublings():
@@ -99,14 +100,14 @@ class Step:
         return absorbed
 
 
-def uniformised(moves: FloatArray, completions: FloatArray) -> tuple[FloatArray, float]:
+def uniformised(moves: Array, completions: Array) -> tuple[Array, float]:
     """The blocks of the jumps without and with a completion, and the rate of the clock that drives them."""
     outflow = moves.sum(1) + completions.sum(1)
     rate = float(outflow.max()) or 1.0
     return np.stack([moves + np.diag(rate - outflow), completions]) / rate, rate
 
 
-def split_times(times: FloatArray, rate: float) -> tuple[float, FloatArray, FloatArray]:
+def split_times(times: Array, rate: float) -> tuple[float, Array, Array]:
     """A short interval, how often it fits into each time, and the exact rest. Both are counted in jumps."""
     interval = math.ldexp(1.0, -math.frexp(rate)[1] - 2)
     with np.errstate(over="ignore"):

@@ -1,0 +1,27 @@
+"""How large a model fits in memory."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+
+# How many matrices of the order of the model are alive at once.
+MATRICES_TO_BUILD, MATRICES_TO_SOLVE = 10, 32
+
+
+@functools.cache
+def memory() -> int:
+    """The bytes of this machine or container."""
+    size = 2**34
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with contextlib.suppress(ValueError, OSError):
+        size = min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return size
+
+
+def most_phases(matrices: int) -> int:
+    return math.isqrt(memory() // (8 * matrices))
