@@ -12,6 +12,8 @@ from asv_bench.benchmarks.workloads import WRONG, Program
 
 _SAMPLE_SECONDS = 0.002
 _LEAST_ROUNDS = 3
+# A comparison has many rows to get through, so it takes one round fewer where a round is this long.
+_SLOW_ROUND_SECONDS = 1.0
 _HOPELESS = 2
 # A shorter call is made once before each sample, or it would pay for the caches that the others emptied.
 _SHORT_SECONDS = 0.05
@@ -56,7 +58,8 @@ def race(
                 program.run()
             best.seconds = min(best.seconds, sample(program, calls_per_sample(program, best.seconds)))
         deadline = min(deadline, time.perf_counter() + seconds)
-        if rounds >= _LEAST_ROUNDS and time.perf_counter() >= deadline:
+        slow = bool(rivals) and sum(found[name].seconds for name in running) > _SLOW_ROUND_SECONDS
+        if rounds >= _LEAST_ROUNDS - slow and time.perf_counter() >= deadline:
             break
         lead = min((found[name].seconds for name in rivals if found[name].error < WRONG), default=math.inf)
         for name in rivals:

@@ -184,7 +184,7 @@ def test_only_a_hopeless_rival_retires_from_a_race():
     rivals = {"best": counted("best", 1), "close": counted("close", 1.5), "slow": counted("slow", 9)}
     rivals["wrong"] = counted("wrong", 0.1, 1.0)
     race({"ours": counted("ours", 20), **rivals}, 0, rivals)
-    assert [calls.count(name) for name in ("ours", "best", "close", "slow")] == [4, 4, 4, 2]
+    assert [calls.count(name) for name in ("ours", "best", "close", "slow")] == [3, 3, 3, 2]
 
 
 def test_rows_of_two_machines_are_not_mixed(rows, monkeypatch):
