@@ -47,7 +47,8 @@ class Chain:
 
     def solve(self, capacity: int | None, idle_moves: Array | None = None) -> Levels:
         blocks = self.down, self.moves, self.up, self.idle_moves if idle_moves is None else idle_moves
-        down, moves, up, idle_moves = blocks if capacity is not None else self._lift_rare_phases(*blocks)
+        with np.errstate(over="ignore"):
+            down, moves, up, idle_moves = blocks if capacity is not None else self._lift_rare_phases(*blocks)
         local, local0 = with_diagonal(moves, down, up), with_diagonal(idle_moves, up)
         if not min(local.min(), local0.min()) > -math.inf:
             raise Failure(Status.OUT_OF_RANGE, Cause.QBD_RANGE)
