@@ -78,6 +78,13 @@ def test_a_ring_that_is_exactly_full_has_many_solutions_and_a_fuller_one_has_non
         solve(surplus(n, 3, 1 + 1e-6), 1, 0 * ring(n), ring(n), max_iter=60)
 
 
+@pytest.mark.parametrize("routing", [line(300, 0.9, 0.1), line(300, 0.0, 1.0), tree(300)])
+def test_a_flooded_ring_is_found_whatever_the_routing(routing):
+    flows = solve(surplus(300, 150, 1.5), 1, routing, ring(300), throw=False)
+    assert np.isposinf(flows.rates).all()
+    assert flows.linear_solves < 65
+
+
 @settings(max_examples=25)
 @given(st.integers(0, 2**32), st.sampled_from([1e-100, 1, 1e100]), st.sampled_from([0, 0.5, 0.99]))
 def test_uneven_lines_against_pivoting(seed, scale, routed):

@@ -20,7 +20,7 @@ from fastgnet_kernels.overflow.layout import Mode, Phase, Row, integers, state_o
 # A little less inflow, so that a loop that is exactly full keeps a stable node and a bounded solution.
 INFLOW_KEPT = 1.0 - 1e-8
 # A node is decided once its excess or its slack is this small a share of its capacity.
-_DECIDED = 1e-10
+DECIDED = 1e-10
 # The share of the way to the boundary that a step may go.
 _TO_BOUNDARY = 0.95
 # The barrier over the mean of z s: at first, and at least and at most afterwards.
@@ -88,7 +88,7 @@ def step(work: Matrix, bounded: bool) -> float:
     state.barrier = centring * products / max(count, 1)
     state.interior_steps += 1
     moving = length > _SHORTEST_STEP and 0.0 < state.barrier < math.inf
-    if not (moving and doubt > _DECIDED and state.interior_steps < _MOST_STEPS):
+    if not (moving and doubt > DECIDED and state.interior_steps < _MOST_STEPS):
         for place in range(state.low, state.high):
             node = order[place]
             if mode[node] == Mode.BLENDED:

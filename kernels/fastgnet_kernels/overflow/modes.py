@@ -138,13 +138,15 @@ def revise_guess(work: Matrix, bounded: bool) -> float:
     state.slow_steps += not state.misplaced - misplaced > misplaced / _INTERIOR_SOLVES
     state.misplaced = misplaced
     creeping = state.slow_steps >= _MOST_SLOW_STEPS or state.solves >= _INTERIOR_SOLVES
+    # In a shorter group, one solve for each node is no worse than the remedies.
+    long = state.high - state.low > 2 * _INTERIOR_SOLVES
     if flips == 0 and bounded:
         state.phase = Phase.CLOSING
-    elif flips == 0 and state.flooded and state.interior_steps:
+    elif long and flips == 0 and state.flooded:
         # Even at full service flow piles up, so there is no solution. Pivoting would creep to the same end.
         _replace_mode(work, Mode.GUESSED, Mode.OVERFLOWING)
         state.phase = Phase.CLOSING
-    elif flips and creeping and not state.interior_steps and state.high - state.low > 2 * _INTERIOR_SOLVES:
+    elif long and not state.interior_steps and (flips == 0 or (creeping and error > interior.DECIDED)):
         interior.begin(work)
     elif flips == 0 or state.idle_steps == _PATIENCE:
         _replace_mode(work, Mode.GUESSED, Mode.SATURATED)
