@@ -15,7 +15,7 @@ from fastgnet.markov import _boundary, _checks, _input
 from fastgnet.markov._distribution import LevelDistribution, checked_distribution
 from fastgnet.markov._solutions import GM1Solution, checked_result
 from fastgnet_kernels.markov import gm1 as _numerics
-from fastgnet_kernels.markov.records import TOL
+from fastgnet_kernels.markov.records import TOL, member_of
 
 __all__ = ["GM1Solution", "LevelDistribution", "solve", "stationary"]
 
@@ -47,8 +47,7 @@ def solve(
     special = {"variant": variant, "start": start, "shift": shift, "max_points": max_points}
     settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter, trace, workers, **special)
     throw = check_flag("throw", throw)
-    series, epsilon = _input.as_series(blocks, settings)
-    settings = settings._replace(slack=_checks.row_slack(series.shape[-3] * series.shape[-1], epsilon))
+    series, settings, _ = _input.as_series(blocks, settings)
 
     def explain(member: tuple[int, ...]) -> None:
         _checks.check_series(series[member], _checks.STRICTER * settings.slack)
@@ -64,6 +63,8 @@ def stationary(
     method: str = "auto",
     tol: float = TOL,
     max_iter: int | None = None,
+    throw: bool = True,
+    workers: int = 1,
 ) -> LevelDistribution:
     """The stationary distribution on the levels 0, 1, 2, ...
 
@@ -71,22 +72,33 @@ def stationary(
     attribute `R`.
 
     Args:
-        blocks: An array of shape (count, k, k), or scalars for one phase.
+        blocks: An array of shape (count, k, k), or a stack of them, or scalars for one phase.
         boundary: ``boundary[j]`` holds the moves from level j to level 0. Level 0 may have another number
             of phases. By default a move below level 0 stays there.
         up0: The moves from level 0 to level 1; by default ``blocks[0]``.
         method: As in `solve`.
         tol: As in `solve`.
         max_iter: As in `solve`.
+        throw: If false, a chain that is unstable or did not converge gets NaN, and is not `converged`.
+        workers: As in `solve`.
 
     Raises:
         InvalidModelError: A row is not stochastic or that of a generator, or the distribution is not unique.
         UnstableError: The drift is not negative.
         ConvergenceError: `tol` was not reached.
     """
-    settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter)
-    series, epsilon = _input.as_series(blocks, settings, False)
-    settings = settings._replace(slack=_checks.row_slack(series.shape[-3] * series.shape[-1], epsilon))
-    continuous = _checks.check_series(series, settings.slack, conservative=True)
-    edge = _boundary.gm1_boundary(series, continuous, boundary, up0, epsilon)
-    return checked_distribution(GM1Solution, _numerics.stationary(series, edge, settings), settings)
+    settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter, workers=workers)
+    throw = check_flag("throw", throw)
+    series, settings, layout = _input.as_series(blocks, settings)
+    edge = _boundary.of_gm1(*layout, boundary, up0)
+
+    def explain(member: tuple[int, ...]) -> None:
+        shape = _boundary.stack_shape(edge, series.shape[:-3])
+        one = member_of(series, shape, member, 3)
+        continuous = _checks.check_series(one, _checks.STRICTER * settings.slack, conservative=True)
+        if not edge.is_default:
+            _boundary.Judge(one, continuous, edge, shape, member).gm1()
+
+    return checked_distribution(
+        GM1Solution, _numerics.stationary(series, edge, settings), settings, throw, explain
+    )

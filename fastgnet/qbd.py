@@ -6,26 +6,20 @@ the level. A negative diagonal in `local` means continuous time; otherwise time 
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastgnet._core.arrays import EPSILON
 from fastgnet._core.options import check_flag
 from fastgnet.markov import _boundary, _checks, _input
 from fastgnet.markov._distribution import LevelDistribution, checked_distribution
 from fastgnet.markov._solutions import Conditioning, QBDSolution, checked_result, result_of
 from fastgnet_kernels.markov import qbd as _numerics
-from fastgnet_kernels.markov.records import TOL, Settings, member_of
-from fastgnet_kernels.markov.reduce import reduce_one
+from fastgnet_kernels.markov.records import TOL, member_of
 
 __all__ = ["Conditioning", "LevelDistribution", "QBDSolution", "solve", "stationary"]
-
-
-@functools.lru_cache(maxsize=256)
-def _usual_settings(k: int) -> Settings:
-    return Settings(slack=_checks.row_slack(3 * k))
 
 
 def solve(
@@ -74,20 +68,18 @@ def solve(
         and type(workers) is int
         and workers == 1
         and type(method) is str
-        and method == "auto"
         and _input.are_plain(down, local, up)
     ):
         # The usual call needs no conversion, and the kernel checks the numbers.
         blocks: Any = down, local, up
-        settings = _usual_settings(len(blocks[0]))
-        found = reduce_one(blocks, settings)
+        settings = _input.usual_settings(len(blocks[0]), method)
+        found = _numerics.solve(blocks, settings)
         if found.fault is None:
             return result_of(QBDSolution, found, settings)
     else:
         settings = _input.as_settings(_input.QBD_METHODS, method, tol, max_iter, trace, workers)
         throw = check_flag("throw", throw)
-        blocks, epsilon = _input.as_qbd(down, local, up)
-        settings = settings._replace(slack=_checks.row_slack(3 * blocks[0].shape[-1], epsilon))
+        blocks, settings, _ = _input.as_qbd(down, local, up, settings)
         found = _numerics.solve(blocks, settings)
 
     def explain(member: tuple[int, ...]) -> None:
@@ -109,11 +101,13 @@ def stationary(
     method: str = "auto",
     tol: float = TOL,
     max_iter: int | None = None,
+    throw: bool = True,
+    workers: int = 1,
 ) -> LevelDistribution:
     """The stationary distribution of a QBD on the levels 0, 1, 2, ...
 
     Without a capacity it is matrix-geometric (Neuts): ``vector(n + 1) = vector(n) @ R`` for n ≥ 1, and the
-    result also has the attribute `R`.
+    result also has the attribute `R`. The leading axes of all blocks broadcast, for sweeps over a parameter.
 
     Args:
         down: The moves to the level below.
@@ -127,19 +121,35 @@ def stationary(
         method: As in `solve`. A finite chain is solved directly, with no use for this or the next two.
         tol: As in `solve`.
         max_iter: As in `solve`.
+        throw: If false, a chain that is unstable or did not converge gets NaN, and is not `converged`.
+        workers: As in `solve`.
 
     Raises:
         InvalidModelError: A row is not stochastic or that of a generator, or the distribution is not unique.
         UnstableError: There is no capacity, and the drift is not negative.
         ConvergenceError: `tol` was not reached.
     """
-    settings = _input.as_settings(_input.QBD_METHODS, method, tol, max_iter)
-    blocks, epsilon = _input.as_qbd(down, local, up, False)
-    k = len(blocks[0])
-    settings = settings._replace(slack=_checks.row_slack(3 * k, epsilon))
-    continuous = _checks.check_qbd(blocks, settings.slack, conservative=True)
-    boundary = _boundary.qbd_boundary(blocks, local0, up0, down1, continuous, epsilon)
-    capacity = _input.as_capacity(capacity, k if boundary.local is None else len(boundary.local), k)
-    return checked_distribution(
-        QBDSolution, _numerics.stationary(blocks, boundary, capacity, settings), settings
-    )
+    usual = tol is TOL and max_iter is None and throw is True and type(workers) is int and workers == 1
+    if usual and type(method) is str and _input.are_plain(down, local, up):
+        blocks: Any = down, local, up
+        k = len(blocks[0])
+        layout: _input.Layout = (3, k, k), EPSILON
+        settings = _input.usual_settings(k, method)
+    else:
+        settings = _input.as_settings(_input.QBD_METHODS, method, tol, max_iter, workers=workers)
+        throw = check_flag("throw", throw)
+        blocks, settings, layout = _input.as_qbd(down, local, up, settings)
+        k = blocks[0].shape[-1]
+    boundary = _boundary.of_qbd(*layout, local0, up0, down1)
+    if capacity is not None:
+        capacity = _input.as_capacity(capacity, k if boundary.local is None else boundary.local.shape[-1], k)
+
+    def explain(member: tuple[int, ...]) -> None:
+        shape = _boundary.stack_shape(boundary, layout[0][:-3])
+        one = np.array([member_of(block, shape, member) for block in blocks])
+        continuous = _checks.check_qbd(list(one), _checks.STRICTER * settings.slack, conservative=True)
+        if not boundary.is_default:
+            _boundary.Judge(one, continuous, boundary, shape, member).qbd()
+
+    found = _numerics.stationary(blocks, boundary, capacity, settings)
+    return checked_distribution(QBDSolution, found, settings, throw, explain)

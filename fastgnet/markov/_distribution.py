@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from numpy.typing import ArrayLike
 from fastgnet._core.arrays import FloatArray, as_floats, batch_shape, reject_entries
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_count
-from fastgnet.markov._outcomes import error_of, in_words, unconverged
+from fastgnet.markov._outcomes import error_of, in_words, naming, unconverged
 from fastgnet.markov._solutions import result_of
 from fastgnet_kernels.markov.distribution import Levels, Mass
 from fastgnet_kernels.markov.records import Cause, Settings, Stationary
+from fastgnet_kernels.status import Status
 
 
 class LevelDistribution:
@@ -21,6 +23,9 @@ class LevelDistribution:
 
     Methods mean what they mean in `scipy.stats`, and take scalars or arrays. Nothing is truncated: tails
     and moments cover all levels, and small probabilities keep their relative accuracy.
+
+    For a stack of chains, moments have the stack's shape, and levels and probabilities broadcast against it
+    as they do against the parameters of a `scipy.stats` distribution.
     """
 
     def __init__(self, levels: Levels) -> None:
@@ -36,6 +41,12 @@ class LevelDistribution:
     def capacity(self) -> int | None:
         """The highest level, or None if there is none."""
         return self._levels.capacity
+
+    @property
+    def converged(self) -> Any:
+        """False where ``throw=False`` let an unstable or unconverged chain pass. Its figures are NaN."""
+        sound = ~np.isnan(self._levels.above[..., 0])
+        return sound if self._levels.shape else bool(sound)
 
     def _real(self, name: str, value: ArrayLike) -> FloatArray:
         array = as_floats(name, value)
@@ -107,7 +118,8 @@ class LevelDistribution:
 
     def mean(self) -> Any:
         """The mean level."""
-        return self.moment(1)
+        mean = self._levels.mean()
+        return mean if type(mean) is float else _plain(mean)
 
     def var(self) -> Any:
         """The variance of the level."""
@@ -146,11 +158,23 @@ def distribution_of(levels: Levels) -> LevelDistribution:
     return _MatrixGeometric(levels) if hasattr(type(levels), "rate") else LevelDistribution(levels)
 
 
-def checked_distribution(kind: Any, found: Stationary, settings: Settings) -> LevelDistribution:
-    """The distribution, or the error of its fault. `kind` is the class of the chain's solutions."""
+def checked_distribution(
+    kind: Any,
+    found: Stationary,
+    settings: Settings,
+    throw: bool = True,
+    explain: Callable[[tuple[int, ...]], None] | None = None,
+) -> LevelDistribution:
+    """The distribution, or the error of its fault.
+
+    `kind` is the class of the chain's solutions, and `explain` raises for a member whose input was refused.
+    """
     fault = found.fault
-    if fault is None:
+    if fault is None or (not throw and found.levels is not None):
         return distribution_of(found.levels)
+    if fault.status == Status.INVALID and explain:
+        with naming(fault.member):
+            explain(fault.member)
     if fault.cause != Cause.UNSOLVED:
         raise error_of(fault)
     (last,) = fault.facts

@@ -5,6 +5,7 @@ Shapes and options are checked here. Kernels check the numbers, and `_checks` th
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -21,6 +22,7 @@ from fastgnet._core.arrays import (
 )
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
+from fastgnet.markov._checks import row_slack
 from fastgnet_kernels.markov.distribution import MOST_NUMBERS
 from fastgnet_kernels.markov.records import SERIES_METHODS, Method, Settings, Start, Variant
 from fastgnet_kernels.markov.reduce import Blocks
@@ -29,6 +31,9 @@ from fastgnet_kernels.markov.reduce import Blocks
 def _by_name(codes: Iterable[Any]) -> dict[str, Any]:
     return {code.name.lower(): code for code in codes}
 
+
+# The shape (..., count, k, k) of a chain's blocks, and the machine epsilon of the coarsest dtype among them.
+Layout = tuple[tuple[int, ...], float]
 
 _FLOAT = np.dtype(np.float64)
 QBD_METHODS = _by_name(Method)
@@ -93,31 +98,39 @@ def are_plain(down: Any, local: Any, up: Any) -> bool:
     )
 
 
-def as_qbd(down: Any, local: Any, up: Any, stacks: bool = True) -> tuple[Blocks, float]:
-    """The blocks as float64, and the machine epsilon of the coarsest. A scalar is a 1 x 1 block."""
+@functools.lru_cache(maxsize=256)
+def usual_settings(k: int, method: str) -> Settings:
+    """Those for plain blocks of a QBD, if no other option is given."""
+    return Settings(_chosen("method", method, QBD_METHODS), slack=row_slack(3 * k))
+
+
+def as_qbd(down: Any, local: Any, up: Any, settings: Settings) -> tuple[Blocks, Settings, Layout]:
+    """The blocks as float64, and the settings with their slack. A scalar is a 1 x 1 block."""
     arrays, epsilon = [], 0.0
     for name, value in (("down", down), ("local", local), ("up", up)):
         array, given = as_floats_with_epsilon(name, value)
         arrays.append(array if array.ndim else array.reshape(1, 1))
         epsilon = max(epsilon, given)
-        if require_square(name, arrays[-1].shape, stacked=stacks) != arrays[0].shape[-1]:
+        if require_square(name, arrays[-1].shape, stacked=True) != arrays[0].shape[-1]:
             raise InvalidModelError(
                 f"{name} has shape {array.shape} and down has {arrays[0].shape}: they must be of one size"
             )
     down, local, up = arrays
+    k = down.shape[-1]
+    shape: tuple[int, ...] = ()
     if down.ndim + local.ndim + up.ndim > 6:
-        batch_shape(down=down.shape[:-2], local=local.shape[:-2], up=up.shape[:-2])
-    return (down, local, up), epsilon
+        shape = batch_shape(down=down.shape[:-2], local=local.shape[:-2], up=up.shape[:-2])
+    return (down, local, up), settings._replace(slack=row_slack(3 * k, epsilon)), ((*shape, 3, k, k), epsilon)
 
 
-def as_series(value: Any, settings: Settings, stacks: bool = True) -> tuple[FloatArray, float]:
-    """A sequence of square blocks and the epsilon of its dtype. A sequence of scalars has one phase."""
+def as_series(value: Any, settings: Settings) -> tuple[FloatArray, Settings, Layout]:
+    """A sequence of square blocks and the settings with their slack. A sequence of scalars has one phase."""
     if isinstance(value, (list, tuple)) and any(is_sparse(block) for block in value):
         value = [block.toarray() if is_sparse(block) else block for block in value]
     array, epsilon = as_floats_with_epsilon("blocks", value)
     if array.ndim == 1:
         array = array.reshape(-1, 1, 1)
-    if array.ndim < 3 or (array.ndim > 3 and not stacks) or array.shape[-3] < 2:
+    if array.ndim < 3 or array.shape[-3] < 2:
         raise InvalidModelError(
             f"blocks has shape {np.shape(value)}: it must be a sequence of at least two square blocks, with "
             "shape (count, k, k); split blocks that lie side by side with np.hsplit"
@@ -125,7 +138,7 @@ def as_series(value: Any, settings: Settings, stacks: bool = True) -> tuple[Floa
     k = require_square("blocks", array.shape, stacked=True)
     if isinstance(settings.start, np.ndarray) and settings.start.shape != (k, k):
         raise InvalidModelError(f"start has shape {settings.start.shape}, but the blocks are {k} x {k}")
-    return array, epsilon
+    return array, settings._replace(slack=row_slack(array.shape[-3] * k, epsilon)), (array.shape, epsilon)
 
 
 def as_capacity(value: Any, k0: int, k: int) -> int | None:

@@ -6,11 +6,10 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from fastgnet._core.arrays import FloatArray, in_member, list_briefly
+from fastgnet._core.arrays import in_member, list_briefly
 from fastgnet._core.errors import FastgnetError, InvalidModelError, with_throw_hint
 from fastgnet._core.graphs import trapped_states
 from fastgnet._core.outcomes import error_for
-from fastgnet_kernels.markov import classes
 from fastgnet_kernels.markov.distribution import HIGHEST_LEVEL, MOST_NUMBERS
 from fastgnet_kernels.markov.records import Cause, Failure, Fault
 from fastgnet_kernels.status import Status
@@ -34,6 +33,8 @@ _WORDS = {
     "has not died out before them; moments need no levels",
     Cause.BEYOND_INTEGERS: f"levels above {HIGHEST_LEVEL} cannot be evaluated, and this distribution reaches "
     "them",
+    Cause.TOO_MANY_BUFFERS: f"{{:,}} buffers of capacity {{:,}} need over {MOST_NUMBERS >> 27} GB: solve "
+    "the stack in parts",
     Cause.TOO_MANY_TERMS: "the reduced series needs more than {} terms",
     Cause.TOO_MANY_POINTS: "it needs over max_points = {} Fourier points; raise that or use the default "
     "method",
@@ -82,9 +83,3 @@ def naming(member: tuple[int, ...]) -> Iterator[None]:
         yield
     except InvalidModelError as error:
         raise InvalidModelError(f"{error}{in_member(member)}") from None
-
-
-def unique_stationary(rates: FloatArray) -> FloatArray:
-    """The stationary vector for these off-diagonal rates, which may leave states transient."""
-    with in_words():
-        return classes.unique_stationary(rates)

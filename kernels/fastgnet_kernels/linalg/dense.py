@@ -2,9 +2,23 @@
 
 from __future__ import annotations
 
+import math
+
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.memory import Matrix, Pointer
-from fastgnet_kernels.vector import LANES, first_lanes, load, load_masked, splat, store, store_masked, total
+from fastgnet_kernels.vector import (
+    LANES,
+    any_lane,
+    first_lanes,
+    load,
+    load_masked,
+    load_up_to,
+    minimum,
+    splat,
+    store,
+    store_masked,
+    total,
+)
 
 
 @inline
@@ -42,6 +56,16 @@ def sum_of(source: Pointer, length: int) -> float:
         sums += load(source, at)
         at += LANES
     return total(sums + load_masked(source, at, first_lanes(length - at)))
+
+
+@inline
+def checked_sum(row: Pointer, length: int) -> float:
+    """The sum, or NaN if an entry is negative."""
+    sums = least = splat(0.0)
+    for at in range(0, length, LANES):
+        part = load_up_to(row, at, length - at)
+        sums, least = sums + part, minimum(least, part)
+    return math.nan if any_lane(least < 0.0) else total(sums)
 
 
 @inner

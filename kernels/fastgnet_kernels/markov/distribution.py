@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import abc
+import functools
 import math
-from collections.abc import Callable
 from enum import auto
 from typing import Any
 
 import numpy as np
 
 from fastgnet_kernels.codes import Code
-from fastgnet_kernels.markov.records import Cause, Failure, Solution, Stationary
+from fastgnet_kernels.markov.records import Cause, Failure
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
 
@@ -29,12 +29,13 @@ class Mass(Code):
 
 
 def running_sums(masses: Array) -> Array:
-    """Cumulative sums in two tiers, so that rounding does not grow with a million terms."""
-    if len(masses) <= 1024:
-        return masses.cumsum()
-    rows = np.append(masses, np.zeros(-len(masses) % 1024)).reshape(-1, 1024).cumsum(1)
-    rows[1:] += rows[:-1, -1].cumsum()[:, None]
-    return rows.ravel()[: len(masses)]
+    """Cumulative sums of each row, in two tiers, so that rounding does not grow with a million terms."""
+    count, length = masses.shape
+    if length <= 1024:
+        return masses.cumsum(1)
+    runs = np.pad(masses, ((0, 0), (0, -length % 1024))).reshape(count, -(-length // 1024), 1024).cumsum(2)
+    runs[:, 1:] += runs[:, :-1, -1:].cumsum(1)
+    return runs.reshape(count, runs.shape[1] * 1024)[:, :length]
 
 
 class Levels(abc.ABC):
@@ -105,23 +106,36 @@ class Levels(abc.ABC):
         vectors[~sound] = np.nan
         return vectors
 
-    def _table(self, levels: Array, members: Array) -> Array:
-        empty, busy = np.ravel(self.bottom.sum(-1))[members], np.ravel(self.above.sum(-1))[members]
-        table, first = np.zeros((*levels.shape, len(Mass))), levels == 0
-        table[..., Mass.AT], table[..., Mass.BEYOND] = first * empty, first * busy + (levels < 0)
-        inside = self._inside(levels, members, empty == empty)
-        table[inside] = self.masses(levels[inside].astype(np.int64), members[inside])
+    @functools.cached_property
+    def _shares(self) -> Array:
+        """For each member the mass of level 0, and that of all others."""
+        return np.array([self.bottom.sum(-1), self.above.sum(-1)]).reshape(2, -1)
+
+    def _column(self, levels: Array, members: Array, column: Mass) -> Array:
+        """For whole levels, in one dimension."""
+        empty, busy = self._shares[:, members]
+        top = HIGHEST_LEVEL if self.capacity is None else self.capacity
+        if ((levels > 0) & (levels <= top + 0.0 * empty)).all():
+            table = self.masses(levels.astype(np.int64), members)
+        else:
+            table, first = np.zeros((len(levels), len(Mass))), levels == 0
+            table[:, Mass.AT], table[:, Mass.BEYOND] = first * empty, first * busy + (levels < 0)
+            inside, empty = self._inside(levels, members, empty == empty), (levels >= 0) * empty
+            table[inside] = self.masses(levels[inside].astype(np.int64), members[inside])
+        if column == Mass.AT:
+            return table[:, Mass.AT].copy()
         # Of a mass and its complement, the smaller one is the accurate one.
-        beyond, up_to = table[..., Mass.BEYOND], table[..., Mass.UP_TO] + (levels >= 0) * empty
-        table[..., Mass.UP_TO] = np.where(beyond < 0.5, 1.0 - beyond, up_to)
-        table[..., Mass.BEYOND] = np.where(beyond < 0.5, beyond, 1.0 - up_to)
-        return table
+        beyond, up_to = table[:, Mass.BEYOND], table[:, Mass.UP_TO] + empty
+        if column == Mass.UP_TO:
+            return np.where(beyond < 0.5, 1.0 - beyond, up_to)
+        return np.where(beyond < 0.5, beyond, 1.0 - up_to)
 
     def mass(self, levels: Array, column: Mass) -> Array:
         """P(level = n), P(level ≤ n) or P(level > n), for any n but NaN."""
         whole = np.floor(levels)
         wanted = np.where(whole == levels, whole, -1.0) if column == Mass.AT else np.asarray(whole)
-        return self._table(*self._paired(wanted))[..., column].copy()
+        wanted, members = self._paired(wanted)
+        return self._column(wanted.ravel(), members.ravel(), column).reshape(wanted.shape)
 
     def quantile(self, q: Array, column: Mass) -> Array:
         """The lowest level whose mass UP_TO is at least q, or whose mass BEYOND is at most q."""
@@ -133,7 +147,7 @@ class Levels(abc.ABC):
         wanted, members = q[inside], members[inside]
 
         def reached(trial: Array) -> Array:
-            return sign * self._table(trial, members)[:, column] >= sign * wanted
+            return sign * self._column(trial, members, column) >= sign * wanted
 
         low, high = np.full(len(wanted), -1.0), np.zeros(len(wanted))
         while not (done := reached(high)).all():
@@ -143,19 +157,3 @@ class Levels(abc.ABC):
             low, high = np.where(done, low, middle), np.where(done, middle, high)
         levels[inside], levels[~sound] = high, np.nan
         return levels
-
-
-def solved(solution: Solution) -> Array:
-    """The matrices of one chain's solution, which must have converged."""
-    if solution.fault is None:
-        return solution.matrices
-    if solution.status == Status.OUT_OF_STEPS:
-        raise Failure(Status.OUT_OF_STEPS, Cause.UNSOLVED, solution)
-    raise Failure(solution.fault.status, solution.fault.cause, *solution.fault.facts)
-
-
-def caught(find: Callable[[], Levels]) -> Stationary:
-    try:
-        return Stationary(Status.CONVERGED, find())
-    except Failure as failure:
-        return Stationary(failure.fault.status, None, failure.fault)

@@ -8,32 +8,19 @@ from numba import types
 
 from fastgnet_kernels.compile import MATRIX, VECTOR, inline, inner, kernel, kernel_for
 from fastgnet_kernels.linalg import lu, stationary
-from fastgnet_kernels.linalg.dense import copy, copy_matrix
+from fastgnet_kernels.linalg.dense import checked_sum, copy, copy_matrix
 from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer, stack
 from fastgnet_kernels.status import Status
 from fastgnet_kernels.vector import (
     LANES,
-    any_lane,
     first_lanes,
     load_masked,
-    load_up_to,
-    minimum,
     splat,
     total,
 )
 
 # A multiple of every block size. Larger matrices return to Python this often, for Ctrl-C.
 ROWS_PER_CALL = 128
-
-
-@inline
-def _checked_sum(row: Pointer, length: int) -> float:
-    """The sum, or NaN if an entry is negative."""
-    sums = least = splat(0.0)
-    for at in range(0, length, LANES):
-        part = load_up_to(row, at, length - at)
-        sums, least = sums + part, minimum(least, part)
-    return math.nan if any_lane(least < 0.0) else total(sums)
 
 
 @inner
@@ -56,7 +43,7 @@ def _load_and_factor(off_diagonal: Array, row_sums: Array, factors: Array, sums:
     n = len(row_sums)
     source, target = matrix(pointer(off_diagonal), n), matrix(pointer(factors), factors.shape[1])
     for row in range(n):
-        if not (row_sums[row] >= 0.0 and _checked_sum(source[row], n) + row_sums[row] < math.inf):
+        if not (row_sums[row] >= 0.0 and checked_sum(source[row], n) + row_sums[row] < math.inf):
             return Status.INVALID
         copy(target[row], source[row], n)
     copy(sums, pointer(row_sums), n)
@@ -116,7 +103,7 @@ def load_chain(chain: Array, factors: Array, sums: Array, slack: float) -> bool:
     stochastic = generator = True
     for row in range(n):
         diagonal = source[row, row]
-        outflow = _checked_sum(source[row], row) + _checked_sum(source[row] + (row + 1), n - row - 1)
+        outflow = checked_sum(source[row], row) + checked_sum(source[row] + (row + 1), n - row - 1)
         stochastic &= diagonal >= -slack and abs(outflow + diagonal - 1.0) <= slack
         generator &= abs(outflow + diagonal) <= slack * outflow < math.inf
         copy(target[row], source[row], n)

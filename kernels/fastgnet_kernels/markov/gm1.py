@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from fastgnet_kernels.markov.chain import Chain, Rates
-from fastgnet_kernels.markov.classes import analyse, sojourn_times, stable_phases, unique_stationary
-from fastgnet_kernels.markov.distribution import Levels, caught, solved
+from fastgnet_kernels.markov.classes import analyse, sojourn_times
 from fastgnet_kernels.markov.layout import off_diagonal
 from fastgnet_kernels.markov.methods import find_g
+from fastgnet_kernels.markov.packing import Chains, trimmed
 from fastgnet_kernels.markov.records import (
     NO_DIAGONAL,
     SERIES_METHODS,
@@ -19,10 +21,10 @@ from fastgnet_kernels.markov.records import (
     Solution,
     Stationary,
     one_by_one,
+    spread,
 )
-from fastgnet_kernels.markov.renewal import Renewal
+from fastgnet_kernels.markov.routes import unbounded
 from fastgnet_kernels.markov.series import left_polynomial, sums_from
-from fastgnet_kernels.markov.unbounded import MatrixGeometric
 from fastgnet_kernels.memory import Array
 
 # Killing this faint, beside the rarest phase change, moves no digit of R even at zero drift.
@@ -87,26 +89,16 @@ def solve(blocks: Array, settings: Settings) -> Solution:
         return Solution.failed(failure.fault, blocks.shape[1:])
 
 
-def _levels(given: Array, boundary: Boundary, settings: Settings) -> Levels:
-    chain = Chain(given, settings.slack)
-    rates = Rates.of(given, chain)
-    # From level j these moves reach level 0 or would pass it; `depths` counts by how much.
-    reaching = sums_from(rates.blocks[1:])
-    depths = sums_from(reaching[1:].sum(2, keepdims=True))
-    local0 = reaching[0] if boundary.local is None else boundary.local
-    falling0 = reaching[1:] if boundary.falling is None else boundary.falling
-    up0 = given[0] if boundary.rising is None else boundary.rising[0]
-    moves, rises, falls = rates.flows()
-    phases = stable_phases(moves, falls, rises)
-    rate = solved(_solve_reversed(rates, chain, settings))
-    returning = left_polynomial(rate, falling0)
-    entering = up0 @ sojourn_times(left_polynomial(rate, rates.blocks[1:]), returning.sum(1))
-    bottom = unique_stationary(local0 + entering @ returning)
-    floor, blocked = left_polynomial(rate, reaching), left_polynomial(rate, depths)[:, 0]
-    renewal = Renewal(rate, moves, phases, falls, rises, floor, blocked)
-    return MatrixGeometric(bottom, bottom @ entering, renewal)
-
-
 def stationary(blocks: Array, boundary: Boundary, settings: Settings) -> Stationary:
     """The stationary distribution, which is matrix-geometric."""
-    return caught(lambda: _levels(blocks, boundary, settings))
+    blocks = trimmed(blocks)
+    if not boundary.is_default:
+        boundary = boundary.completed(
+            lambda: blocks[..., 1:, :, :].sum(-3), blocks[..., :1, :, :], sums_from(blocks[..., 2:, :, :], -3)
+        )
+    chains = Chains((blocks,), boundary, settings, downward=True)
+
+    def find(series: Any) -> Solution:
+        return solve(spread(blocks, chains.shape, 3) if series is None else series, settings)
+
+    return unbounded(chains, settings, find)

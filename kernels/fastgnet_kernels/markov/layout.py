@@ -98,6 +98,11 @@ def square(space: Matrix, k: int, index: int) -> Matrix:
     return block(space, VECTORS + index * k, 0)
 
 
+def packed(struct: type[Struct], *fields: float) -> Array:
+    """The floats that hold a `struct` with these fields."""
+    return np.array([fields], struct.dtype).view(np.float64)
+
+
 def aligned_empty(*shape: int) -> Array:
     """An array that starts on a cache line, if it is large enough for that to repay the trouble."""
     size = math.prod(shape)

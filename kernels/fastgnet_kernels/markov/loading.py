@@ -8,16 +8,15 @@ from __future__ import annotations
 
 import math
 
-from fastgnet_kernels.compile import inline, inner, kernel
+from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.linalg.dense import copy
 from fastgnet_kernels.markov.layout import VECTORS, Kind, Row
 from fastgnet_kernels.markov.phases import classify, find_classes
 from fastgnet_kernels.markov.records import NO_DIAGONAL, Recurrence
-from fastgnet_kernels.markov.squares import add_row, clear, row_sum, set_row
+from fastgnet_kernels.markov.squares import add_row, clear, lane_of, row_sum, set_row
 from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer
 from fastgnet_kernels.vector import (
     LANES,
-    Mask,
     first_lanes,
     load,
     load_masked,
@@ -28,12 +27,6 @@ from fastgnet_kernels.vector import (
     total,
     where,
 )
-
-
-@inline
-def lane_of(column: int, at: int) -> Mask:
-    """The lane that holds `column` in the vector that starts `at`, if any does."""
-    return first_lanes(column + 1 - at) ^ first_lanes(column - at)
 
 
 @inner

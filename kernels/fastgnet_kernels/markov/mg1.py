@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from fastgnet_kernels.markov.chain import Chain, Rates
-from fastgnet_kernels.markov.classes import sojourn_times, stable_phases, unique_stationary
-from fastgnet_kernels.markov.distribution import Levels, caught, solved
+from typing import Any
+
+from fastgnet_kernels.markov.chain import Chain
 from fastgnet_kernels.markov.methods import find_g
-from fastgnet_kernels.markov.records import Boundary, Failure, Settings, Solution, Stationary, one_by_one
-from fastgnet_kernels.markov.renewal import Renewal
-from fastgnet_kernels.markov.series import tails
-from fastgnet_kernels.markov.unbounded import MatrixGeometric, Ramaswami
+from fastgnet_kernels.markov.packing import Chains, trimmed
+from fastgnet_kernels.markov.records import (
+    Boundary,
+    Failure,
+    Settings,
+    Solution,
+    Stationary,
+    one_by_one,
+    spread,
+)
+from fastgnet_kernels.markov.routes import unbounded
 from fastgnet_kernels.memory import Array
 
 
@@ -30,25 +37,16 @@ def solve(blocks: Array, settings: Settings) -> Solution:
         return Solution.failed(failure.fault, blocks.shape[1:])
 
 
-def _levels(given: Array, boundary: Boundary, settings: Settings) -> Levels:
-    chain = Chain(given, settings.slack)
-    rates = Rates.of(given, chain)
-    local0 = given[0] + given[1] if boundary.local is None else boundary.local
-    rising0 = rates.blocks[2:] if boundary.rising is None else boundary.rising
-    down1 = given[0] if boundary.falling is None else boundary.falling[0]
-    moves, falls, rises = rates.flows()
-    phases = stable_phases(moves, falls, rises)
-    g = solved(_solve_chain(chain, settings))
-    sums = tails(rates.blocks[1:], g)
-    times = sojourn_times(sums[0], falls)
-    weights, entering = sums[1:] @ times, tails(rising0, g) @ times
-    bottom = unique_stationary(local0 + entering[0] @ down1)
-    renewal = Renewal(weights.sum(0), moves, phases, falls, rises, sums[0] + rates.blocks[0], falls)
-    if len(weights) == len(entering) == 1:
-        return MatrixGeometric(bottom, bottom @ entering[0], renewal)
-    return Ramaswami(bottom, bottom @ entering, weights, renewal)
-
-
 def stationary(blocks: Array, boundary: Boundary, settings: Settings) -> Stationary:
     """The stationary distribution, by Ramaswami's formula."""
-    return caught(lambda: _levels(blocks, boundary, settings))
+    blocks = trimmed(blocks)
+    if not boundary.is_default:
+        boundary = boundary.completed(
+            lambda: blocks[..., :2, :, :].sum(-3), blocks[..., 2:, :, :], blocks[..., :1, :, :]
+        )
+    chains = Chains((blocks,), boundary, settings)
+
+    def find(series: Any) -> Solution:
+        return solve(spread(blocks, chains.shape, 3) if series is None else series, settings)
+
+    return unbounded(chains, settings, find)

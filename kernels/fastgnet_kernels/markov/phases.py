@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 
-from fastgnet_kernels.compile import inner, kernel
+from fastgnet_kernels.compile import formula, inner, kernel
 from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
 from fastgnet_kernels.markov.records import Recurrence
-from fastgnet_kernels.markov.squares import TINY, assign, dot, norm, set_row
-from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, pointer
+from fastgnet_kernels.markov.squares import TINY, assign, dot, lane_of, norm, row_sum, set_row
+from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer, take
+from fastgnet_kernels.vector import LANES, first_lanes, load, load_masked, row_stride, store, where
 
 # A drift this small beside the rate of all level changes is rounding.
 _NULL_DRIFT = 2.0**-49
@@ -110,3 +111,33 @@ def sojourn(rates: Array, exits: Array, work: Array) -> bool:
     return (
         invert_killing(times, source, k, pointer(exits), times[k], times[k + 1]) and norm(times, k) < math.inf
     )
+
+
+@formula
+def unique_vector_size(n: int) -> int:
+    return (2 * n + 4) * row_stride(n) + LANES
+
+
+@inner
+def unique_vector(pi: Pointer, rates: Matrix, n: int, work: Pointer) -> int:
+    """Count the closed classes of off-diagonal `rates`. If there is one, `pi` is the stationary vector."""
+    moves = matrix(take(work, (2 * n + 4) * row_stride(n))[0], row_stride(n))
+    visits, marks, holding = block(moves, n, 0), moves[2 * n], moves[2 * n + 1]
+    for row in range(n):
+        for at in range(0, n, LANES):
+            part = load_masked(rates[row], at, first_lanes(n - at))
+            store(moves[row], at, where(lane_of(row, at), 0.0, part))
+        outflow = row_sum(moves[row], n)
+        holding[row] = 1.0 / max(outflow, 1e-300) if outflow != 0.0 else 1.0
+        for at in range(0, n, LANES):
+            store(moves[row], at, load(moves[row], at) * holding[row])
+    classes = find_classes(visits, moves, n, marks, moves[2 * n + 2], moves[2 * n + 3])
+    for state in range(n if classes == 1 else 0):
+        if marks[state] > 0.0:
+            most, mass = row_sum(visits[state], n), 0.0
+            for phase in range(n):
+                pi[phase] = visits[state, phase] / most * holding[phase]
+                mass += pi[phase]
+            for phase in range(n):
+                pi[phase] /= mass
+    return classes

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from fastgnet_kernels.markov.chain import Chain
-from fastgnet_kernels.markov.classes import killed_sojourn_times, stable_phases, unique_stationary
-from fastgnet_kernels.markov.distribution import Levels, caught, solved
-from fastgnet_kernels.markov.finite import finite_qbd
+from fastgnet_kernels.markov.classes import killed_sojourn_times
+from fastgnet_kernels.markov.finite import bounded
 from fastgnet_kernels.markov.methods import find_g
+from fastgnet_kernels.markov.packing import Chains
 from fastgnet_kernels.markov.records import (
     REDUCTIONS,
     Boundary,
@@ -20,10 +22,10 @@ from fastgnet_kernels.markov.records import (
     Stationary,
     member_of,
     one_by_one,
+    spread,
 )
 from fastgnet_kernels.markov.reduce import Blocks, reduce_one, reduce_stack
-from fastgnet_kernels.markov.renewal import Renewal
-from fastgnet_kernels.markov.unbounded import MatrixGeometric
+from fastgnet_kernels.markov.routes import unbounded
 from fastgnet_kernels.status import Status
 
 # Larger members of a stack are solved one by one, so that Ctrl-C is seen between steps.
@@ -71,22 +73,19 @@ def solve(blocks: Blocks, settings: Settings) -> Solution:
     return one_by_one(solve_member, shape, (4, k, k), settings)
 
 
-def _levels(blocks: Blocks, boundary: Boundary, capacity: int | None, settings: Settings) -> Levels:
-    down, local, up = blocks
-    local0 = local + down if boundary.local is None else boundary.local
-    up0 = up if boundary.rising is None else boundary.rising[0]
-    down1 = down if boundary.falling is None else boundary.falling[0]
-    if capacity is not None:
-        return finite_qbd((down, local, up, local0, up0, down1), capacity)
-    falls, rises, moves = down.sum(1), up.sum(1), down + local + up
-    phases = stable_phases(moves, falls, rises)
-    _, rate, within, times = solved(solve(blocks, settings))
-    entering = up0 @ times
-    bottom = unique_stationary(local0 + entering @ down1)
-    renewal = Renewal(rate, moves, phases, falls, rises, within + down, falls)
-    return MatrixGeometric(bottom, bottom @ entering, renewal)
-
-
 def stationary(blocks: Blocks, boundary: Boundary, capacity: int | None, settings: Settings) -> Stationary:
     """The stationary distribution, up to the level `capacity` if there is one."""
-    return caught(lambda: _levels(blocks, boundary, capacity, settings))
+    down, local, up = blocks
+    if not boundary.is_default:
+        boundary = boundary.completed(lambda: local + down, up[..., None, :, :], down[..., None, :, :])
+    chains = Chains(blocks, boundary, settings)
+    if capacity is not None:
+        return bounded(chains, capacity, settings.workers)
+
+    def find(series: Any) -> Solution:
+        if series is not None:
+            return solve(tuple(series.swapaxes(0, -3).copy()), settings)
+        # The boundary may have axes that the blocks lack.
+        return solve(blocks if boundary.is_default else (spread(down, chains.shape), local, up), settings)
+
+    return unbounded(chains, settings, find)

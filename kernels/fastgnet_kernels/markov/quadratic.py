@@ -17,7 +17,7 @@ from fastgnet_kernels.markov.layout import (
     Square,
     square,
 )
-from fastgnet_kernels.markov.loading import copy_block, judge_rows, lane_of, scale_and_classify
+from fastgnet_kernels.markov.loading import copy_block, judge_rows, scale_and_classify
 from fastgnet_kernels.markov.phases import invert_killing
 from fastgnet_kernels.markov.records import TOL, Method, Recurrence
 from fastgnet_kernels.markov.reduction import begin, exact_step, shifted_step
@@ -25,6 +25,7 @@ from fastgnet_kernels.markov.squares import (
     accumulate,
     assign,
     copy_row,
+    lane_of,
     largest_ratio,
     multiply,
     norm,
@@ -220,7 +221,9 @@ def _advance(space: Matrix, k: int, options: Options, trace: Array, report: Repo
 
 @kernel
 def solve(
-    blocks: tuple[Array, Array, Array],
+    down: Array,
+    local: Array,
+    up: Array,
     leaks: Array,
     members: Array,
     out: Array,
@@ -235,7 +238,6 @@ def solve(
     starts with a `Report` for each member, and the last one is returned. Once the budget of the `Options` in
     `settings` is spent the status is RUNNING, and `resume` takes that member up again.
     """
-    down, local, up = blocks
     k, spacing = down.shape[1], out.shape[1] * out.shape[2]
     options, report = overlay(Options, pointer(settings)), overlay(Report, pointer(work))
     origin, _ = take(pointer(work) + REPORT * len(members), space_size(k))

@@ -86,6 +86,21 @@ class Boundary(NamedTuple):
     local: Array | None = None
     rising: Array | None = None
     falling: Array | None = None
+    # For the rows that these blocks are part of, if not that of the `Settings`.
+    slack: float | None = None
+
+    @property
+    def is_default(self) -> bool:
+        return self.local is None and self.rising is None and self.falling is None
+
+    def completed(self, local: Callable[[], Array], rising: Array, falling: Array) -> Boundary:
+        """With these in place of the blocks that are None."""
+        return Boundary(
+            local() if self.local is None else self.local,
+            rising if self.rising is None else self.rising,
+            falling if self.falling is None else self.falling,
+            self.slack,
+        )
 
 
 class Cause(Code):
@@ -109,6 +124,8 @@ class Cause(Code):
     # The level asked for.
     TOO_MANY_LEVELS = auto()
     BEYOND_INTEGERS = auto()
+    # The members of the stack, and the capacity.
+    TOO_MANY_BUFFERS = auto()
     # The limit.
     TOO_MANY_TERMS = auto()
     TOO_MANY_POINTS = auto()
@@ -157,7 +174,7 @@ class Solution(NamedTuple):
 
 
 class Stationary(NamedTuple):
-    """`levels` is a `distribution.Levels`, NaN for each member that failed; None after invalid input."""
+    """`levels` is a `distribution.Levels` with NaN for each flagged member, or None after a worse fault."""
 
     status: Any
     levels: Any
@@ -180,6 +197,11 @@ def first_fault(status: Array) -> tuple[int, ...] | None:
 def member_of(array: Array, shape: tuple[int, ...], member: tuple[int, ...], core: int = 2) -> Array:
     """One member of an array whose axes before the last `core` broadcast to `shape`."""
     return np.broadcast_to(array, shape + array.shape[-core:])[member].copy()
+
+
+def spread(array: Array, shape: tuple[int, ...], core: int = 2) -> Array:
+    """An array whose axes before the last `core` are `shape`, to which they broadcast."""
+    return array if array.shape[:-core] == shape else member_of(array, shape, (), core)
 
 
 def places(leading: list[tuple[int, ...]], shape: tuple[int, ...]) -> Array:

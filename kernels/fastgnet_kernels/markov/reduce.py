@@ -9,7 +9,7 @@ import numpy as np
 
 from fastgnet_kernels.interrupt import interruptible
 from fastgnet_kernels.markov import quadratic
-from fastgnet_kernels.markov.layout import REPORT, Options, Report
+from fastgnet_kernels.markov.layout import REPORT, Options, Report, packed
 from fastgnet_kernels.markov.records import Cause, Fault, Settings, Solution, first_fault, places
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
@@ -27,17 +27,9 @@ _FLOPS_PER_CALL = 4e9
 _RUNNING = int(Status.RUNNING)
 
 
-def packed(settings: Settings, budget: int = 2**62) -> Array:
-    """The settings as the `Options` of a kernel."""
-    options = np.empty(Options.size)
-    options.view(Options.dtype)[0] = (
-        settings.method,
-        settings.tol,
-        settings.max_iter or MOST_STEPS,
-        settings.slack,
-        budget,
-    )
-    return options
+def _options(settings: Settings, budget: int = 2**62) -> Array:
+    steps = settings.max_iter or MOST_STEPS
+    return packed(Options, settings.method, settings.tol, steps, settings.slack, budget)
 
 
 @functools.lru_cache(maxsize=256)
@@ -45,7 +37,7 @@ def _plan(k: int, settings: Settings) -> tuple[int, Array, Any]:
     """The size of the workspace, the options, and the kernel in a form that sees Ctrl-C."""
     budget = max(1, int(_FLOPS_PER_CALL / (14 * k**3)))
     advance = quadratic.solve if budget > 1 else interruptible(quadratic.solve, 3e-10 * k**3)
-    return REPORT + LANES + quadratic.space_size(k), packed(settings, budget), advance
+    return REPORT + LANES + quadratic.space_size(k), _options(settings, budget), advance
 
 
 def _fault(status: int, member: tuple[int, ...] = ()) -> Fault:
@@ -54,13 +46,14 @@ def _fault(status: int, member: tuple[int, ...] = ()) -> Fault:
 
 def reduce_one(blocks: Blocks, settings: Settings, leaks: Array = _NOTHING) -> Solution:
     """Solve one QBD. With NO_DIAGONAL its rows lose the rates `leaks`."""
-    k = len(blocks[0])
+    down, local, up = blocks
+    k = len(down)
     size, options, advance = _plan(k, settings)  # type: ignore[arg-type]
     out, work = np.empty((4, k, k)), np.empty(size)
     errors = np.empty(4 * MOST_STEPS) if settings.trace else _NOTHING
-    report = advance(blocks, leaks, _ALONE, out, work, errors, options, False)
+    report = advance(down, local, up, leaks, _ALONE, out, work, errors, options, False)
     while report[0] == _RUNNING:
-        report = advance(blocks, leaks, _ALONE, out, work, errors, options, True)
+        report = advance(down, local, up, leaks, _ALONE, out, work, errors, options, True)
     if not report[0] and errors is _NOTHING:
         return tuple.__new__(Solution, (*report, out, None, None))
     found = Solution._make((*report, out, None, _fault(report[0]) if report[0] else None))
@@ -71,15 +64,15 @@ def reduce_one(blocks: Blocks, settings: Settings, leaks: Array = _NOTHING) -> S
 
 def reduce_stack(blocks: Blocks, shape: tuple[int, ...], settings: Settings) -> Solution:
     """Solve small QBDs whose leading axes broadcast to `shape`, many in one kernel call."""
-    k, options = blocks[0].shape[-1], packed(settings)
+    k, options = blocks[0].shape[-1], _options(settings)
     members = places([*(block.shape[:-2] for block in blocks), shape], shape)
-    rows: Any = tuple(block.reshape(-1, k) for block in blocks)
+    down, local, up = (block.reshape(-1, k) for block in blocks)
     out, reports = np.empty((4, len(members) * k, k)), np.empty((len(members), REPORT))
 
     def solve(start: int, stop: int) -> None:
         size = REPORT * (stop - start)
         work = np.empty(size + LANES + quadratic.space_size(k))
-        quadratic.solve(rows, _NOTHING, members[start:stop], out, work, _NOTHING, options, False)
+        quadratic.solve(down, local, up, _NOTHING, members[start:stop], out, work, _NOTHING, options, False)
         reports[start:stop] = work[:size].reshape(-1, REPORT)
 
     run_slices(solve, len(members), seconds_each=2e-6 + 5e-9 * k**3, workers=settings.workers)

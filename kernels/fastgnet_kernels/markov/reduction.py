@@ -8,6 +8,7 @@ sums in HAT_EXITS.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
@@ -161,6 +162,18 @@ def _ruin(fall: float) -> float:
     return (fall / (1.0 - fall)) ** 2 if fall < 0.5 else 1.0
 
 
+@inline
+def escape_bound(reached: Any, rising: Any) -> Any:
+    """The chance of climbing to the next level kept, from those of reaching this one and of then going up."""
+    return reached * rising / (1.0 - reached * (1.0 - rising))
+
+
+@inline
+def spans_phases(step: int, k: int) -> bool:
+    """Whether the steps so far cover a path through every phase."""
+    return step > 30 or 2 << step >= k
+
+
 @inner
 def _bound_error(space: Matrix, k: int, report: Report) -> float:
     """Bound the probability of the paths that come down only after they have passed the next level kept.
@@ -177,8 +190,7 @@ def _bound_error(space: Matrix, k: int, report: Report) -> float:
         falling_outside = max(falling_outside, down * (1.0 - returning[row]))
         rising = max(rising, dot(rise[row], returning, k))
     rising = min(rising, 1.0)
-    reached = min(report.carried, rising)
-    report.carried = reached * rising / (1.0 - reached * (1.0 - rising))
+    report.carried = escape_bound(min(report.carried, rising), rising)
     by_escape = report.carried + _ruin(falling_outside)
     copy_row(leaving, space[Row.ONES], k)
     if by_escape < _ruin(falling):
@@ -224,7 +236,7 @@ def exact_step(space: Matrix, k: int, report: Report, tol: float) -> float:
     if error <= tol:
         # Small entries must have settled too, and the steps must span a path through every phase.
         error = max(error, largest_ratio(increment, hat, k) ** 2)
-        if error <= tol and (step > 30 or 2 << step >= k):
+        if error <= tol and spans_phases(step, k):
             add_product(space[Row.HAT_EXITS], carrier, space[Row.CLIMB], k)
             return error
         error = max(error, 2.0 * tol)

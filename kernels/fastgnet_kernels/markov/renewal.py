@@ -7,6 +7,8 @@ A is the generator of the phases, and B that of the phases at level 0 when moves
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastgnet_kernels.markov.classes import Phases, analyse, sojourn_times
@@ -33,72 +35,51 @@ def _sum_of_powers(rate: Array) -> Array:
     raise Failure(Status.OUT_OF_RANGE, Cause.RARE_PHASES)
 
 
-class Renewal:
-    """(I - R)⁻¹ and the powers of R, for a positive recurrent chain.
+class Renewal(NamedTuple):
+    """The inverse of I - R, and the x and b that gave it; x is zero if there is none to be had."""
+
+    inverse: Array
+    x: Array
+    b: Array
+    # The transient phases. The balance holds among them, and among the others.
+    passing: Array
+
+
+def renewal(
+    rate: Array, moves: Array, phases: Phases, flows: tuple[Array, Array], floor: Array, blocked: Array
+) -> Renewal:
+    """For a positive recurrent chain.
 
     Args:
         rate: R.
         moves: The off-diagonal part of A.
         phases: Its classes.
-        falls: The rate at which the level falls in each phase.
-        rises: That at which it rises.
+        flows: The rates at which the level falls and rises in each phase.
         floor: The off-diagonal part of B.
         blocked: The rate at which level 0 turns moves away, weighted by their depth.
     """
-
-    def __init__(
-        self,
-        rate: Array,
-        moves: Array,
-        phases: Phases,
-        falls: Array,
-        rises: Array,
-        floor: Array,
-        blocked: Array,
-    ) -> None:
-        self.rate = rate
-        x, b = phases.classes.sum(0), np.zeros(len(rate))
-        for pi in phases.classes:
-            inside = np.flatnonzero(pi)
-            idle = analyse(floor[inside][:, inside]).classes[0]
-            # The multiple follows from the drift or from one entry of b; take whichever cancels less.
-            best = np.argmax(idle / np.maximum(pi[inside], TINY))
-            phase, net = inside[best], pi @ (falls - rises)
-            kept = 1 - (pi @ rate[:, phase]) / pi[phase]
-            by_entry = kept * (pi @ (falls + rises)) > net
-            b[inside] = idle * (kept * pi[phase] / idle[best] if by_entry else net / (idle @ blocked[inside]))
-        passing = x == 0
-        self._within = passing[:, None] == passing
-        if ((x < TINY) & ~passing).any() or rate[~passing][:, passing].any():
-            # Some phase is too rare for float64, so there is no x to be had.
-            self._balance = None
-            self.inverse = _sum_of_powers(rate)
-            return
-        if passing.any():
-            for vector, chain in ((x, moves), (b, floor)):
-                rows = chain[passing]
-                vector[passing] = sojourn_times(rows[:, passing], rows[:, ~passing].sum(1)).sum(0)
-            b[passing] /= x[passing].max()
-            x[passing] /= x[passing].max()
-        self._balance = x, b
-        ratios = x / x[:, None]
-        self.inverse = sojourn_times((rate * self._within).T * ratios, b / x).T * ratios
-        if passing.any():
-            self.inverse += self.inverse @ (rate * ~self._within) @ self.inverse
-
-    def powers(self, count: int) -> Array:
-        """R to the 1, 2, 4, ...; the list ends early with a power that is zero.
-
-        Squaring doubles relative errors. Restoring x Rⁿ + b (I + ... + Rⁿ⁻¹) = x each time stops that.
-        """
-        powers = [self.rate]
-        x, b = self._balance or (None, None)
-        while len(powers) < count and powers[-1].any():
-            last = powers[-1]
-            power = last @ last
-            if x is not None and b is not None:
-                b = b + b @ (last * self._within)
-                excess = (x @ (power * self._within) + b) / x
-                power, b = np.where(self._within, power / excess, power), b / excess
-            powers.append(power)
-        return np.array(powers)
+    x, b, (falls, rises) = phases.classes.sum(0), np.zeros(len(rate)), flows
+    for pi in phases.classes:
+        inside = np.flatnonzero(pi)
+        idle = analyse(floor[inside][:, inside]).classes[0]
+        # The multiple follows from the drift or from one entry of b; take whichever cancels less.
+        best = np.argmax(idle / np.maximum(pi[inside], TINY))
+        phase, net = inside[best], pi @ (falls - rises)
+        kept = 1 - (pi @ rate[:, phase]) / pi[phase]
+        by_entry = kept * (pi @ (falls + rises)) > net
+        b[inside] = idle * (kept * pi[phase] / idle[best] if by_entry else net / (idle @ blocked[inside]))
+    passing = x == 0
+    if ((x < TINY) & ~passing).any() or rate[~passing][:, passing].any():
+        # Some phase is too rare for float64.
+        return Renewal(_sum_of_powers(rate), 0 * x, b, passing)
+    if passing.any():
+        for vector, chain in ((x, moves), (b, floor)):
+            rows = chain[passing]
+            vector[passing] = sojourn_times(rows[:, passing], rows[:, ~passing].sum(1)).sum(0)
+        b[passing] /= x[passing].max()
+        x[passing] /= x[passing].max()
+    within, ratios = passing[:, None] == passing, x / x[:, None]
+    inverse = sojourn_times((rate * within).T * ratios, b / x).T * ratios
+    if passing.any():
+        inverse += inverse @ (rate * ~within) @ inverse
+    return Renewal(inverse, x, b, passing)

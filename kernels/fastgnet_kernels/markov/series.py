@@ -61,9 +61,9 @@ def left_polynomial(x: Array, blocks: Array) -> Array:
     return tails(blocks.transpose(0, 2, 1), x.T)[0].T
 
 
-def sums_from(blocks: Array) -> Array:
+def sums_from(blocks: Array, axis: int = 0) -> Array:
     """For each i the sum of ``blocks[i:]``."""
-    return blocks[::-1].cumsum(0)[::-1]
+    return np.flip(np.flip(blocks, axis).cumsum(axis), axis)
 
 
 def add_convolution(target: Array, source: Array, weights: Array, lag: int, start: int = 0) -> None:

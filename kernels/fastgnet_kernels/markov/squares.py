@@ -8,10 +8,28 @@ from __future__ import annotations
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.linalg.product import product
 from fastgnet_kernels.memory import Matrix, Pointer
-from fastgnet_kernels.vector import LANES, largest, load, maximum, padded, splat, store, total, where
+from fastgnet_kernels.vector import (
+    LANES,
+    Mask,
+    first_lanes,
+    largest,
+    load,
+    maximum,
+    padded,
+    splat,
+    store,
+    total,
+    where,
+)
 
 # Below this a number may have lost digits to underflow on its way.
 TINY = 1e-290
+
+
+@inline
+def lane_of(column: int, at: int) -> Mask:
+    """The lane that holds `column` in the vector that starts `at`, if any does."""
+    return first_lanes(column + 1 - at) ^ first_lanes(column - at)
 
 
 @inline
