@@ -13,14 +13,7 @@ from fastgnet_kernels.linalg import lu
 from fastgnet_kernels.linalg.dense import fill
 from fastgnet_kernels.memory import Matrix, Pointer, as_integers, matrix, stack
 from fastgnet_kernels.overflow import interior
-from fastgnet_kernels.overflow.layout import (
-    Form,
-    Mode,
-    Phase,
-    Row,
-    integers,
-    state_of,
-)
+from fastgnet_kernels.overflow.layout import Form, Mode, Phase, Row, integers, state_of
 from fastgnet_kernels.overflow.shares import ShareMatrix, add_dense, send
 from fastgnet_kernels.vector import row_stride
 

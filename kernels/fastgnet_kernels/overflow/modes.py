@@ -10,14 +10,7 @@ import math
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.memory import Matrix
 from fastgnet_kernels.overflow import interior, linear
-from fastgnet_kernels.overflow.layout import (
-    TIE,
-    Mode,
-    Phase,
-    Row,
-    integers,
-    state_of,
-)
+from fastgnet_kernels.overflow.layout import TIE, Form, Mode, Phase, Row, integers, state_of
 from fastgnet_kernels.overflow.shares import ShareMatrix, send
 
 # Pending flow this small, relatively, no longer changes a rate.
@@ -28,6 +21,10 @@ _MOST_SWEEPS = 400.0
 # Interior-point steps take about this many solves. A Newton step is slow if at its pace more would be needed.
 _INTERIOR_SOLVES = 30
 _MOST_SLOW_STEPS = 6
+# Once Newton steps have taken as long themselves, they go on only if they seem this near to the end.
+_LAST_STEPS = 8
+# On a grid an interior-point step costs this many Newton steps, in whose factors idle rows cause no fill.
+_WIDE_FRONT_COST = 4
 
 
 @inline
@@ -135,9 +132,12 @@ def revise_guess(work: Matrix, bounded: bool) -> float:
     state.idle_steps = 0 if progress else state.idle_steps + 1
     state.fewest_flips = min(state.fewest_flips, flips)
     state.most_guessed = max(state.most_guessed, guessed)
-    state.slow_steps += not state.misplaced - misplaced > misplaced / _INTERIOR_SOLVES
-    state.misplaced = misplaced
-    creeping = state.slow_steps >= _MOST_SLOW_STEPS or state.solves >= _INTERIOR_SOLVES
+    placed, state.misplaced = state.misplaced - misplaced, misplaced
+    wide = state.form == Form.EXTERNAL and 4 * flips * flips > state.high - state.low
+    worth = _INTERIOR_SOLVES * (_WIDE_FRONT_COST if wide else 1)
+    state.slow_steps += not placed > misplaced / worth
+    overdue = state.solves >= worth and not placed > misplaced / _LAST_STEPS
+    creeping = overdue or state.slow_steps >= _MOST_SLOW_STEPS
     # In a shorter group, one solve for each node is no worse than the remedies.
     long = state.high - state.low > 2 * _INTERIOR_SOLVES
     if flips == 0 and bounded:

@@ -9,9 +9,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.linalg.compensated import add_exactly
 from fastgnet_kernels.memory import Matrix, Pointer, as_integers
-from fastgnet_kernels.overflow.layout import (
-    ShareRow,
-)
+from fastgnet_kernels.overflow.layout import ShareRow
 from fastgnet_kernels.vector import (
     LANES,
     any_lane,
