@@ -18,11 +18,11 @@ from numpy.typing import NDArray
 import fastgnet
 from fastgnet._core import progress as _progress
 from fastgnet._core.arrays import (
-    EPSILON,
     FloatArray,
     as_floats_with_epsilon,
     batch_shape,
     is_sparse,
+    matrix_as_vector,
     require_square,
 )
 from fastgnet._core.errors import FastgnetError, InvalidModelError
@@ -111,11 +111,11 @@ def _as_input(name: str, value: Any) -> Any:
     if hasattr(value, "to_dask_array"):
         raise InvalidModelError(f"{name} is a Dask table: pass its to_dask_array(lengths=True)")
     if not isinstance(value, da.Array):
+        value = matrix_as_vector(value) if _CORE_AXES[name] == 1 else value
         floats, epsilon = as_floats_with_epsilon(name, value, copy=True)
-        if isinstance(value, np.matrix) and _CORE_AXES[name] == 1 and len(floats) == 1:
-            floats = floats[0]
         # A coarse dtype is kept, because row sums are judged by it.
-        return da.from_array(floats if epsilon == EPSILON else np.array(value), chunks=-1)
+        dtype = next(kind for kind in "dfe" if np.finfo(kind).eps == epsilon)
+        return da.from_array(floats.astype(dtype, copy=False), chunks=-1)
     if np.isnan(value.shape).any():
         raise InvalidModelError(f"{name} has chunks of unknown size: call its compute_chunk_sizes() first")
     leading = max(0, value.ndim - _CORE_AXES[name])

@@ -5,14 +5,17 @@ Each function draws on `ax`, or on a new figure, and returns that axis. None sho
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
 
-from fastgnet._core.arrays import FloatArray, as_floats, reject_entries
+from fastgnet._core import labels
+from fastgnet._core.arrays import FloatArray, as_floats, matrix_as_vector, reject_entries
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.names import ITEMS
 from fastgnet._core.options import check_count, check_flag
+from fastgnet._core.text import printable
 
 try:
     from matplotlib import ticker
@@ -44,7 +47,7 @@ def _axis(ax: Axes | None) -> Axes:
 
 def _literal(label: object) -> str:
     """Between dollar signs, Matplotlib would read a name as a formula."""
-    text = str(label)
+    text = printable(str(label))
     return (text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…").replace("$", r"\$")
 
 
@@ -134,7 +137,7 @@ def _ranked(
 def _loads(result: Any) -> FloatArray:
     if hasattr(result, "overloaded"):
         raise InvalidModelError("overflow flows do not hold their capacities: pass flows.rates / mu")
-    loads = np.atleast_1d(as_floats("result", getattr(result, "load", result)))
+    loads = np.atleast_1d(as_floats("result", matrix_as_vector(getattr(result, "load", result))))
     reject_entries("result", loads, ~(loads >= 0), "a load is a number, at least 0")
     if not loads.size:
         raise InvalidModelError(f"result has shape {loads.shape}: there is nothing to draw")
@@ -152,11 +155,15 @@ def utilization(
     Args:
         result: A G-network's `SteadyState`, or loads with the queues on the last axis, such as
             ``flows.rates / mu`` for an overflow network.
-        names: One for each queue.
+        names: One for each queue; by default those of the result.
         top: The most queues to draw.
         ax: Where to draw.
     """
     loads = _loads(result)
+    if names is None:
+        names = labels.Axes(result="n").match({"result": result}, labels.labels_of(result))[1].get(ITEMS)
+    if names is not None and not isinstance(names, Sized):
+        raise InvalidModelError(f"names = {names!r:.60}: it must have one name for each queue")
     if names is not None and len(names) != loads.shape[-1]:
         raise InvalidModelError(f"there are {len(names)} names for {loads.shape[-1]} queues")
     ax = _ranked(loads, None if names is None else list(names), "load", ax, check_count("top", top), 1.0)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.names import MEMBERS, item, subscripts
 
 FloatArray = NDArray[np.float64]
 _FLOAT = np.dtype(np.float64)
@@ -104,7 +105,7 @@ def row_sum_slack(terms: int, epsilon: float = EPSILON) -> float:
 
 
 def entry_name(name: str, index: Sequence[int]) -> str:
-    return f"{name}[{', '.join(str(int(i)) for i in index)}]" if len(index) else name
+    return f"{name}[{', '.join(subscripts(name, index))}]" if len(index) else name
 
 
 def first_true(mask: NDArray[np.bool_]) -> tuple[int, ...]:
@@ -113,7 +114,7 @@ def first_true(mask: NDArray[np.bool_]) -> tuple[int, ...]:
 
 def list_briefly(items: Sequence[Any] | NDArray[Any], most: int = 8) -> str:
     """``"0, 1, 2"``, or the first few and a count of the rest."""
-    shown = ", ".join(str(item) for item in items[:most])
+    shown = ", ".join(map(str, items[:most]))
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
@@ -134,7 +135,9 @@ def in_member(member: Sequence[int]) -> str:
     """The words that place a fault in a batch; none for a single model."""
     if not len(member):
         return ""
-    return f" in batch member {int(member[0]) if len(member) == 1 else tuple(int(i) for i in member)}"
+    return (
+        f" in batch member {item(member[0], MEMBERS) if len(member) == 1 else tuple(int(i) for i in member)}"
+    )
 
 
 def require_finite(name: str, array: FloatArray, core: int | None = None) -> None:

@@ -12,12 +12,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import fastgnet
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Axes
+from fastgnet._core.rows import Rule
 from fastgnet._families import FAMILIES
 
 if TYPE_CHECKING:
     from fastgnet._core.report import Report
 
 Values = Mapping[str, Any]
+# Takes what to call some blocks, the blocks by key, their rule, and the place of the one with the diagonal.
+# Returns the blocks with their rows rescaled, or None if they stay.
+Mend = Callable[..., list[Any] | None]
 OPTIONS = ("method", "tol", "max_iter", "workers")
 
 
@@ -50,7 +55,11 @@ class ModelType(NamedTuple):
     options: tuple[str, ...] = OPTIONS
     # The keys whose last axis the names label.
     named: tuple[str, ...] = ()
-    # Whether every axis runs over the named items, so that labelled files can be matched up.
+    # Which axes run over the same things, so that labels can be matched.
+    axes: Axes = Axes()
+    # Returns the values that `Mend` changes. Its last argument is true if no row may lose mass.
+    rows: Callable[[Values, Mend, bool], dict[str, Any]] = lambda values, mend, whole: {}
+    # Whether its keys may head the columns of a table of queues or edges.
     network: bool = False
     # The vectors for which a table may leave out an item.
     zero_if_missing: tuple[str, ...] = ()
@@ -99,6 +108,18 @@ def model_types() -> dict[str, ModelType]:
 
 def pick(values: Values, *keys: str) -> dict[str, Any]:
     return {key: values[key] for key in keys if key in values}
+
+
+def row_sums(rule: Rule, *groups: str) -> Callable[[Values, Mend, bool], dict[str, Any]]:
+    """`ModelType.rows` for groups of matrices, such as ``"p_plus p_minus"``, that each keep one rule."""
+
+    def rows(values: Values, mend: Mend, whole: bool) -> dict[str, Any]:
+        changes: dict[str, Any] = {}
+        for blocks in filter(None, (pick(values, *group.split()) for group in groups)):
+            changes.update(zip(blocks, mend(" + ".join(blocks), blocks, rule) or (), strict=False))
+        return changes
+
+    return rows
 
 
 def require_key(values: Values, key: str) -> None:

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 import fastgnet
+from fastgnet._core.text import printable
 from fastgnet.cli import _demo, _exits, _scaling, _solve, _warmup
 
 # Each module has `add_arguments(parser)` and `run(arguments)`.
@@ -83,6 +84,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _exits.CLOSED_PIPE
     except (fastgnet.FastgnetError, OSError, MemoryError, ModuleNotFoundError) as error:
-        print(f"fastgnet: error: {_describe(error)}", file=sys.stderr)
+        print(f"fastgnet: error: {printable(_describe(error))}", file=sys.stderr)
         return _exits.code_for(error)
     return code

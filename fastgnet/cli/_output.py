@@ -9,7 +9,6 @@ import errno
 import io
 import os
 import re
-import sys
 from collections.abc import Iterable
 from typing import Any, BinaryIO
 
@@ -17,6 +16,7 @@ import numpy as np
 
 import fastgnet
 from fastgnet._core.report import Report
+from fastgnet._core.text import printable
 from fastgnet.cli._exits import UsageError
 from fastgnet.cli._text import as_text
 from fastgnet.io import Model, _json
@@ -112,12 +112,11 @@ def deliver(model: Model, report: Report, arguments: argparse.Namespace) -> None
         _write_results(arguments.output, model, report, results)
     if arguments.plot and report.draw:
         _write_plot(arguments.plot, report)
-    if not arguments.quiet:
-        for note in model.notes:
-            print(note, file=sys.stderr)
     if arguments.json:
         print(_as_json(results), end="")
     elif not arguments.quiet:
-        print(as_text([*filter(None, [model.description]), *report.parts], arguments.top))
+        print(
+            printable(as_text([*filter(None, [model.description]), *report.parts], arguments.top), lines=True)
+        )
     if arguments.plot and not report.draw and not report.failure:
         raise UsageError("--plot: this result has no loads or distribution to draw")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 import re
+import sys
 from typing import TYPE_CHECKING, Any
 
 import fastgnet
@@ -32,12 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="FILE",
-        help="JSON, NPZ, MATLAB, Matrix Market or CSV; KEY=FILE or KEY=NUMBERS gives or replaces one value",
+        help="JSON, NPZ, MATLAB, Matrix Market, CSV or Excel; KEY=FILE or KEY=NUMBERS gives one value",
     )
     reading = parser.add_argument_group("reading, where a file does not tell")
     reading.add_argument("--family", help="such as gnetwork, overflow, chain, qbd, mg1 or gm1")
     reading.add_argument("--encoding", help="of text that is not Unicode, such as cp1252")
     reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="of CSV numbers: . or ,")
+    parser.add_argument("--normalize", action="store_true", help="rescale rows that miss their sum")
     add_solving_arguments(parser)
 
 
@@ -66,7 +68,7 @@ def _value(text: str) -> Any:
     try:
         numbers = [float(part) for part in text.split(",")]
     except ValueError:
-        return None if text.lower() in ("none", "null") else text
+        return {"none": None, "null": None, "true": True, "false": False}.get(text.lower(), text)
     return numbers if len(numbers) > 1 else numbers[0]
 
 
@@ -83,12 +85,17 @@ def run(arguments: argparse.Namespace) -> int:
         else:
             paths.append(word)
     # Messages of `load` advise family=..., so that spelling works here too.
-    for option in ("family", "encoding", "decimal"):
+    for option in ("family", "encoding", "decimal", "normalize"):
         values.setdefault(option, getattr(arguments, option))
     _output.check_destinations(
         arguments, [*paths, *(value for value in values.values() if isinstance(value, str))]
     )
-    return solve_and_report(fastgnet.load(*paths, **values), arguments)
+    model = fastgnet.load(*paths, **values)
+    if not arguments.quiet:
+        # Before the work, since a note may explain its failure.
+        for note in model.notes:
+            print(note, file=sys.stderr)
+    return solve_and_report(model, arguments)
 
 
 def _report(model: Model, options: dict[str, Any], quiet: bool) -> Report:
@@ -97,6 +104,8 @@ def _report(model: Model, options: dict[str, Any], quiet: bool) -> Report:
     from fastgnet._core.runs import Run
 
     model_type = model_types()[model.family]
+    if model_type.stationary:
+        model = model._rescaled(whole=True)
     for name in options:
         if name not in (*model_type.options, "workers") and options[name] != "auto":
             raise _exits.UsageError(f"--{name.replace('_', '-')} does not apply to the family {model.family}")

@@ -8,8 +8,10 @@ import numpy as np
 
 import fastgnet as fg
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.records import Kind, ModelType, Record, Values, pick, require_key
+from fastgnet._core.labels import Axes
+from fastgnet._core.records import Kind, ModelType, Record, Values, pick, require_key, row_sums
 from fastgnet._core.report import FIGURES, Report, how_solved, labels, long_form
+from fastgnet._core.rows import SUBSTOCHASTIC
 from fastgnet._core.runs import Run
 from fastgnet._core.summaries import (
     batch_mean,
@@ -118,6 +120,13 @@ RECORD = Record(
             _solve,
             _report,
             named=_PROBABILITIES + _WEIGHTS,
+            axes=Axes(
+                mu="n",
+                arrivals_plus="n",
+                arrivals_minus="n",
+                **dict.fromkeys(_PROBABILITIES + _WEIGHTS, "nn"),
+            ),
+            rows=row_sums(SUBSTOCHASTIC, "p_plus p_minus"),
             network=True,
             zero_if_missing=("arrivals_plus", "arrivals_minus"),
             build=_build,

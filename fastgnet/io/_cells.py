@@ -11,11 +11,17 @@ import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from fastgnet._core.arrays import FloatArray
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.names import NARROW
+from fastgnet._core.rows import Digits
+from fastgnet.io import _digits, _limits
 
 # In order of preference, since a comma may also be a decimal mark.
 _DELIMITERS = "\t;|, "
-_SAMPLE_ROWS = 200
+_SAMPLE_ROWS, _SAMPLE_BYTES = 200, 2**18
 _LOOKS_NUMERIC = re.compile(r"[-+−]?[.,]?\d(?:[\d.,]|[ '’]\d{3})*(?:[eE][-+−]?\d+)? ?%?", re.ASCII)
 _NUMBER = {
     mark: re.compile(
@@ -26,7 +32,9 @@ _NUMBER = {
 }
 # What programs write, which needs none of the slow care below.
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?", re.ASCII)
-_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PLAIN_CELLS = re.compile(r"[-+.\deE]*", re.ASCII)
+_FRACTION = re.compile(r"([-+]?\d{1,30}) ?/ ?(0*[1-9]\d{0,30})", re.ASCII)
+_COMMENT = re.compile(r"^(?:#(?:[ #].*)?|% .*)$", re.MULTILINE)
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
@@ -36,12 +44,15 @@ class Row(NamedTuple):
 
 
 def is_number(cell: str) -> bool:
-    return _LOOKS_NUMERIC.fullmatch(cell) is not None
+    return bool(_LOOKS_NUMERIC.fullmatch(cell) or _FRACTION.fullmatch(cell))
 
 
-def folded(name: str) -> str:
-    """The form in which names are matched."""
-    return unicodedata.normalize("NFC", name.translate(_NARROW)).casefold()
+def counts_from(cells: list[str]) -> int | None:
+    """0 or 1, if the cells count up from there."""
+    start = {"0": 0, "1": 1}.get(cells[0]) if cells else None
+    return (
+        None if start is None or any(cell != str(place) for place, cell in enumerate(cells, start)) else start
+    )
 
 
 def _clean(cell: str) -> str:
@@ -54,9 +65,16 @@ def _clean(cell: str) -> str:
     elif cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
     # Full-width digits become plain ones, but a power such as 10² must not become 102.
-    return unicodedata.normalize(
-        "NFC", cell.translate(_NARROW) if is_number(cell.translate(_NARROW)) else cell
-    )
+    return unicodedata.normalize("NFC", cell.translate(NARROW) if is_number(cell.translate(NARROW)) else cell)
+
+
+def tidy(record: list[str]) -> list[str]:
+    """Cleaned cells, without the empty ones at the end."""
+    is_plain = _PLAIN_CELLS.fullmatch("".join(record[1:]))
+    cells = [*map(_clean, record[:1]), *(record[1:] if is_plain else map(_clean, record[1:]))]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
@@ -64,24 +82,23 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
     line = 1
     try:
         for record in reader:
-            cells = [_clean(cell) for cell in record]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
+            if cells := tidy(record):
                 yield Row(line, cells)
             line = reader.line_num + 1
     except csv.Error as error:
         raise InvalidModelError(f"line {line}: {error}; is a quotation mark not closed?") from None
 
 
-def _guess_delimiter(text: str, decimal: str | None) -> str:
+def _guess_delimiter(whole: str, decimal: str | None) -> str:
+    text = whole[: whole.find("\n", _SAMPLE_BYTES) + 1 or None][: 16 * _SAMPLE_BYTES]
+
     def rows_split_by(delimiter: str) -> int:
         with contextlib.suppress(InvalidModelError):
             sample = itertools.islice(_split(text, delimiter), _SAMPLE_ROWS)
             return sum(len(row.cells) > 1 and any(map(is_number, row.cells)) for row in sample)
         return 0
 
-    counts = {delimiter: rows_split_by(delimiter) for delimiter in _DELIMITERS}
+    counts = {delimiter: rows_split_by(delimiter) if delimiter in text else 0 for delimiter in _DELIMITERS}
     # One column, with a separator after each number.
     if re.search(r"(?m)^[-\d.,]+;+$", text) and not counts[";"]:
         return ";"
@@ -98,36 +115,78 @@ def _guess_delimiter(text: str, decimal: str | None) -> str:
 class Grid:
     """The rows of a file that are neither empty nor comments."""
 
-    def __init__(self, text: str, decimal: str | None) -> None:
-        declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
-        text = re.sub(r"(?m)^(?:#(?:[ #].*)?|% .*)$", "", text[declared.end() - 1 :] if declared else text)
-        self.delimiter = declared[1] if declared else _guess_delimiter(text, decimal)
-        self.rows = list(_split(text, self.delimiter))
-        self.decimal = decimal
+    def __init__(self, rows: list[Row], delimiter: str, decimal: str | None, head: str = "") -> None:
+        # A table need not start in the first column.
+        margin = min((next(at for at, cell in enumerate(row.cells) if cell) for row in rows[:1]), default=0)
+        if margin and (margin := min(next(at for at, cell in enumerate(row.cells) if cell) for row in rows)):
+            rows = [Row(row.line, row.cells[margin:]) for row in rows]
+        self.rows, self.delimiter, self.decimal = rows, delimiter, decimal
+        self.digits = Digits()
+        self._head = head
 
-    def numbers(self, cells: list[tuple[int, str]]) -> list[float]:
-        """The values of these cells, each given with its line. All share one decimal mark."""
+    @classmethod
+    def of_text(cls, text: str, decimal: str | None) -> Grid:
+        declared = re.match(r'"?sep=([^"\n])"?\n', text, re.IGNORECASE)
+        head = text[: text.find("\n", _SAMPLE_BYTES) + 1 or None]
+        text = text[declared.end() - 1 :] if declared else text
+        text = _COMMENT.sub("", text) if "#" in text or "% " in text else text
+        delimiter = declared[1] if declared else _guess_delimiter(text, decimal)
+        # Every cell and row becomes a Python object.
+        _limits.require_memory(5 * len(text) + 80 * text.count(delimiter) + 300 * text.count("\n"))
+        return cls(list(_split(text, delimiter)), delimiter, decimal, head)
+
+    def comment_above(self, row: Row) -> Row | None:
+        """The cells of a comment on the line before this row."""
+        lines = self._head.split("\n", row.line)
+        if not 1 < row.line <= len(lines) or not _COMMENT.fullmatch(line := lines[row.line - 2]):
+            return None
+        line = line.lstrip("#% ")
+        delimiter = next((mark for mark in self.delimiter.strip(" ") + _DELIMITERS if mark in line), " ")
+        with contextlib.suppress(InvalidModelError):
+            return next((Row(row.line - 1, found.cells) for found in _split(line, delimiter)), None)
+        return None
+
+    def is_default_index(self, names: list[str]) -> bool:
+        """Whether these are the numbers that pandas, or in quotes R, gives to rows without names."""
+        start = counts_from(names)
+        return start == 0 or (start == 1 and '"1"' in self._head)
+
+    def numbers(self, rows: list[Row], skip: int = 0) -> FloatArray:
+        """The values of these cells, in one flat array. All share one decimal mark."""
+        self.digits = _digits.in_cells(cell for row in rows for cell in row.cells[skip:])
+        count = sum(len(row.cells) - skip for row in rows)
+
+        def cells() -> Iterator[str]:
+            return itertools.chain.from_iterable(row.cells[skip:] for row in rows)
+
         is_point = self.decimal == "." or (self.decimal is None and self.delimiter != ";")
-        if is_point and all(_PLAIN.fullmatch(cell) for _, cell in cells):
-            return [float(cell) for _, cell in cells]
-        for line, cell in cells:
-            if not is_number(cell):
-                found = f"{cell!r:.40} is not a number" if cell else "a cell is empty; write 0 for none"
-                raise InvalidModelError(f"line {line}: {found}")
-        mark = self.decimal or self._decimal_mark(cells)
-        values = []
-        for line, cell in cells:
+        if is_point and all(_PLAIN_CELLS.fullmatch("".join(row.cells[skip:])) for row in rows):
+            with contextlib.suppress(ValueError):
+                return np.fromiter(map(float, cells()), float, count)
+        lines: dict[str, int] = {}
+        for row in rows:
+            for cell in row.cells[skip:]:
+                if cell not in lines:
+                    if not is_number(cell):
+                        found = (
+                            f"{cell!r:.40} is not a number" if cell else "a cell is empty; write 0 for none"
+                        )
+                        raise InvalidModelError(f"line {row.line}: {found}")
+                    lines[cell] = row.line
+        _limits.require_memory(150 * len(lines))
+        mark, values = self.decimal or self._decimal_mark(lines), {}
+        for cell, line in lines.items():
             if (value := _parse(cell, mark)) is None:
                 raise InvalidModelError(
                     f"line {line}: {cell!r:.40} is not a number with a decimal {_MARK_NAMES[mark]}"
                     + ("" if self.decimal else ", and all numbers of a file must have the same mark")
                 )
-            values.append(value)
-        return values
+            values[cell] = value
+        return np.fromiter(map(values.__getitem__, cells()), float, count)
 
-    def _decimal_mark(self, cells: list[tuple[int, str]]) -> str:
+    def _decimal_mark(self, lines: dict[str, int]) -> str:
         doubtful = None
-        for line, cell in cells:
+        for cell, line in lines.items():
             point, comma = _parse(cell, "."), _parse(cell, ",")
             if (point is None) != (comma is None):
                 return "," if point is None else "."
@@ -137,13 +196,15 @@ class Grid:
         if doubtful:
             line, cell, (small, large) = doubtful
             raise InvalidModelError(
-                f"line {line}: {cell!r} may be {small:g} or {large:g}. Name the decimal mark, with "
+                f"line {line}: {cell!r:.40} may be {small:g} or {large:g}. Name the decimal mark, with "
                 "decimal=. or decimal=,"
             )
         return "."
 
 
 def _parse(cell: str, mark: str) -> float | None:
+    if fraction := _FRACTION.fullmatch(cell):
+        return int(fraction[1]) / int(fraction[2])
     if not (match := _NUMBER[mark].fullmatch(cell.replace("−", "-"))):
         return None
     digits, exponent, percent = match.groups()

@@ -8,8 +8,9 @@ import numpy as np
 
 from fastgnet._core.arrays import is_sparse
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.records import Kind, model_types
 from fastgnet.io import _sheets
-from fastgnet.io._contents import BARE, Contents, Sheet, unwrapped
+from fastgnet.io._contents import BARE, Contents, Listed, Sheet, unwrapped
 from fastgnet.io._keys import canonical, known_keys
 
 _QBD = ("down", "local", "up")
@@ -21,7 +22,7 @@ _BOUNDARY_KEYS = {
 
 
 def is_array(value: Any) -> bool:
-    return isinstance(value, Sheet | np.ndarray) or is_sparse(value)
+    return isinstance(value, Sheet | Listed | np.ndarray) or is_sparse(value)
 
 
 def _take_numbered(values: dict[str, Any], letter: str, first: int) -> list[Any]:
@@ -46,7 +47,14 @@ def _name_blocks(contents: Contents, blocks: Any, family: str | None) -> None:
             "it holds blocks, but not which way they go: give family=mg1 or family=qbd if the first goes "
             "down, or family=gm1 if it goes up"
         )
-    if isinstance(blocks, Sheet) or getattr(blocks, "ndim", 3) == 2:
+    if isinstance(blocks, Listed):
+        raise InvalidModelError(f"the family {family} needs several blocks, and a list of edges gives one")
+    if isinstance(blocks, Sheet):
+        blocks = _sheets.decide_first_row(blocks, contents.notes)
+    if isinstance(blocks, Sheet) and (blocks.rows or blocks.columns):
+        parts = _sheets.labelled_blocks("the matrix", blocks)
+        blocks = parts if family == "qbd" else blocks
+    elif isinstance(blocks, Sheet) or getattr(blocks, "ndim", 3) == 2:
         blocks = _sheets.side_by_side("the matrix", unwrapped(blocks))
     if family == "qbd" and len(blocks) != 3:
         raise InvalidModelError(f"a qbd has three blocks, but there are {len(blocks)}")
@@ -64,7 +72,22 @@ def from_smcsolver(contents: Contents, family: str | None) -> None:
     """Rename A or A0, A1, ..., and the blocks of the boundary that go with them."""
     values = contents.values
     # A saved workspace often has a scalar mu, so only matrices speak for another family.
-    others = () if family else ("p_plus", "p_minus", "w_plus", "w_minus", "routing", "target", "b")
+    others = (
+        ()
+        if family
+        else (
+            "p_plus",
+            "p_minus",
+            "w_plus",
+            "w_minus",
+            "routing",
+            "p_or_q",
+            "off_diagonal",
+            "generator",
+            "target",
+            "b",
+        )
+    )
     has_own_keys = any(key in (*_QBD, "blocks", *others) for key in values)
     if has_own_keys or family not in (None, *_BOUNDARY_KEYS):
         return
@@ -78,30 +101,57 @@ def from_smcsolver(contents: Contents, family: str | None) -> None:
         _name_blocks(contents, values.pop("A"), family)
 
 
-def _generator(rates: Sheet) -> Sheet:
-    from scipy import sparse
+def lone_matrix(values: dict[str, Any]) -> str | None:
+    """The name of the only matrix or, if there is no matrix, of the only vector."""
+    shapes = {key: unwrapped(value).shape for key, value in values.items() if is_array(value)}
+    for axes in (2, 1):
+        if found := [key for key, shape in shapes.items() if sum(size > 1 for size in shape) >= axes]:
+            return None if found[1:] else found[0]
+    return None
 
-    moves = rates.values - sparse.diags_array(rates.values.diagonal())
-    return rates._replace(values=(moves - sparse.diags_array(moves.sum(1))).tocsr())
 
+def name_lone_array(contents: Contents, family: str | None, present: set[str]) -> None:
+    """An array without a key is the family's main matrix or its blocks, and by default a Markov chain.
 
-def name_lone_array(contents: Contents, family: str | None) -> None:
-    """A file with one array and no key for it is a Markov chain, or the blocks of a structured one."""
-    key, value = next(iter(contents.values.items()), (BARE, None))
-    unnamed = key in (BARE, "probability", "rate") or (
-        contents.lenient and canonical(key) not in known_keys()
-    )
-    if len(contents.values) != 1 or not is_array(value) or not unnamed:
-        return
-    shape = unwrapped(contents.values.pop(key)).shape
-    if family in (None, "chain") and len(shape) == 2 and shape[0] == shape[1]:
-        is_edge_list = key == "rate" and not contents.lenient
-        contents.values["p_or_q"] = _generator(value) if is_edge_list and isinstance(value, Sheet) else value
-    elif (family in _BOUNDARY_KEYS and shape) or (
-        family is None and _holds_blocks(value) and (len(shape) == 3 or shape[1] % shape[0] == 0)
-    ):
-        _name_blocks(contents, value, family)
+    `present` are the keys of all files and arguments.
+    """
+    values, model_type = contents.values, model_types()[family or "chain"]
+    known = model_type.kinds.keys() if family else known_keys()
+    unnamed = {
+        key: value
+        for key, value in values.items()
+        if key in (BARE, "probability", "rate") or (contents.lenient and canonical(key) not in known)
+    }
+    main = {key for key in model_type.named if model_type.kinds[key] is not Kind.VECTOR or len(values) == 1}
+    if len(values) == 1:
+        key = next(iter(unnamed), None)
     else:
+        is_needed = contents.lenient and main and not present & (main if family else set(known))
+        key = lone_matrix(unnamed) if is_needed else None
+    if key is None or not is_array(value := values[key]):
+        return
+    shape, is_alone = unwrapped(value).shape, len(values) == 1
+    if isinstance(value, Sheet) and value.first_row and shape[0] == shape[1] + 1:
+        shape = shape[1], shape[1]
+    is_square = len(shape) == 2 and shape[0] == shape[1]
+    if (family in _BOUNDARY_KEYS and shape) or (
+        family is None
+        and not is_square
+        and _holds_blocks(value)
+        and (len(shape) == 3 or shape[1] % shape[0] == 0)
+    ):
+        _name_blocks(contents, values.pop(key), family)
+        role = "the blocks"
+    elif main and not present & main and (is_square or family not in (None, "chain")):
+        role = model_type.named[0]
+        is_rates = key == "rate" and isinstance(value, Listed) and role in ("p_or_q", "generator")
+        values[role] = value._replace(generator=True) if is_rates else value
+        del values[key]
+    elif is_alone:
         raise InvalidModelError(
             f"it holds one array, of shape {shape}, and not what that is: give it a key, as in p_plus=FILE"
         )
+    else:
+        return
+    if not is_alone or role not in ("p_or_q", "the blocks"):
+        contents.notes.append(f"Read {key or 'the array'} as {role}.")

@@ -36,6 +36,8 @@ def _advice(text: str, position: int) -> str:
 
 
 def parse(text: str) -> Any:
+    # Every number and list becomes a Python object.
+    _limits.require_memory(64 * text.count(",") + 128 * text.count("[") + 256 * text.count("{"))
     try:
         return json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
+from pathlib import Path
+
 from fastgnet._core.errors import InvalidModelError
 
 TEXT_BYTES = 2**28
@@ -9,6 +13,7 @@ ARRAY_BYTES = 2**32
 AXES = 32
 SPARSE_ROWS = 2**27
 ARRAYS = 2**17
+_NOT_WORTH_ASKING = 2**26
 
 
 def require_at_most(what: str, size: int, limit: int, advice: str = "") -> None:
@@ -23,3 +28,48 @@ def require_text_size(size: int) -> None:
 
 def require_array_size(size: int) -> None:
     require_at_most("the size of the arrays in bytes", size, ARRAY_BYTES)
+    # An array as it is read, the model's own copy, and room to check it.
+    require_memory(5 * size // 2)
+
+
+def _free_memory() -> int:
+    """What this process can still take, by the machine, its container and its own limit."""
+    free, mapped, resident = [2**63], 0, 0
+    with contextlib.suppress(OSError, ValueError):
+        pages = Path("/proc/self/statm").read_text().split()[:2]
+        mapped, resident = (int(count) * os.sysconf("SC_PAGE_SIZE") for count in pages)
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        free.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") - resident)
+    with contextlib.suppress(OSError, ValueError):
+        free.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - resident)
+    with contextlib.suppress(ImportError):
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            free.append(cap - mapped)
+    return max(min(free), 0)
+
+
+def require_memory(size: int) -> None:
+    if size > _NOT_WORTH_ASKING and size > (free := _free_memory()):
+        raise InvalidModelError(
+            f"it needs about {size / 2**30:.3g} GiB of memory, "
+            f"and this process is limited to {free / 2**30:.3g} more"
+        )
+
+
+def require_sparse_rows(what: str, count: int) -> None:
+    """A few bytes can declare them, and each takes a pointer here and an entry of a few vectors later."""
+    require_at_most(what, count, SPARSE_ROWS)
+    require_memory(32 * count)
+
+
+class Budget:
+    """The room left for the arrays of one file, which may hold more than the model needs."""
+
+    def __init__(self) -> None:
+        self._used = 0
+
+    def spend(self, size: int) -> None:
+        require_array_size(self._used + size)
+        self._used += size

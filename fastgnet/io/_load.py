@@ -3,29 +3,19 @@
 from __future__ import annotations
 
 import contextlib
-import io
 import os
-import re
+import warnings
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any
 
 from fastgnet._core.arrays import list_briefly
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.options import check_choice
+from fastgnet._core.options import check_choice, check_flag
 from fastgnet._core.records import Kind, model_types, shape_of
-from fastgnet.io import (
-    _conventions,
-    _csv,
-    _document,
-    _json,
-    _limits,
-    _npz,
-    _scipy_formats,
-    _sheets,
-    _text,
-    _values,
-)
-from fastgnet.io._contents import BARE, Contents, Undecoded, Unreadable, unwrapped
+from fastgnet._core.text import printable
+from fastgnet.io import _conventions, _document, _formats, _matching, _values
+from fastgnet.io._contents import Contents, Undecoded, Unreadable, unwrapped
+from fastgnet.io._csv import Wanted
 from fastgnet.io._keys import canonical, check_family, guess_family, misspelt, unknown_key
 from fastgnet.io._model import Model
 
@@ -36,68 +26,13 @@ Path = str | os.PathLike[str]
 def _naming(*paths: Path) -> Iterator[None]:
     try:
         yield
-    except InvalidModelError as error:
+    except (InvalidModelError, MemoryError) as error:
         if not paths:
             raise
-        raise InvalidModelError(f"{', '.join(os.fspath(path) for path in paths)}: {error}") from None
-
-
-@contextlib.contextmanager
-def _foreign_reader(kind: str) -> Iterator[None]:
-    """NumPy, SciPy and zipfile raise errors of a dozen types for a damaged file."""
-    try:
-        yield
-    except (InvalidModelError, MemoryError):
-        raise
-    except Exception as error:
-        raise InvalidModelError(f"it is not a readable {kind} file: {error!s:.200}") from None
-
-
-def _read_text(text: str, suffix: str, decimal: str | None, kind: Kind | None) -> Contents:
-    if suffix == ".mtx" or re.match(r"\s*%%?MatrixMarket", text, re.IGNORECASE):
-        with _foreign_reader("Matrix Market"):
-            return _scipy_formats.read_market(text)
-    if suffix == ".json" or re.match(r"\s*(\{|\[\s*[-\d\[])", text):
-        tree = _json.parse(text)
-        is_array = isinstance(tree, list) or (
-            isinstance(tree, dict) and "shape" in tree and "format" not in tree
-        )
-        return (
-            Contents({BARE: _document.decode_array("array", tree)}) if is_array else _document.from_tree(tree)
-        )
-    return _csv.read(text, decimal, kind)
-
-
-def _read(path: Path, encoding: str | None, decimal: str | None, kind: Kind | None = None) -> Contents:
-    """The first bytes tell the format, and the suffix where they do not."""
-    suffix = os.path.splitext(path)[1].lower()
-    with open(path, "rb") as opened:
-        file: BinaryIO = opened
-        if not os.path.isfile(path):
-            file = io.BytesIO(opened.read(_limits.TEXT_BYTES + 1))
-            _limits.require_text_size(len(file.getbuffer()))
-        size = file.seek(0, os.SEEK_END)
-        if not size:
-            raise InvalidModelError("the file is empty")
-        file.seek(0)
-        start = file.read(10)
-        file.seek(0)
-        if start.startswith(b"PK\x03\x04") or suffix == ".npz":
-            with _foreign_reader("NPZ"):
-                return _npz.read(file)
-        if start.startswith(b"\x93NUMPY") or suffix == ".npy":
-            _limits.require_array_size(size)
-            with _foreign_reader("NPY"):
-                return Contents({BARE: _npz.read_array(file, size)})
-        if re.match(rb"\x80[\x02-\x05]", start):
-            raise InvalidModelError("it is a pickle, which could run any code and is never loaded")
-        if start.startswith(b"# Created") and suffix == ".mat":
-            raise InvalidModelError("it is in Octave's text format: save it again with save -v7")
-        if re.match(rb"MATLAB \d\.\d", start) or suffix == ".mat":
-            with _foreign_reader("MATLAB"):
-                return _scipy_formats.read_matlab(file)
-        _limits.require_text_size(size)
-        return _read_text(_text.decode(file.read(), encoding), suffix, decimal, kind)
+        cause = "it does not fit in memory" if isinstance(error, MemoryError) else error
+        raise InvalidModelError(
+            printable(f"{', '.join(os.fspath(path) for path in paths)}: {cause}")
+        ) from None
 
 
 def _readable(key: str, value: Any, kind: Kind = Kind.MATRIX) -> Any:
@@ -108,15 +43,26 @@ def _readable(key: str, value: Any, kind: Kind = Kind.MATRIX) -> Any:
     return value
 
 
-def _read_one(path: Path, encoding: str | None, decimal: str | None, key: str, kind: Kind) -> Any:
+def _read_one(path: Path, encoding: str | None, decimal: str | None, wanted: Wanted) -> Contents:
+    """The contents of a file, with its one array, or the one that fits, under the key that is wanted."""
     with _naming(path):
-        found = _read(path, encoding, decimal, kind).values
-        matches = [name for name in found if name == key or canonical(name) == key] or list(found)
+        contents, key = _formats.read(path, encoding, decimal, wanted), wanted.key
+        found = contents.values
+        matches = (
+            [name for name in found if name == key]
+            or [name for name in found if canonical(name) == key]
+            or list(found)
+        )
+        if matches[1:] and contents.lenient and (lone := _conventions.lone_matrix(found)):
+            contents.notes.append(f"Read {lone}{f' as {key}' * bool(key)}, and ignored the other variables.")
+            matches = [lone]
         if len(matches) != 1:
             raise InvalidModelError(
-                f"it holds {list_briefly(matches)}, but must hold one array" + f" or {key}" * bool(key)
+                f"it holds {list_briefly(matches) or 'nothing'}, but must hold one array"
+                + f" or {key}" * bool(key)
             )
-        return _readable(matches[0], found[matches[0]], kind)
+        contents.values = {key: _readable(matches[0], found[matches[0]], wanted.kind or Kind.MATRIX)}
+        return contents
 
 
 def _check_options(paths: tuple[Any, ...], encoding: Any, decimal: Any) -> None:
@@ -130,20 +76,25 @@ def _check_options(paths: tuple[Any, ...], encoding: Any, decimal: Any) -> None:
 
 
 def load_array(path: Path, *, encoding: str | None = None, decimal: str | None = None) -> Any:
-    """The only array of a CSV, Matrix Market, NPY, NPZ, MATLAB or JSON file, without any labels.
+    """The only array of a file in any format that `load` reads, without any labels.
 
-    It is a `scipy.sparse.csr_array` if the file is sparse. The options are those of `load`.
+    It is a `scipy.sparse.csr_array` if the file is sparse. The options are those of `load`, and what that
+    would put in `notes` is a warning here.
     """
     _check_options((path,), encoding, decimal)
-    value = _read_one(path, encoding, decimal, BARE, Kind.MATRIX)
+    contents = _read_one(path, encoding, decimal, Wanted())
     with _naming(path):
-        return _values.checked("array", Kind.MATRIX, unwrapped(value))
+        (value,) = contents.values.values()
+        array = _values.checked("array", Kind.MATRIX, _matching.alone(value, contents.notes))
+    for note in contents.notes:
+        warnings.warn(printable(f"{os.fspath(path)}: {note}"), stacklevel=2)
+    return array
 
 
 def _take_header(contents: Contents) -> None:
     """Find the family and the names among the variables of a plain NPZ or MATLAB file."""
     values = contents.values
-    if isinstance(values.get("family"), str):
+    if isinstance(values.get("family"), str) and misspelt(canonical(values["family"]), model_types()):
         contents.family = check_family(values.pop("family"))
     if isinstance(values.get("description"), str):
         contents.description = values.pop("description")
@@ -154,16 +105,20 @@ def _take_header(contents: Contents) -> None:
 
 def _read_model(path: Path, family: str | None, encoding: str | None, decimal: str | None) -> Contents:
     with _naming(path):
-        contents = _read(path, encoding, decimal)
+        contents = _formats.read(path, encoding, decimal, Wanted())
         if contents.lenient:
             _take_header(contents)
             _conventions.from_smcsolver(contents, family or contents.family)
         if [type(value) for value in contents.values.values()] == [Unreadable]:
             _readable(*next(iter(contents.values.items())))
-        _conventions.name_lone_array(contents, family or contents.family)
-        if family and contents.family not in (None, family):
-            raise InvalidModelError(f"it holds a model of the family {contents.family}, not {family}")
         return contents
+
+
+def _present(files: list[Contents], given: dict[str, Any]) -> set[str]:
+    return {canonical(key) for contents in files for key in contents.values} | given.keys() - {
+        "names",
+        "description",
+    }
 
 
 def _sort_out(contents: Contents, family: str, present: set[str]) -> dict[str, Any]:
@@ -184,7 +139,7 @@ def _sort_out(contents: Contents, family: str, present: set[str]) -> dict[str, A
             contents.names = contents.values[lists[0]]
             ignored.remove(lists[0])
     if ignored:
-        contents.notes.append(f"Ignored {list_briefly([ascii(key)[1:-1] for key in ignored])}.")
+        contents.notes.append(f"Ignored {list_briefly([key[:60] for key in ignored])}.")
     return kept
 
 
@@ -195,26 +150,41 @@ def _family_of(files: list[Contents], family: str | None, present: set[str]) -> 
     return family or next(iter(stated), None) or guess_family(present)
 
 
-def _merge(files: list[Contents], family: str, given: dict[str, Any], present: set[str]) -> Model:
+def _merge(
+    files: list[Contents], family: str, given: dict[str, Any], present: set[str], normalize: bool
+) -> Model:
     names, description = given.pop("names", None), given.pop("description", None)
-    values: dict[str, Any] = {}
+    values, digits = dict[str, Any](), dict[str, Any]()
     for contents in files:
         found = _sort_out(contents, family, present)
         if twice := sorted(found.keys() & values.keys()):
             raise InvalidModelError(f"more than one file gives {' and '.join(twice)}")
         values |= found
+        digits |= dict.fromkeys(found, contents.digits)
     if unknown := [key for key in given if key not in model_types()[family].kinds]:
         raise unknown_key(unknown[0], family)
     listed = {_values.as_names(contents.names) for contents in files if contents.names is not None}
     if len(listed) > 1:
         raise InvalidModelError("the files have different names, or the same in another order")
-    values, names = _sheets.resolve(
-        family, values | given, next(iter(listed), None) if names is None else names
-    )
+    notes = [note for contents in files for note in contents.notes]
+    for key, value in given.items():
+        values[key], digits[key] = value, None
+        if isinstance(value, Contents):
+            values[key], digits[key] = value.values[key], value.digits
+            notes += [f"{key}: {note}" for note in value.notes]
+    names = next(iter(listed), None) if names is None else names
+    values, names = _matching.resolve(family, model_types()[family], values, names, notes)
     if description is None:
         description = next((contents.description for contents in files if contents.description != ""), "")
     model = Model(family, names=names, description=description, **values)
-    model.notes = tuple(note for contents in files for note in contents.notes)
+    model._digits = {key: written for key, written in digits.items() if written is not None}
+    model._normalize = normalize
+    if model_types()[family].stationary:
+        # A row above its sum shows that the rows below theirs are rounded too, and no leak.
+        whole = model._rescaled(whole=True, notes=notes)
+        model = whole if whole is not model and not normalize and model._rescaled() is not model else model
+    model = model._rescaled(notes=notes)
+    model.notes = tuple(map(printable, dict.fromkeys(notes)))
     return model
 
 
@@ -223,12 +193,14 @@ def load(
     family: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    normalize: bool = False,
     **values: Any,
 ) -> Model:
     """Read a model from one file or several. Nothing in a file is ever run.
 
-    The formats are fastgnet's own JSON and NPZ, plain NPZ, NPY, MATLAB up to version 7, Matrix Market, and
-    CSV with a matrix, a list of edges or a table of queues. Labelled rows are matched by name.
+    The formats are fastgnet's own JSON and NPZ, plain NPZ, NPY, MATLAB up to version 7, Octave's text,
+    Matrix Market, and CSV or Excel with a matrix, a list of edges or a table of queues; each also gzipped.
+    Labels are matched by name. What was skipped, assumed or rescaled is in the model's `notes`.
 
     Args:
         *paths: Files that each give some of the model's values.
@@ -236,6 +208,8 @@ def load(
         encoding: That of text which is not Unicode, such as ``"cp1252"``.
         decimal: The decimal mark of a CSV file, ``"."`` or ``","``. It is needed only where the file
             does not tell.
+        normalize: Rescale rows that miss their sum, however far. Without it, only a miss that the decimals
+            of a text file explain is mended.
         **values: Add or replace a value, `names` or `description`. A path stands for the array in that
             file, and None removes a value.
 
@@ -250,10 +224,12 @@ def load(
     family = None if family is None else check_family(family)
     files = [_read_model(path, family, encoding, decimal) for path in paths]
     given = {canonical(key): value for key, value in values.items()}
-    present = {canonical(key) for contents in files for key in contents.values} | given.keys() - {
-        "names",
-        "description",
-    }
+    for path, contents in zip(paths, files, strict=True):
+        with _naming(path):
+            _conventions.name_lone_array(contents, family or contents.family, _present(files, given))
+            if family and contents.family not in (None, family):
+                raise InvalidModelError(f"it holds a model of the family {contents.family}, not {family}")
+    present = _present(files, given)
     with _naming(*paths):
         family = _family_of(files, family, present)
     sources = list(paths)
@@ -261,6 +237,6 @@ def load(
         kind = model_types()[family].kinds.get(key, Kind.WORD)
         if isinstance(value, str | os.PathLike) and kind not in (Kind.WORD, Kind.COUNT):
             sources.append(value)
-            given[key] = _read_one(value, encoding, decimal, key, kind)
+            given[key] = _read_one(value, encoding, decimal, Wanted(key, kind))
     with _naming(*sources):
-        return _merge(files, family, given, present)
+        return _merge(files, family, given, present, check_flag("normalize", normalize))

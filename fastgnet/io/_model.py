@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import has_labels, with_labels
+from fastgnet._core.names import ITEMS, in_messages, spelling
+from fastgnet._core.options import check_flag
 from fastgnet._core.records import Kind, model_types, shape_of
+from fastgnet._core.rows import Digits, Rule, settle
 from fastgnet.io import _values
 from fastgnet.io._keys import check_family, unknown_key
 
@@ -15,7 +19,7 @@ class Model(Mapping[str, Any]):
     """The arguments of a solver, by name, with the family that they belong to.
 
     Values are copied, and must be finite numbers. Whether they make a valid model is checked when it is
-    solved.
+    solved. pandas values are matched by their labels, with each other and with `names`.
 
     Args:
         family: Such as ``"gnetwork"``, ``"overflow"``, ``"chain"`` or ``"qbd"``. The manual's page on files
@@ -33,6 +37,9 @@ class Model(Mapping[str, Any]):
 
     # Arrays have no single truth value, so the comparison of mappings would raise.
     __eq__, __hash__ = object.__eq__, object.__hash__
+    # Set by `load`: how finely text files gave each value, and whether to rescale whatever the miss.
+    _digits: Mapping[str, Digits] = {}
+    _normalize = False
 
     def __init__(
         self, family: str, /, *, names: Iterable[str] | None = None, description: str = "", **values: Any
@@ -42,6 +49,11 @@ class Model(Mapping[str, Any]):
         for key in values:
             if key not in layout.kinds:
                 raise unknown_key(key, self.family)
+        if has_labels(*values.values()):
+            names = None if names is None else _values.as_names(names)
+            values, labels = layout.axes.match(values, {} if names is None else {ITEMS: names})
+            if names is None and ITEMS in labels and layout.named:
+                names = map(spelling, labels[ITEMS])
         self._values = {
             key: _values.checked(key, kind, values[key])
             for key, kind in layout.kinds.items()
@@ -81,29 +93,78 @@ class Model(Mapping[str, Any]):
 
     def replace(self, **changes: Any) -> Model:
         """A copy with other values, names or description. None removes a value."""
-        return Model(self.family, **{"names": self.names, "description": self.description, **self, **changes})
+        model = Model(
+            self.family, **{"names": self.names, "description": self.description, **self, **changes}
+        )
+        model._digits = {key: digits for key, digits in self._digits.items() if key not in changes}
+        model._normalize = self._normalize
+        return model
 
-    def build(self) -> Any:
+    def _labelled(self, call: Callable[[], Any]) -> Any:
+        """Call with the names in messages and on the result."""
+        labels = {ITEMS: self.names} if self.names else {}
+        with in_messages(model_types()[self.family].axes.letters(self), labels):
+            return with_labels(call(), labels)
+
+    def _rescaled(
+        self, normalize: bool = False, *, whole: bool = False, notes: list[str] | None = None
+    ) -> Model:
+        """With rows that keep their sums, as far as asked for or as the digits of a file allow.
+
+        With `whole` they may lose no mass, as a stationary distribution needs.
+        """
+        normalize = check_flag("normalize", normalize) or self._normalize
+
+        def mend(name: str, blocks: dict[str, Any], rule: Rule, local: int = 0) -> list[Any] | None:
+            known = [
+                self._digits[key] for block in blocks if (key := block.partition("[")[0]) in self._digits
+            ]
+            if not (normalize or known):
+                return None
+            given = list(blocks.values())
+            written = None if normalize else Digits(*map(max, zip(*known, strict=True)))
+            settled = settle(name, given, rule, local=local, normalize=normalize, written=written)
+            if settled is given:
+                return None
+            if notes is not None and not normalize:
+                purpose = " for the stationary distribution" * whole
+                notes.append(
+                    f"Rescaled rows of {name}{purpose}, "
+                    "which miss their sum by no more than their decimals explain."
+                )
+            return list(settled)
+
+        changes = self._labelled(lambda: model_types()[self.family].rows(self, mend, whole))
+        if not changes:
+            return self
+        model = self.replace(**changes)
+        model.notes = self.notes
+        return model
+
+    def _asked(self, normalize: bool) -> Model:
+        return self._rescaled(True) if check_flag("normalize", normalize) else self
+
+    def build(self, *, normalize: bool = False) -> Any:
         """The reusable object: a `GNetwork`, a `ProductForm` or an M-matrix `Factorization`.
 
         Raises:
             InvalidModelError: The model is not valid, or its family has no such object.
         """
         if build := model_types()[self.family].build:
-            return build(self)
+            return self._labelled(lambda: build(self._asked(normalize)))
         raise InvalidModelError(f"the family {self.family} has no object to build: call solve")
 
-    def solve(self, **options: Any) -> Any:
+    def solve(self, *, normalize: bool = False, **options: Any) -> Any:
         """What the family's solver returns for these values, with these options.
 
         A ``"chain"`` gives its stationary vector, an ``"mmatrix"`` the x of A x = b or without `b` the
         inverse, and a product form the fit to its `target`. A structured chain gives G or R, for which
         the boundary plays no part; see `stationary`.
         """
-        return model_types()[self.family].solve(self, **options)
+        return self._labelled(lambda: model_types()[self.family].solve(self._asked(normalize), **options))
 
-    def stationary(self, **options: Any) -> Any:
+    def stationary(self, *, normalize: bool = False, **options: Any) -> Any:
         """The stationary distribution of a ``"qbd"``, ``"mg1"`` or ``"gm1"`` model, with these options."""
         if stationary := model_types()[self.family].stationary:
-            return stationary(self, **options)
+            return self._labelled(lambda: stationary(self._rescaled(normalize, whole=True), **options))
         raise InvalidModelError(f"the family {self.family} has no levels: call solve")

@@ -6,6 +6,8 @@ import os
 from typing import Any
 
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import labels_of
+from fastgnet._core.names import ITEMS, spelling
 from fastgnet._core.records import records
 from fastgnet.io import _document, _json, _npz
 from fastgnet.io._atomic import atomic_write
@@ -24,7 +26,8 @@ def _take_apart(model: Any) -> tuple[str, dict[str, Any]]:
         return values.pop("family", None) or guess_family(values), values
     for record in records():
         if parts := record.take_apart(model):
-            return parts
+            names = labels_of(model).get(ITEMS)
+            return parts[0], parts[1] | {"names": names and [spelling(name) for name in names]}
     raise InvalidModelError(
         f"a {type(model).__name__} cannot be saved: pass a GNetwork, a ProductForm, a Model, or a "
         "family's name and its arrays, as in save(path, 'qbd', down=..., local=..., up=...)"

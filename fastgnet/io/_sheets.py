@@ -1,66 +1,84 @@
-"""Give two-dimensional input the shape that its key calls for, and match its labels by name."""
+"""Give two-dimensional input the shape that its key calls for."""
 
 from __future__ import annotations
 
-import re
+import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from fastgnet._core.arrays import first_true, is_sparse
+from fastgnet._core.arrays import is_sparse
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.options import suggestion
-from fastgnet._core.records import Kind, model_types, shape_of
-from fastgnet.io import _limits, _values
-from fastgnet.io._cells import folded
+from fastgnet._core.records import Kind
+from fastgnet.io import _limits
 from fastgnet.io._contents import Labels, Sheet
-
-# Edges between more queues than this stay sparse.
-_LARGEST_DENSE = 200
 
 
 def dense(values: Any) -> Any:
     if not is_sparse(values):
         return values
-    _limits.require_array_size(8 * values.shape[0] * values.shape[1])
-    return values.toarray()
+    _limits.require_array_size(8 * math.prod(values.shape))
+    return values.astype(np.float32 if values.dtype == np.float32 else np.float64).toarray()
 
 
-def side_by_side(key: str, values: Any) -> Any:
-    """The stack of square blocks that lie in one row, or on the pages of a MATLAB array."""
-    values = dense(values)
-    if values.ndim != 2:
-        return _pages_first(values)
-    k, width = values.shape
-    if not k or width % k or width == k:
-        raise InvalidModelError(
-            f"{key} has shape {values.shape}: blocks side by side have k rows and a multiple of k columns"
-        )
-    return values.reshape(k, -1, k).transpose(1, 0, 2)
-
-
-def _pages_first(values: Any) -> Any:
+def pages_first(values: Any) -> Any:
     is_paged = values.ndim > 2 and values.shape[0] == values.shape[1]
     return np.moveaxis(values, (0, 1), (-2, -1)) if is_paged else values
 
 
-def _boundary(values: Any, k: int, stacked: bool) -> Any:
-    """A square block for level 0, then the others: beside it for M/G/1, and below it for G/M/1."""
-    values = dense(values)
+def _cut(sheet: Sheet, first: int, k: int) -> list[Sheet]:
+    """A block of width `first`, and those of width k beside it. Their headings need not be names."""
+    values, columns = dense(sheet.values), sheet.columns
+    _limits.require_at_most("the number of blocks", values.shape[1] // k, _limits.ARRAYS)
+    spans = [slice(0, first), *(slice(at, at + k) for at in range(first, values.shape[1], k))]
+    return [
+        Sheet(values[:, span], sheet.rows, columns and columns.part(span)._replace(loose=True))
+        for span in spans
+    ]
+
+
+def _require_blocks(key: str, shape: tuple[int, ...]) -> int:
+    k, width = shape
+    if not k or width % k or width <= k:
+        raise InvalidModelError(
+            f"{key} has shape {shape}: blocks side by side have k rows and a multiple of k columns"
+        )
+    return k
+
+
+def side_by_side(key: str, values: Any) -> Any:
+    """The stack of square blocks that lie in one row, or on the pages of a MATLAB array."""
     if values.ndim != 2:
-        return _pages_first(values)
-    k0, length = values.shape[::-1] if stacked else values.shape
+        return pages_first(values)
+    k = _require_blocks(key, values.shape)
+    return dense(values).reshape(k, -1, k).transpose(1, 0, 2)
+
+
+def labelled_blocks(key: str, sheet: Sheet) -> list[Sheet]:
+    k = _require_blocks(key, sheet.values.shape)
+    return _cut(sheet, k, k)
+
+
+def boundary(sheet: Sheet, k: int, stacked: bool) -> list[Sheet]:
+    """A square block for level 0, then the others: beside it for M/G/1, and below it for G/M/1."""
+
+    def turned(part: Sheet) -> Sheet:
+        return Sheet(part.values.T, part.columns, part.rows) if stacked else part
+
+    k0, length = turned(sheet).values.shape
     if length < k0 or (length - k0) % k:
         way = "below" if stacked else "beside"
         raise InvalidModelError(
-            f"boundary has shape {values.shape}: it needs a square block, with blocks of {k} phases {way} it"
+            f"boundary has shape {sheet.values.shape}: it needs a square block, "
+            f"with blocks of {k} phases {way} it"
         )
-    return np.split(values, range(k0, length, k), axis=0 if stacked else 1)
+    return [turned(block) for block in _cut(turned(sheet), k0, k)]
 
 
-def _unfold(key: str, kind: Kind, values: Any) -> Any:
-    if kind is Kind.MATRIX:
-        return _pages_first(values)
+def unfold(key: str, kind: Kind, values: Any) -> Any:
+    if kind in (Kind.MATRIX, Kind.SERIES):
+        return pages_first(values)
     values = dense(values)
     # These two set the size of their models, so a scalar cannot stand for them.
     if values.size == 1 and key not in ("death_rates", "sizes"):
@@ -70,111 +88,31 @@ def _unfold(key: str, kind: Kind, values: Any) -> Any:
     return values if kind in (Kind.COUNT, Kind.WORD) else side_by_side(key, values)
 
 
-def _labels_of(kind: Kind, sheet: Sheet) -> list[Labels]:
-    """The labels of the axes that run over queues."""
-    if kind is Kind.MATRIX:
-        found = [sheet.rows or sheet.columns, sheet.columns or sheet.rows]
-        if sheet.values.shape[0] != sheet.values.shape[1]:
-            return []
-    else:
-        found = [sheet.rows if sheet.values.shape[1] == 1 else sheet.columns]
-    return [labels for labels in found if labels and kind in (Kind.VECTOR, Kind.MATRIX)]
+def decide_first_row(
+    sheet: Sheet, notes: list[str], *, height: int | None = None, names: Collection[str] = ()
+) -> Sheet:
+    """Take a first row of whole numbers for a header or for data.
 
-
-def _common_names(given: Any, labelled: dict[str, list[Labels]], positional: list[str]) -> dict[str, str]:
-    """All names by their folded form, in the order of the model."""
-    every = sorted((labels for axes in labelled.values() for labels in axes), key=lambda one: not one.ordered)
-    names = {} if given is None else {folded(name): name for name in _values.as_names(given)}
-    for labels in every:
-        for name, line in zip(labels.names, labels.lines, strict=True):
-            if given is not None and folded(name) not in names:
-                raise InvalidModelError(
-                    f"{name!r} (line {line}) is not among the names of the model.{suggestion(name, names)}"
-                )
-            names.setdefault(folded(name), name)
-    if given is None and not every[0].ordered:
-        if all(re.fullmatch(r"[0-9]{1,18}", name) for name in names):
-            return dict(sorted(names.items(), key=lambda item: int(item[0])))
-        if positional:
-            raise InvalidModelError(
-                f"{positional[0]} does not name its queues, and a list of edges has no order: label its rows"
+    `height` is the number of rows that the model calls for, and `names` are those of its items.
+    """
+    if sheet.first_row is None:
+        return sheet
+    (labels, stands_out), count = sheet.first_row, len(sheet.values)
+    sheet, is_column = sheet._replace(first_row=None), sheet.values.shape[1] == 1
+    if count == height:
+        return sheet
+    # A column may well start with 0, so only its length or a heading beside it tells.
+    is_header = stands_out and (labels.default or set(labels.names) == set(names))
+    is_header = is_header and bool(sheet.rows or not is_column)
+    if height is not None and not (is_column and sheet.rows and is_header):
+        is_header = count == height + 1 and (labels.default or not is_column)
+    if not is_header:
+        is_doubtful = (stands_out and labels.default) if is_column else (stands_out or labels.default)
+        if height is None and not sheet.rows and is_doubtful:
+            notes.append(
+                f"Read line {labels.lines[0]} as numbers. If it is a header, give it names or remove it."
             )
-    return names
-
-
-def _places(key: str, labels: Labels, order: dict[str, int]) -> Any:
-    lines: dict[str, int] = {}
-    for name, line in zip(labels.names, labels.lines, strict=True):
-        if folded(name) in lines:
-            raise InvalidModelError(f"line {line}: {key} has the label {name!r} twice")
-        lines[folded(name)] = line
-    return np.array([order[name] for name in lines])
-
-
-def _missing(key: str, name: str, labelled: dict[str, list[Labels]]) -> InvalidModelError:
-    seen = (
-        f" (line {labels.lines[labels.names.index(name)]})"
-        for axes in labelled.values()
-        for labels in axes
-        if name in labels.names
-    )
-    others = {folded(other) for other in labelled[key][0].names} - {folded(name)}
-    return InvalidModelError(f"{name!r}{next(seen, '')} has no {key}.{suggestion(name, others)}")
-
-
-def _align(
-    sheets: dict[str, Sheet],
-    labelled: dict[str, list[Labels]],
-    names: dict[str, str],
-    optional: tuple[str, ...],
-) -> dict[str, Any]:
-    order, n, aligned = {name: place for place, name in enumerate(names)}, len(names), {}
-    for key, axes in labelled.items():
-        values, places = sheets[key].values, [_places(key, labels, order) for labels in axes]
-        if len(axes) == 2:
-            if set(places[0]) != set(places[1]):
-                odd = list(names.values())[min(set(places[0]) ^ set(places[1]))]
-                raise InvalidModelError(f"{key} has the label {odd!r} on only one of its axes")
-            if is_sparse(values):
-                entries = values.tocoo()
-                indices = [axis[index] for axis, index in zip(places, entries.coords, strict=True)]
-                matrix = _values.sparse_from(key, (n, n), indices, entries.data)
-                aligned[key] = matrix if n > _LARGEST_DENSE else matrix.toarray()
-            else:
-                aligned[key] = np.zeros((n, n))
-                aligned[key][np.ix_(*places)] = values
-            continue
-        rows = values.ravel() if 1 in values.shape else values
-        vector = np.full((*rows.shape[:-1], n), np.nan)
-        vector[..., places[0]] = rows
-        if np.isnan(vector).any() and key not in optional:
-            raise _missing(key, list(names.values())[first_true(np.isnan(vector))[-1]], labelled)
-        aligned[key] = np.where(np.isnan(vector), 0.0, vector)
-    return aligned
-
-
-def resolve(family: str, values: dict[str, Any], names: Any) -> tuple[dict[str, Any], Any]:
-    """The values without any `Sheet`, and the names that go with them."""
-    kinds = model_types()[family].kinds
-    sheets = {key: value for key, value in values.items() if isinstance(value, Sheet)}
-    labelled = {key: axes for key, sheet in sheets.items() if (axes := _labels_of(kinds[key], sheet))}
-    if not model_types()[family].network:
-        if any(not labels.ordered for axes in labelled.values() for labels in axes):
-            raise InvalidModelError(f"the family {family} needs matrices, since a list of edges has no order")
-        labelled = {}
-    plain = values | {
-        key: _unfold(key, kinds[key], sheet.values)
-        for key, sheet in sheets.items()
-        if key not in labelled and kinds[key] is not Kind.SERIES
-    }
-    if "boundary" in sheets and "blocks" in plain:
-        shape = shape_of(_values.checked("blocks", Kind.BLOCKS, plain["blocks"]))
-        k = shape[-1] if len(shape) > 2 else 1
-        plain["boundary"] = _boundary(sheets["boundary"].values, k or 1, family == "gm1")
-    if not labelled:
-        return plain, names
-    positional = [key for key, value in plain.items() if key not in labelled and np.iterable(value)]
-    common = _common_names(names, labelled, positional)
-    return plain | _align(sheets, labelled, common, model_types()[family].zero_if_missing), list(
-        common.values()
-    )
+        return sheet
+    notes.append(f"Read line {labels.lines[0]} as a header, not as numbers.")
+    rows: Labels | None = sheet.rows and sheet.rows.part(slice(1, None))
+    return Sheet(sheet.values[1:], rows, None if is_column else labels)

@@ -25,9 +25,13 @@ def decode(data: bytes, encoding: str | None) -> str:
     if "\0" in text:
         raise InvalidModelError("it is neither text nor an NPZ, NPY or MATLAB file")
     # DOS ends a file with Ctrl-Z.
-    text = re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n") if "\r\r" not in text else text
+        text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
     # Text that was copied from Markdown keeps its fence.
-    text = re.sub(r"(?m)^```\w*$", "", text)
-    if not text.strip():
+    if "`" in text:
+        text = re.sub(r"(?m)^```\w*$", "", text)
+    if not text or text.isspace():
         raise InvalidModelError("the file is empty")
     return text

@@ -9,11 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet._core.arrays import as_floats_with_epsilon, entry_name, is_sparse, require_finite
+from fastgnet._core.arrays import (
+    as_floats_with_epsilon,
+    entry_name,
+    is_sparse,
+    matrix_as_vector,
+    require_finite,
+)
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_count
 from fastgnet._core.records import Kind
 from fastgnet.io import _limits
+from fastgnet.io._sheets import dense
 
 # The solvers judge row sums by the precision that they were given in, so files keep it.
 DTYPES = {name: np.dtype(name) for name in ("float64", "float32", "float16")}
@@ -21,10 +28,18 @@ _BY_EPSILON = {float(np.finfo(dtype).eps): dtype for dtype in DTYPES.values()}
 _NOT_TEXT = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
+def rough_shape(value: Any) -> tuple[int, ...]:
+    """The shape of a value that is not yet checked, by the first item of each list."""
+    if isinstance(value, list | tuple) and not hasattr(value, "shape"):
+        return (len(value), *(rough_shape(value[0]) if value else ()))
+    return tuple(getattr(value, "shape", ()))
+
+
 def as_dense(name: str, value: Any) -> Any:
-    floats, epsilon = as_floats_with_epsilon(name, value, copy=True)
+    floats, epsilon = as_floats_with_epsilon(name, dense(value), copy=True)
     _limits.require_at_most(f"the number of axes of {name}", floats.ndim, _limits.AXES)
-    require_finite(name, floats)
+    if not np.isfinite(floats).all():
+        require_finite(name, floats)
     return floats.astype(_BY_EPSILON[epsilon], copy=False)[()]
 
 
@@ -33,7 +48,7 @@ def sparse_from(name: str, shape: tuple[int, ...], indices: Any, values: Any) ->
     import scipy
     from scipy import sparse
 
-    _limits.require_at_most(f"the longest axis of {name}", max(shape), _limits.SPARSE_ROWS)
+    _limits.require_sparse_rows(f"the longest axis of {name}", max(shape))
     values, epsilon = as_floats_with_epsilon(name, values, copy=True)
     if not np.isfinite(values).all():
         entry = int(np.argmin(np.isfinite(values)))
@@ -49,7 +64,9 @@ def sparse_from(name: str, shape: tuple[int, ...], indices: Any, values: Any) ->
     if len(shape) != 2:
         return sparse.coo_array((values, tuple(indices)), shape=shape)
     order = np.argsort(indices[0], kind="stable")
-    starts = np.append(0, np.bincount(indices[0], minlength=shape[0]).cumsum()).astype(np.int32)
+    starts = np.zeros(shape[0] + 1, np.int32)
+    np.add.at(starts, indices[0] + 1, np.int32(1))
+    starts.cumsum(dtype=np.int32, out=starts)
     return sparse.csr_array((values[order], indices[1][order], starts), shape=shape)
 
 
@@ -79,7 +96,7 @@ def convert_each(name: str, items: Any, convert: Callable[[str, Any], Any]) -> l
         arrays.append(convert(f"{name}[{place}]", item))
         # A few bytes declare a sparse matrix, and each of its rows takes memory.
         rows += arrays[-1].shape[0] if is_sparse(arrays[-1]) else 0
-        _limits.require_at_most(f"the number of sparse rows in {name}", rows, _limits.SPARSE_ROWS)
+        _limits.require_sparse_rows(f"the number of sparse rows in {name}", rows)
     return arrays
 
 
@@ -97,7 +114,7 @@ def _as_process(name: str, value: Any) -> Any:
     if hasattr(value, "D0"):
         value = value.D0, value.D1
     if isinstance(value, list | tuple):
-        value = [block.toarray() if is_sparse(block) else block for block in value]
+        value = [dense(block) for block in value]
     process = as_dense(name, value)
     if process.ndim and len(process) != 2:
         raise InvalidModelError(f"{name} has shape {process.shape}: it must be a rate, or the pair D0, D1")
@@ -136,4 +153,4 @@ def checked(name: str, kind: Kind, value: Any) -> Any:
         return _as_list(name, value)
     if getattr(value, "dtype", None) == "O" and value.size and all(map(is_sparse, np.ravel(value))):
         return _as_stack(name, value)
-    return _as_array(name, value)
+    return _as_array(name, matrix_as_vector(value) if kind is Kind.VECTOR else value)

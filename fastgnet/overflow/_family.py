@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 import fastgnet as fg
-from fastgnet._core.records import Kind, ModelType, Record
+from fastgnet._core.labels import Axes
+from fastgnet._core.records import Kind, ModelType, Record, row_sums
 from fastgnet._core.report import FIGURES, Report, Table, how_solved, labels, long_form
+from fastgnet._core.rows import SUBSTOCHASTIC
 from fastgnet._core.runs import Run
 from fastgnet._core.summaries import (
     batch_mean,
@@ -70,6 +72,8 @@ RECORD = Record(
             lambda values, **options: fg.overflow.solve(**values, **options),
             _report_overflow,
             named=("routing",),
+            axes=Axes(arrivals="n", mu="n", routing="nn", overflow="nn"),
+            rows=row_sums(SUBSTOCHASTIC, "routing", "overflow"),
             network=True,
             zero_if_missing=("arrivals",),
         ),
@@ -80,6 +84,8 @@ RECORD = Record(
             _report_jackson,
             options=("tol", "max_iter", "workers"),
             named=("routing",),
+            axes=Axes(arrivals="n", routing="nn"),
+            rows=row_sums(SUBSTOCHASTIC, "routing"),
             network=True,
             zero_if_missing=("arrivals",),
         ),

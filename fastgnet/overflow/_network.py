@@ -13,7 +13,6 @@ from fastgnet._core.arrays import (
     as_floats,
     as_floats_with_epsilon,
     batch_shape,
-    in_member,
     matrix_as_vector,
     member_indices,
     reject_entries,
@@ -101,29 +100,7 @@ def as_network(arrivals: Any, mu: Any, routing: Any, overflow: Any, *, limited: 
     return Network(Traffic(n, alpha.ravel(), capacity.ravel(), p, q, places), batch, shapes)
 
 
-def _require_substochastic(network: Network, argument: Argument, member: int) -> None:
-    name, shares, shape = argument.name.lower(), network.shares(argument), network.shapes[argument]
-    if not len(shares.starts):
-        require_nonnegative(name, shares.values.reshape(shape), 2)
-    matrix = network.matrix(argument, member)
-    with np.errstate(over="ignore"):
-        rows, columns = matrix.sum(1), matrix.sum(0)
-    # The kernel adds in another order, so a row that it refuses may sum to a little less here.
-    if rows.max() > 1 + shares.slack / 2:
-        row, place = (
-            int(np.argmax(rows)),
-            np.unravel_index(network.traffic.places[member, argument], shape[:-2]),
-        )
-        hint = "each entry is a share of the flow, not a rate"
-        if columns.max() <= 1 + shares.slack:
-            hint = "the columns sum to at most 1: pass the transpose"
-        raise InvalidModelError(
-            f"row {row} of {name}{in_member([int(i) for i in place])} sums to {float(rows[row])!r}, "
-            f"which is more than 1; {hint}"
-        )
-
-
-def explain_bad_input(network: Network, member: int) -> NoReturn:
+def explain_bad_input(network: Network) -> NoReturn:
     traffic, shapes = network.traffic, network.shapes
     require_nonnegative("arrivals", traffic.arrivals.reshape(shapes[Argument.ARRIVALS]), 1)
     mu = traffic.mu.reshape(shapes[Argument.MU])
@@ -131,7 +108,9 @@ def explain_bad_input(network: Network, member: int) -> NoReturn:
     reject_entries("mu", mu, mu == np.inf, unlimited, 1)
     require_finite("mu", mu, 1)
     reject_entries("mu", mu, mu <= 0, "a capacity must be positive", 1)
-    _require_substochastic(network, Argument.ROUTING, member)
-    if shapes[Argument.OVERFLOW]:
-        _require_substochastic(network, Argument.OVERFLOW, member)
+    for argument in (Argument.ROUTING, Argument.OVERFLOW):
+        shares = network.shares(argument)
+        if shapes[argument] and not len(shares.starts):
+            require_nonnegative(argument.name.lower(), shares.values.reshape(shapes[argument]), 2)
+    # The caller goes on to mend the row or to name it.
     raise InvalidModelError("a row of routing or overflow sums to more than 1")

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastgnet._core.arrays import FloatArray
+from fastgnet._core.labels import Tabular
 
 
 @dataclass(repr=False, eq=False, slots=True)
-class Flows:
+class Flows(Tabular):
     """The least solution of a traffic equation.
 
     The arrays have the batch axes first and the nodes last. For a batch, `unique`, `converged`,
@@ -35,6 +36,8 @@ class Flows:
         method: The method that ran.
         trace: The error of each step if it was asked for; zero after a batch member's last step.
     """
+
+    _COLUMNS = ("rates", "throughput", "overflow", "lost", "departures", "overloaded", "undetermined")
 
     rates: FloatArray
     throughput: FloatArray

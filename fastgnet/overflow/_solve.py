@@ -8,9 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import in_member, list_briefly
+from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.graphs import communicating_classes
+from fastgnet._core.labels import Axes, has_labels
+from fastgnet._core.names import items
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
 from fastgnet._core.outcomes import error_for
+from fastgnet._core.rows import SUBSTOCHASTIC, settle
 from fastgnet.overflow._network import Network, as_network, explain_bad_input
 from fastgnet.overflow._result import Flows
 from fastgnet_kernels.overflow import driver
@@ -19,6 +23,8 @@ from fastgnet_kernels.status import Status
 
 _METHODS = ("auto", "sweeps", "pivoting")
 _TOL = 1e-10
+_AXES = Axes(arrivals="n", mu="n", routing="nn", overflow="nn")
+_ARRAY = np.ndarray
 # Looking up a member of an enum would show in the time of a small solve.
 _CONVERGED, _INVALID = Status.CONVERGED, Status.INVALID
 
@@ -35,6 +41,7 @@ def solve(
     trace: bool = False,
     throw: bool = True,
     workers: int = 1,
+    normalize: bool = False,
 ) -> Flows:
     """Find the least λ ≥ 0 with λ = α + min(λ, μ) P + (λ − μ)⁺ Q.
 
@@ -54,6 +61,7 @@ def solve(
         trace: Keep the error of each step.
         throw: If false, a solve that fails returns with `converged` false.
         workers: Threads for a batch; -1 for all cores.
+        normalize: Divide each row of `routing` and `overflow` that sums to more than 1 by its sum.
 
     Raises:
         InvalidModelError: Bad input, or an isolated class: nodes that no flow enters or leaves.
@@ -63,7 +71,19 @@ def solve(
     """
     if type(method) is not str or method != "auto":
         check_choice("method", method, _METHODS)
-    network = as_network(arrivals, mu, routing, overflow, limited=True)
+    if not (
+        type(arrivals) is type(mu) is type(routing) is _ARRAY
+        and (overflow is None or type(overflow) is _ARRAY)
+    ) and has_labels(arrivals, mu, routing, overflow):
+        return _AXES.call(solve, locals())
+    refusal = None
+    if normalize is False:
+        try:
+            network = as_network(arrivals, mu, routing, overflow, limited=True)
+            return _solve(network, method, tol, max_iter, trace, throw, workers)
+        except InvalidModelError as error:
+            refusal = error
+    network = as_network(arrivals, mu, *_settled(routing, overflow, normalize, refusal), limited=True)
     return _solve(network, method, tol, max_iter, trace, throw, workers)
 
 
@@ -76,14 +96,35 @@ def jackson(
     trace: bool = False,
     throw: bool = True,
     workers: int = 1,
+    normalize: bool = False,
 ) -> Flows:
     """Solve Jackson's traffic equation λ = α + λ P, in which capacity is unlimited.
 
     The arguments and errors are those of `solve`. There is no solution if flow enters a class of nodes
     that it cannot leave.
     """
-    network = as_network(arrivals, None, routing, None, limited=False)
+    if not type(arrivals) is type(routing) is _ARRAY and has_labels(arrivals, routing):
+        return _AXES.call(jackson, locals())
+    refusal = None
+    if normalize is False:
+        try:
+            network = as_network(arrivals, None, routing, None, limited=False)
+            return _solve(network, "auto", tol, max_iter, trace, throw, workers)
+        except InvalidModelError as error:
+            refusal = error
+    network = as_network(arrivals, None, *_settled(routing, None, normalize, refusal), limited=False)
     return _solve(network, "auto", tol, max_iter, trace, throw, workers)
+
+
+def _settled(routing: Any, overflow: Any, normalize: bool, refusal: Exception | None) -> tuple[Any, Any]:
+    """The matrices with their rows mended. A `refusal` stands if there was nothing to mend."""
+    (p,), (q,) = (
+        settle(name, [matrix], SUBSTOCHASTIC, normalize=normalize)
+        for name, matrix in (("routing", routing), ("overflow", overflow))
+    )
+    if refusal and p is routing and q is overflow:
+        raise refusal
+    return p, q
 
 
 def _solve(
@@ -96,7 +137,7 @@ def _solve(
     traffic, batch, _ = network
     out, status, member = driver.solve(traffic, tol, limit, method == "pivoting", trace, workers)
     if status == _INVALID:
-        explain_bad_input(network, member)
+        explain_bad_input(network)
     flows, marks, reports, errors = out
     if batch:
         flows, marks = (part.reshape(len(part), *batch, traffic.n) for part in (flows, marks))
@@ -123,17 +164,17 @@ def _describe_failure(network: Network, out: Solution, status: int, member: int,
         closed[labels[~out.marks[Mark.UNDETERMINED, member] | (rates != 0)]] = False
         nodes = np.flatnonzero(labels == labels[np.argmax(closed[labels])])
         return (
-            f"nodes {list_briefly(nodes)}{where} form an isolated class: no flow enters it and none leaves "
-            "it, so its rates are not determined. Remove these nodes, or give one of them arrivals or a "
-            "routing row that sums to less than 1"
+            f"nodes {list_briefly(items(nodes))}{where} form an isolated class: no flow enters it and none "
+            "leaves it, so its rates are not determined. Remove these nodes, or give one of them arrivals "
+            "or a routing row that sums to less than 1"
         )
     if status == Status.OUT_OF_STEPS:
         return f"max_iter = {report['iterations']} steps did not find the overloaded nodes{where}"
     if status == Status.UNSTABLE:
         return (
             f"the traffic equation has no solution{where}: more flow reaches nodes "
-            f"{list_briefly(np.flatnonzero(rates == np.inf))} than can leave them, so it circles there and "
-            "their rates grow without bound"
+            f"{list_briefly(items(np.flatnonzero(rates == np.inf)))} than can leave them, so it circles "
+            "there and their rates grow without bound"
         )
     residual = report["residual"]
     cause = "the rates are too large for float64" if residual == np.inf else "some loop hardly leaks"

@@ -21,8 +21,11 @@ from fastgnet._core.arrays import (
 )
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.graphs import communicating_classes
+from fastgnet._core.labels import Axes
+from fastgnet._core.names import items
 from fastgnet._core.options import check_choice, check_count
 from fastgnet._core.outcomes import error_for
+from fastgnet._core.rows import STOCHASTIC, forgiving
 from fastgnet.productform._model import ProductForm
 from fastgnet_kernels.markov import mmatrix
 from fastgnet_kernels.productform.models import Table
@@ -66,18 +69,14 @@ def _visit_ratios(routing: FloatArray, slack: float) -> FloatArray:
     if status == Status.CONVERGED and visits.min() >= _FEWEST_VISITS:
         return visits
     if status == Status.INVALID:
-        with np.errstate(over="ignore"):
-            rows, columns = routing.sum(1), routing.sum(0)
-        row = int(np.argmax(np.abs(rows - 1)))
-        hint = "; the columns sum to 1: pass the transpose" * bool((np.abs(columns - 1) <= slack).all())
-        message = f"row {row} of routing sums to {float(rows[row])!r}, but in a stochastic matrix it is 1"
-        raise error_for(status, message + hint)
+        # The caller goes on to mend the row or to name it.
+        raise error_for(status, "a row of routing does not sum to 1")
     labels, closed = communicating_classes(routing)
     if len(closed) > 1:
         inside = labels == np.argmax(closed)
         raise InvalidModelError(
-            f"routing is reducible: states {list_briefly(np.flatnonzero(inside))} never reach states "
-            f"{list_briefly(np.flatnonzero(~inside))}"
+            f"routing is reducible: states {list_briefly(items(np.flatnonzero(inside)))} never reach states "
+            f"{list_briefly(items(np.flatnonzero(~inside)))}"
         )
     if status == Status.SINGULAR:
         reason = "the entries span more than the range of float64"
@@ -98,6 +97,7 @@ class BirthDeath(ProductForm):
 
     _numerics: BirthDeathChain
 
+    @Axes(death_rates="n")
     def __init__(self, death_rates: ArrayLike) -> None:
         self._deaths = _as_positive_vector("death_rates", death_rates)
         self._numerics = BirthDeathChain(self._deaths)
@@ -122,6 +122,7 @@ class PartiteCSMA(ProductForm):
 
     _numerics: CsmaChain
 
+    @Axes(sizes=lambda given: "c" if given.get("scheme") == "common" else "n")
     def __init__(self, sizes: ArrayLike, scheme: str = "per_class") -> None:
         counts = _as_positive_vector("sizes", sizes)
         whole = [int(count) for count in counts.tolist()]
@@ -150,11 +151,16 @@ class ClosedJackson(ProductForm):
     Args:
         routing: An irreducible stochastic matrix.
         customers: The population.
+        normalize: Divide each row of `routing` by its sum.
     """
 
     _numerics: ClosedNetwork
 
-    def __init__(self, routing: ArrayLike, customers: int) -> None:
+    @Axes(routing="nn")
+    def __init__(self, routing: ArrayLike, customers: int, *, normalize: bool = False) -> None:
+        forgiving(lambda given: self._set_up(given, customers), "routing", [routing], STOCHASTIC, normalize)
+
+    def _set_up(self, routing: ArrayLike, customers: int) -> None:
         self._routing, epsilon = as_floats_with_epsilon("routing", routing, copy=True)
         d, self._customers = (
             require_square("routing", self._routing.shape),

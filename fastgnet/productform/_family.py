@@ -8,8 +8,10 @@ import numpy as np
 
 import fastgnet as fg
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.records import Kind, ModelType, Record, Values, pick, require_key
+from fastgnet._core.labels import Axes
+from fastgnet._core.records import Kind, ModelType, Record, Values, pick, require_key, row_sums
 from fastgnet._core.report import Report, Table, counted, how_solved, labels, long_form
+from fastgnet._core.rows import STOCHASTIC
 from fastgnet._core.runs import Run
 
 _TARGET = {"target": Kind.VECTOR, "transform": Kind.MATRIX, "offset": Kind.VECTOR}
@@ -49,7 +51,11 @@ def _report(run: Run) -> Report:
     )
 
 
-def _form(class_name: str, required: dict[str, Kind], optional: dict[str, Kind]) -> ModelType:
+def _target_axis(values: Values) -> str:
+    return "n" if values.get("transform") is None and values.get("scheme") != "common" else "t"
+
+
+def _form(class_name: str, required: dict[str, Kind], optional: dict[str, Kind], **letters: Any) -> ModelType:
     def build(values: Values) -> Any:
         return getattr(fg.productform, class_name)(**pick(values, *required, *optional))
 
@@ -57,7 +63,11 @@ def _form(class_name: str, required: dict[str, Kind], optional: dict[str, Kind])
         require_key(values, "target")
         return build(values).fit(**pick(values, *_TARGET), **options)
 
-    return ModelType(required, optional | _TARGET, fit, _report, named=(*required,)[:1], build=build)
+    axes = Axes(**letters, transform="tn", target=_target_axis, offset=_target_axis)
+    rows = row_sums(STOCHASTIC, "routing")
+    return ModelType(
+        required, optional | _TARGET, fit, _report, named=(*required,)[:1], axes=axes, rows=rows, build=build
+    )
 
 
 def _warm_productform() -> None:
@@ -72,10 +82,12 @@ def _warm_productform() -> None:
 
 RECORD = Record(
     {
-        "productform": _form("ProductForm", {"A": Kind.MATRIX}, {"b": Kind.VECTOR}),
-        "birth_death": _form("BirthDeath", {"death_rates": Kind.VECTOR}, {}),
-        "closed_jackson": _form("ClosedJackson", {"routing": Kind.MATRIX, "customers": Kind.COUNT}, {}),
-        "partite_csma": _form("PartiteCSMA", {"sizes": Kind.VECTOR}, {"scheme": Kind.WORD}),
+        "productform": _form("ProductForm", {"A": Kind.MATRIX}, {"b": Kind.VECTOR}, A="sn", b="s"),
+        "birth_death": _form("BirthDeath", {"death_rates": Kind.VECTOR}, {}, death_rates="n"),
+        "closed_jackson": _form(
+            "ClosedJackson", {"routing": Kind.MATRIX, "customers": Kind.COUNT}, {}, routing="nn"
+        ),
+        "partite_csma": _form("PartiteCSMA", {"sizes": Kind.VECTOR}, {"scheme": Kind.WORD}, sizes="n"),
     },
     {"productform": _warm_productform},
     _take_apart,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import FloatArray, as_floats, matrix_as_vector, reject_entries, require_finite
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Axes, Named, has_labels
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
 from fastgnet._core.outcomes import error_for
 from fastgnet.productform._targets import Fit, Targets, as_vectors
@@ -19,7 +21,14 @@ from fastgnet_kernels.productform.survey import LARGEST_ENTRY
 from fastgnet_kernels.status import Status
 
 
-class ProductForm:
+def _target_axis(arguments: Mapping[str, Any]) -> str:
+    return "n" if arguments.get("transform") is None else "t"
+
+
+_AXES = Axes(r="n", r0="n", transform="tn", target=_target_axis, offset=_target_axis)
+
+
+class ProductForm(Named):
     """The distributions π(r) = exp(A r + b) / Z(r) on a finite set of states.
 
     Every method takes a stack of `r` or of targets too, along leading axes. A scalar stands for a
@@ -30,6 +39,7 @@ class ProductForm:
         b: The logarithm of each state's weight at r = 0.
     """
 
+    @Axes(A=lambda given: "s" if getattr(given["A"], "ndim", 2) == 1 else "sn", b="s")
     def __init__(self, A: ArrayLike, b: ArrayLike = 0.0) -> None:
         rows, weights = as_floats("A", A), as_floats("b", matrix_as_vector(b))
         if rows.ndim not in (1, 2) or not rows.size:
@@ -75,6 +85,8 @@ class ProductForm:
         return self._table.b.copy()
 
     def _evaluate(self, model: Table | Convolution, r: ArrayLike, distribution: bool = False) -> Any:
+        if type(r) is not np.ndarray and has_labels(r):
+            r = _AXES.match({"r": r}, self._labels)[0]["r"]
         given = as_vectors("r", r, model.d)
         out, log_z, status = driver.evaluate(model, given.reshape(-1, model.d), distribution)
         if status:
@@ -98,6 +110,7 @@ class ProductForm:
             raise InvalidModelError("r is so large that ln Z is beyond the range of float64")
         return log_z
 
+    @_AXES
     def covariance(self, r: ArrayLike) -> FloatArray:
         """The covariance of the rows of A under π(r), which is the derivative of the aggregates."""
         d = self.n_parameters
@@ -108,6 +121,7 @@ class ProductForm:
             raise error_for(status, "A is so large that the covariance is beyond the range of float64")
         return out.reshape(*given.shape, d)
 
+    @_AXES
     def is_achievable(
         self, target: ArrayLike, *, transform: ArrayLike | None = None, offset: ArrayLike | None = None
     ) -> Any:
@@ -119,12 +133,14 @@ class ProductForm:
         """
         return Targets(self._numerics, target, transform, offset).achievable()
 
+    @_AXES
     def nearest_point(
         self, target: ArrayLike, *, transform: ArrayLike | None = None, offset: ArrayLike | None = None
     ) -> FloatArray:
         """The point of the region or its boundary at the least Euclidean distance from `target`."""
         return Targets(self._numerics, target, transform, offset).nearest()
 
+    @_AXES
     def fit(
         self,
         target: ArrayLike,

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import FloatArray, as_floats, matrix_as_vector, reject_entries
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Axes, Named, import_pandas
 from fastgnet._core.options import check_count, check_number
 from fastgnet._core.outcomes import error_for
 from fastgnet.productform._builders import BirthDeath, ClosedJackson, PartiteCSMA
@@ -27,7 +28,10 @@ def _bound(name: str, value: ArrayLike | None, unbounded: float, length: int) ->
     )
 
 
-class Controller:
+_AXES = Axes(target="n", r0="n", lower="n", upper="n", observed="n")
+
+
+class Controller(Named):
     """Stochastic gradient control: r ← clip(r − aₙ (observed − target), lower, upper).
 
     Run the system with `parameters` for `period` units of time, pass the time average of its row of A to
@@ -48,6 +52,7 @@ class Controller:
         updates: The number of calls to `update` so far.
     """
 
+    @_AXES
     def __init__(
         self,
         target: ArrayLike,
@@ -90,6 +95,7 @@ class Controller:
             return check_number(f"period({self.updates + 1})", self._period(self.updates + 1), positive=True)
         return self._period * (self.updates + 1)
 
+    @_AXES
     def update(self, observed: ArrayLike) -> FloatArray:
         """Take the observed aggregates of the period that has ended, and return the new parameters."""
         seen = as_vector("observed", observed, len(self._target))
@@ -102,7 +108,7 @@ class Controller:
 
 
 @dataclass(repr=False, eq=False, slots=True)
-class Simulation:
+class Simulation(Named):
     """What `simulate` returns.
 
     Attributes:
@@ -122,10 +128,17 @@ class Simulation:
         """The parameters after the last period."""
         return self.history[-1]
 
+    def to_frame(self) -> Any:
+        """A pandas table of `history`, with a row for each time and a column for each parameter."""
+        pandas = import_pandas()
+        times = pandas.Index(np.append(0.0, self.times), name="time")
+        return pandas.DataFrame(self.history, times, self.names and list(self.names), copy=True)
+
     def __repr__(self) -> str:
         return f"Simulation(periods={len(self.times)}, events={self.events})"
 
 
+@_AXES
 def simulate(
     model: BirthDeath | ClosedJackson | PartiteCSMA,
     target: ArrayLike,

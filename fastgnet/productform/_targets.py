@@ -18,6 +18,7 @@ from fastgnet._core.arrays import (
     require_finite,
 )
 from fastgnet._core.errors import FastgnetError, InvalidModelError
+from fastgnet._core.labels import Tabular
 from fastgnet._core.outcomes import error_for
 from fastgnet_kernels.productform import driver
 from fastgnet_kernels.productform.models import Convolution, Table
@@ -42,7 +43,7 @@ class UnachievableError(InvalidModelError):
 
 
 @dataclass(repr=False, eq=False, slots=True)
-class Fit:
+class Fit(Tabular):
     """What `ProductForm.fit` returns. For a stack of targets, each field but `method` has their axes.
 
     Attributes:
@@ -54,6 +55,8 @@ class Fit:
         method: The method that ran.
         trace: The error of each step if it was asked for; zero after a batch member's last step.
     """
+
+    _COLUMNS = ("parameters", "rates", "aggregates")
 
     parameters: FloatArray
     aggregates: FloatArray

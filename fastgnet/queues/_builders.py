@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import as_floats, matrix_as_vector, reject_entries
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Axes
 from fastgnet._core.options import check_count
 from fastgnet.queues import _checks
 from fastgnet.queues._processes import MAP, PhaseType
@@ -22,9 +23,10 @@ def poisson(rate: float) -> MAP:
     return MAP(-rate, rate)
 
 
-def mmpp(generator: ArrayLike, rates: ArrayLike) -> MAP:
+@Axes(generator="nn", rates="n")
+def mmpp(generator: ArrayLike, rates: ArrayLike, *, normalize: bool = False) -> MAP:
     """The Markov-modulated Poisson process, whose rate is ``rates[i]`` while `generator` is in state i."""
-    moves = _checks.generator_moves(generator)
+    moves = _checks.generator_moves(generator, normalize)
     events = np.diag(_checks.rates("rates", rates, len(moves)))
     return MAP(with_diagonal(moves, events), events)
 
@@ -41,9 +43,10 @@ def erlang(phases: int, *, mean: float = 1.0) -> PhaseType:
     return PhaseType(*models.erlang(phases, _checks.number("mean", mean)))
 
 
-def hyperexponential(probabilities: ArrayLike, rates: ArrayLike) -> PhaseType:
+@Axes(probabilities="n", rates="n")
+def hyperexponential(probabilities: ArrayLike, rates: ArrayLike, *, normalize: bool = False) -> PhaseType:
     """The exponential distribution with ``rates[i]``, where i is drawn with these probabilities."""
-    start = _checks.probabilities("probabilities", probabilities)
+    start = _checks.probabilities("probabilities", probabilities, None, normalize)
     _checks.require_memory(len(start))
     exits = _checks.rates("rates", rates, len(start))
     reject_entries("rates", exits, exits == 0, "it must be positive")

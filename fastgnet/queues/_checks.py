@@ -18,6 +18,7 @@ from fastgnet._core.arrays import (
 )
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_number
+from fastgnet._core.rows import GENERATOR, STOCHASTIC, forgiving
 from fastgnet.markov import _checks as _blocks
 from fastgnet_kernels.markov.layout import off_diagonal
 from fastgnet_kernels.queues.limits import MATRICES_TO_BUILD, memory, most_phases
@@ -42,14 +43,21 @@ def rates(name: str, value: Any, phases: int) -> FloatArray:
     return np.full(phases, array.ravel())
 
 
-def probabilities(name: str, value: Any, phases: int | None = None) -> FloatArray:
+def probabilities(name: str, value: Any, phases: int | None = None, normalize: bool = False) -> FloatArray:
     array, epsilon = as_floats_with_epsilon(name, value)
-    vector = rates(name, array, array.size if phases is None else phases)
-    total = float(_blocks.sum_rows(vector[None])[0])
-    if not abs(total - 1) <= _blocks.row_slack(len(vector), epsilon):
-        raise InvalidModelError(f"{name} sums to {total!r}: probabilities must sum to 1")
-    # Leaving a sum within rounding alone lets a saved model load bit for bit.
-    return vector if abs(total - 1) <= row_sum_slack(len(vector)) else vector / total
+    count = array.size if phases is None else phases
+
+    def strictly(given: FloatArray) -> FloatArray:
+        vector = rates(name, given, count)
+        total = float(_blocks.sum_rows(vector[None])[0])
+        if not abs(total - 1) <= _blocks.row_slack(len(vector), epsilon):
+            raise InvalidModelError(f"{name} sums to {total!r}: probabilities must sum to 1")
+        # Leaving a sum within rounding alone lets a saved model load bit for bit.
+        return vector if abs(total - 1) <= row_sum_slack(len(vector)) else vector / total
+
+    if array.ndim and (array.size != count or array.squeeze().ndim > 1):
+        return strictly(array)
+    return forgiving(strictly, name, [np.full(count, array.ravel())], STOCHASTIC, normalize)
 
 
 def square(name: str, value: Any, *, negative_diagonal: bool = True) -> tuple[FloatArray, float]:
@@ -72,11 +80,15 @@ def leaks(name: str, local: FloatArray, *others: FloatArray, slack: float, none:
     return _blocks.row_leaks(name, local.diagonal(), outflow, True, slack, conservative=none, whole=whole)
 
 
-def generator_moves(value: Any) -> FloatArray:
-    """The off-diagonal part of a generator."""
+def _moves(value: Any) -> FloatArray:
     generator, slack = square("generator", value)
     leaks("generator", generator, slack=slack)
     return off_diagonal(generator)
+
+
+def generator_moves(value: Any, normalize: bool) -> FloatArray:
+    """The off-diagonal part of a generator."""
+    return forgiving(_moves, "generator", [value], GENERATOR, normalize)
 
 
 def real(name: str, value: Any) -> FloatArray:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 import fastgnet as fg
-from fastgnet._core.records import Kind, ModelType, Record, Values
+from fastgnet._core.labels import Axes
+from fastgnet._core.records import Kind, Mend, ModelType, Record, Values, row_sums
 from fastgnet._core.report import Report, Table
+from fastgnet._core.rows import GENERATOR
 from fastgnet._core.runs import Run
 from fastgnet._core.summaries import (
     QUANTILES,
@@ -23,6 +25,14 @@ _OPTIONS = ("method", "tol", "max_iter")
 def _solve_map_map_1(values: Values, **options: Any) -> Any:
     pairs = {key: tuple(values[key]) for key in ("arrivals", "service") if values[key].ndim}
     return fg.queues.map_map_1(**{**values, **pairs}, **options)
+
+
+def _process_rows(values: Values, mend: Mend, whole: bool) -> dict[str, Any]:
+    pairs = {key: values[key] for key in ("arrivals", "service") if values[key].ndim}
+    mended = {
+        key: mend(key, {f"{key}[0]": d0, f"{key}[1]": d1}, GENERATOR) for key, (d0, d1) in pairs.items()
+    }
+    return {key: pair for key, pair in mended.items() if pair}
 
 
 def _report(run: Run) -> Report:
@@ -58,6 +68,8 @@ RECORD = Record(
             _solve_map_map_1,
             _report,
             options=_OPTIONS,
+            axes=Axes(arrivals="aa", service="ss"),
+            rows=_process_rows,
         ),
         "modulated_queue": ModelType(
             Kind.MATRIX.of("generator") | Kind.VECTOR.of("arrival_rates service_rates"),
@@ -66,6 +78,8 @@ RECORD = Record(
             _report,
             options=_OPTIONS,
             named=("generator",),
+            axes=Axes(generator="nn", arrival_rates="n", service_rates="n"),
+            rows=row_sums(GENERATOR, "generator"),
             network=True,
             zero_if_missing=("arrival_rates",),
         ),

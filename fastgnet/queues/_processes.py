@@ -20,6 +20,9 @@ from fastgnet._core.arrays import (
 )
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.graphs import trapped_states
+from fastgnet._core.labels import Axes, Named, with_labels
+from fastgnet._core.names import items
+from fastgnet._core.rows import GENERATOR, SUBGENERATOR, forgiving
 from fastgnet.markov._checks import row_slack
 from fastgnet.markov._outcomes import in_words
 from fastgnet.queues import _checks, _times
@@ -34,11 +37,44 @@ def _freeze(owner: object, **arrays: FloatArray) -> None:
         object.__setattr__(owner, name, array)
 
 
+def _with_implied_exits(T: Any) -> tuple[FloatArray, FloatArray]:
+    local, slack = _checks.square("T", T)
+    return local, _checks.leaks("T", local, slack=slack, none=False)
+
+
+def _with_given_exits(T: Any, exit_rates: Any, normalize: bool) -> tuple[FloatArray, FloatArray]:
+    given, epsilon = as_floats_with_epsilon("exit_rates", exit_rates)
+
+    def strictly(block: Any, column: Any) -> tuple[FloatArray, FloatArray]:
+        local, slack = _checks.square("T", block)
+        exits = _checks.rates("exit_rates", column[:, 0] if column is not given else given, len(local))
+        slack = max(slack, row_slack(2 * len(local), epsilon))
+        _checks.leaks("T and exit_rates", local, exits[:, None], slack=slack)
+        return local, exits
+
+    phases = max(as_floats("T", T).shape, default=1)
+    if given.squeeze().shape not in ((), (phases,)):
+        return strictly(T, given)
+    return forgiving(
+        strictly, "T and exit_rates", [T, np.full(phases, given.ravel())[:, None]], GENERATOR, normalize
+    )
+
+
+def _pair(D0: Any, D1: Any) -> tuple[FloatArray, FloatArray]:
+    local, slack = _checks.square("D0", D0)
+    events, other_slack = _checks.square("D1", D1, negative_diagonal=False)
+    if events.shape != local.shape:
+        raise InvalidModelError(f"D1 has shape {events.shape} and D0 has {local.shape}: they must be equal")
+    _checks.leaks("D0 + D1", local, events, slack=max(slack, other_slack))
+    return local, events
+
+
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class PhaseType:
+class PhaseType(Named):
     """The time until a Markov chain is absorbed: P(X > t) = alpha exp(T t) 1 (Neuts).
 
-    Methods mean what they mean in `scipy.stats`. Both tails keep their relative accuracy.
+    Methods mean what they mean in `scipy.stats`. Both tails keep their relative accuracy. With `normalize`,
+    `alpha` is divided by its sum, and the diagonal of `T` is rebuilt where it does not fit the other rates.
 
     Attributes:
         alpha: The probability of starting in each phase. It sums to 1.
@@ -51,19 +87,18 @@ class PhaseType:
     T: FloatArray
     exit_rates: FloatArray
 
-    def __init__(self, alpha: ArrayLike, T: ArrayLike, exit_rates: ArrayLike | None = None) -> None:
-        local, slack = _checks.square("T", T)
-        start = _checks.probabilities("alpha", alpha, len(local))
+    @Axes(alpha="n", T="nn", exit_rates="n")
+    def __init__(
+        self, alpha: ArrayLike, T: ArrayLike, exit_rates: ArrayLike | None = None, *, normalize: bool = False
+    ) -> None:
         if exit_rates is None:
-            exits = _checks.leaks("T", local, slack=slack, none=False)
+            local, exits = forgiving(_with_implied_exits, "T", [T], SUBGENERATOR, normalize)
         else:
-            given, epsilon = as_floats_with_epsilon("exit_rates", exit_rates)
-            exits = _checks.rates("exit_rates", given, len(local))
-            slack = max(slack, row_slack(2 * len(local), epsilon))
-            _checks.leaks("T and exit_rates", local, exits[:, None], slack=slack)
+            local, exits = _with_given_exits(T, exit_rates, normalize)
+        start = _checks.probabilities("alpha", alpha, len(local), normalize)
         if not exits.all() and len(trapped := trapped_states(local, exits > 0)):
             raise InvalidModelError(
-                f"phases {list_briefly(trapped)} of T are never absorbed: their rows sum to 0 and "
+                f"phases {list_briefly(items(trapped))} of T are never absorbed: their rows sum to 0 and "
                 "they lead only to each other"
             )
         _freeze(self, alpha=start, T=with_diagonal(local, exits[:, None]), exit_rates=exits)
@@ -120,14 +155,15 @@ class PhaseType:
 
     def renewal_process(self) -> MAP:
         """The process whose intervals are independent and have this distribution."""
-        return MAP(self.T, np.outer(self.exit_rates, self.alpha))
+        return with_labels(MAP(self.T, np.outer(self.exit_rates, self.alpha)), self._labels)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class MAP:
+class MAP(Named):
     """A Markovian arrival process in continuous time, taken in its steady state.
 
     D0 + D1 is the generator of its phases. Moments are those of the interval between two arrivals.
+    With `normalize`, the diagonal of D0 is rebuilt.
 
     Attributes:
         D0: The rates of the moves without an arrival, with minus the total rate on the diagonal. That
@@ -138,14 +174,9 @@ class MAP:
     D0: FloatArray
     D1: FloatArray
 
-    def __init__(self, D0: ArrayLike, D1: ArrayLike) -> None:
-        local, slack = _checks.square("D0", D0)
-        events, other_slack = _checks.square("D1", D1, negative_diagonal=False)
-        if events.shape != local.shape:
-            raise InvalidModelError(
-                f"D1 has shape {events.shape} and D0 has {local.shape}: they must be equal"
-            )
-        _checks.leaks("D0 + D1", local, events, slack=max(slack, other_slack))
+    @Axes(D0="nn", D1="nn")
+    def __init__(self, D0: ArrayLike, D1: ArrayLike, *, normalize: bool = False) -> None:
+        local, events = forgiving(_pair, "D0 + D1", [D0, D1], GENERATOR, normalize)
         _freeze(self, D0=with_diagonal(local, events), D1=events.copy())
 
     def __repr__(self) -> str:
@@ -187,7 +218,7 @@ class MAP:
     def interval(self) -> PhaseType:
         """The distribution of the time between two arrivals."""
         self._require_arrivals()
-        return PhaseType(self._process.after_arrival, self.D0, self.D1.sum(1))
+        return with_labels(PhaseType(self._process.after_arrival, self.D0, self.D1.sum(1)), self._labels)
 
     def moment(self, order: int) -> float:
         """The mean of the interval to the `order`."""
@@ -227,7 +258,7 @@ class MAP:
         return variances[()]
 
 
-def as_process(name: str, value: Any) -> MAP:
+def as_process(name: str, value: Any, normalize: bool = False) -> MAP:
     """A MAP from a MAP, a PhaseType, a pair (D0, D1) or a rate."""
     if isinstance(value, MAP):
         return value
@@ -241,6 +272,6 @@ def as_process(name: str, value: Any) -> MAP:
     if as_floats(f"{name}[0]", value[0]).ndim == 1:
         raise InvalidModelError(f"{name}[0] is a vector, so it is no D0: did you mean PhaseType(alpha, T)?")
     try:
-        return MAP(*value)
+        return MAP(value[0], value[1], normalize=normalize)
     except InvalidModelError as error:
         raise InvalidModelError(f"{name}: {error}") from None

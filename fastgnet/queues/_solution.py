@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Named, import_pandas
 from fastgnet._core.outcomes import error_for
 from fastgnet.markov._distribution import LevelDistribution, checked_distribution, distribution_of
 from fastgnet.markov._outcomes import error_of, in_words
@@ -35,7 +36,7 @@ def raise_for(fault: Fault, settings: Settings) -> NoReturn:
     raise error_of(fault) from None
 
 
-class QueueSolution:
+class QueueSolution(Named):
     """Queue length, delay and loss of a first-come first-served queue in its steady state.
 
     The queue length counts the customer in service. The delay is the time from arrival to departure, of a
@@ -58,6 +59,12 @@ class QueueSolution:
     def __repr__(self) -> str:
         shown = ["utilization", *["mean_delay", "loss_probability"] * bool(self.throughput)]
         return f"QueueSolution({', '.join(f'{name}={getattr(self, name):.6g}' for name in shown)})"
+
+    def to_frame(self) -> Any:
+        """A pandas table of `pmf` and `sf` by queue length, until 1e-12 is left or for 10,000 rows."""
+        from fastgnet._core.summaries import level_figures, level_rows
+
+        return import_pandas().DataFrame(level_rows(level_figures(self.queue_length))).set_index("level")
 
     def _require(self, rate: float, verb: str) -> float:
         if not rate:

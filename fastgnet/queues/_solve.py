@@ -6,7 +6,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fastgnet._core.options import check_choice, check_count
+from fastgnet._core.labels import Axes
+from fastgnet._core.options import check_choice, check_count, check_flag
 from fastgnet._core.outcomes import error_for
 from fastgnet.markov._checks import row_slack
 from fastgnet.markov._input import QBD_METHODS, as_capacity, as_settings
@@ -43,6 +44,7 @@ def map_map_1(
     method: str = "auto",
     tol: float = 1e-14,
     max_iter: int | None = None,
+    normalize: bool = False,
 ) -> QueueSolution:
     """The first-come first-served queue with independent Markovian arrivals and service.
 
@@ -61,6 +63,7 @@ def map_map_1(
         method: As in `fastgnet.qbd.solve`.
         tol: As in `fastgnet.qbd.solve`.
         max_iter: As in `fastgnet.qbd.solve`.
+        normalize: Rebuild the diagonal of the D0 of each pair.
 
     Raises:
         InvalidModelError: A process is not valid, the steady state is not unique, or the model would not
@@ -68,13 +71,15 @@ def map_map_1(
         UnstableError: There is no capacity, and the load is 1 or more.
         ConvergenceError: `tol` was not reached.
     """
-    source, server = as_process("arrivals", arrivals), as_process("service", service)
+    normalize = check_flag("normalize", normalize)
+    source, server = as_process("arrivals", arrivals, normalize), as_process("service", service, normalize)
     frozen = check_choice("idle", idle, ("frozen", "running")) == "frozen"
     _checks.require_memory(source.phases * server.phases, MATRICES_TO_SOLVE)
     settings = _settings(source.phases * server.phases, method, tol, max_iter)
     return _solve(driver.independent(source._process, server._process, frozen, settings), capacity)
 
 
+@Axes(generator="nn", arrival_rates="n", service_rates="n")
 def modulated_queue(
     generator: ArrayLike,
     arrival_rates: ArrayLike,
@@ -84,6 +89,7 @@ def modulated_queue(
     method: str = "auto",
     tol: float = 1e-14,
     max_iter: int | None = None,
+    normalize: bool = False,
 ) -> QueueSolution:
     """The M/M/1 queue in a Markovian environment (Neuts), first come first served.
 
@@ -98,6 +104,7 @@ def modulated_queue(
         method: As in `fastgnet.qbd.solve`.
         tol: As in `fastgnet.qbd.solve`.
         max_iter: As in `fastgnet.qbd.solve`.
+        normalize: Rebuild the diagonal of `generator`.
 
     Raises:
         InvalidModelError: A rate is not valid, the steady state is not unique, or the model would not fit
@@ -107,7 +114,7 @@ def modulated_queue(
     """
     # A sparse generator is small until it is converted.
     _checks.require_memory(max(getattr(generator, "shape", ()), default=0), MATRICES_TO_SOLVE)
-    moves = _checks.generator_moves(generator)
+    moves = _checks.generator_moves(generator, normalize)
     up = _checks.rates("arrival_rates", arrival_rates, len(moves))
     down = _checks.rates("service_rates", service_rates, len(moves))
     return _solve(driver.modulated(moves, up, down, _settings(len(moves), method, tol, max_iter)), capacity)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import FloatArray, as_floats, matrix_as_vector, reject_entries, require_finite
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.options import check_choice, check_count
+from fastgnet._core.options import check_choice, check_count, check_flag
 from fastgnet.markov._outcomes import in_words
 from fastgnet.queues import _checks
 from fastgnet.queues._builders import exponential
@@ -18,7 +18,7 @@ from fastgnet.queues._processes import MAP, PhaseType, as_process
 from fastgnet_kernels.queues import sources as _numerics
 
 
-def superpose(*processes: Any) -> MAP:
+def superpose(*processes: Any, normalize: bool = False) -> MAP:
     """The merged arrivals of independent processes.
 
     Different processes multiply their numbers of phases. Equal ones are counted by occupancy, so
@@ -26,12 +26,14 @@ def superpose(*processes: Any) -> MAP:
 
     Args:
         *processes: Each a MAP, a PhaseType, a pair (D0, D1) or a rate.
+        normalize: Rebuild the diagonal of the D0 of each pair.
     """
+    normalize = check_flag("normalize", normalize)
     if not processes:
         raise InvalidModelError("superpose needs at least one process")
     groups: dict[tuple[bytes, bytes], list[MAP]] = {}
     for at, given in enumerate(processes):
-        process = as_process(f"processes[{at}]", given)
+        process = as_process(f"processes[{at}]", given, normalize)
         groups.setdefault((process.D0.tobytes(), process.D1.tobytes()), []).append(process)
     distinct = [(group[0]._process, len(group)) for group in groups.values()]
     _checks.require_memory(math.prod(_numerics.occupancy_count(count, one.phases) for one, count in distinct))

@@ -212,3 +212,24 @@ def test_only_a_run_that_compiles_says_so(capsys):
         with _progress.compile_notice():
             assert first(1) + second(1) == 5
         assert capsys.readouterr().err.count("first run compiles") == times
+
+
+def test_normalize_rescales_and_notes_say_what_was_assumed(run):
+    Path("counts.csv").write_text("30,10\n5,55\n")
+    assert run("solve", "counts.csv").code == 3
+    for option in ("--normalize", "normalize=True"):
+        pi = json.loads(run("solve", "counts.csv", option, "--json").out)["probability"]
+        assert pi == pytest.approx([0.25, 0.75])
+    Path("blocks.csv").write_text("0.666,0,0.333\n")
+    code, out, err = run("solve", "blocks.csv", "--family", "qbd", "--json")
+    assert (code, json.loads(out)["mean"], "Rescaled" in err) == (0, pytest.approx(1), True)
+
+
+def test_text_from_a_file_stays_text(run):
+    fg.save("model.json", MODELS["chain"], description="safe\rforged \u202e")
+    np.savez("entries.npz", **{"a\x1b[2J": [1, 2], "b\x07": [1, 2]})
+    Path("header.mtx").write_text("%%MatrixMarket matrix \x1b]0;x\x07 real general\n1 1\n1\n")
+    for arguments in (["model.json"], ["entries.npz"], ["model.json", "p_or_q=entries.npz"], ["header.mtx"]):
+        _, out, err = run("solve", *arguments)
+        assert "\\" in out + err
+        assert (out + err).replace("\n", "").isprintable()

@@ -12,7 +12,7 @@ from scipy import sparse
 import fastgnet as fg
 
 # These tell how the answer was found, which may change with rounding.
-DIAGNOSTICS = {"iterations", "residual", "error_bound", "method", "trace", "linear_solves"}
+DIAGNOSTICS = {"iterations", "residual", "error_bound", "method", "trace", "linear_solves", "names"}
 
 
 class Refused(Exception):
@@ -62,6 +62,11 @@ class Case:
     @functools.cached_property
     def expected(self):
         return numbers_of(self.run())
+
+    @property
+    def checked_by_sklearn(self):
+        """Samples keep scikit-learn's rules and words: it converts numeric text, and refuses np.matrix."""
+        return self.name.startswith("learn.RandomNeural") and "X" in self.arguments
 
     @property
     def arrays(self):

@@ -1,4 +1,6 @@
-"""A valid call of every public function and method. Sums such as 0.1 + 0.2 + 0.7 miss 1 in float32."""
+"""A valid call of every solver and its methods. Sums such as 0.1 + 0.2 + 0.7 miss 1 in float32."""
+
+import dataclasses
 
 import numpy as np
 from scipy import sparse
@@ -9,15 +11,28 @@ from tests.hardening.case import Case, Refused
 CASES = []
 
 
-def add(name, /, *, of=None, label="", batched="", per_time="", time="", units=None, through=None, **given):
+def add(
+    name,
+    /,
+    *,
+    to=CASES,
+    of=None,
+    label="",
+    batched="",
+    per_time="",
+    time="",
+    units=None,
+    through=None,
+    **given,
+):
     """Lists become arrays. `per_time` and `time` name the arguments and results that have those units."""
     arguments = {
         key: np.array(value, float) if type(value) is list else value for key, value in given.items()
     }
     powers = dict.fromkeys(per_time.split(), 1) | dict.fromkeys(time.split(), -1) | (units or {})
     label = label or (of.label if of else "")
-    CASES.append(Case(name, arguments, of, label, tuple(batched.split()), powers, through))
-    return CASES[-1]
+    to.append(Case(name, arguments, of, label, tuple(batched.split()), powers, through))
+    return to[-1]
 
 
 def _with_sparse(*names):
@@ -191,7 +206,7 @@ add("queues.mmpp", generator=_GENERATOR, rates=[1, 0, 3], **_QUEUES)
 add(
     "queues.superpose",
     processes=[_D0, _D1],
-    through=lambda function, processes: function(processes, processes),
+    through=lambda function, processes, **options: function(processes, processes, **options),
 )
 _SOURCES = {"sources": 3, "peak_rate": 2.0, "on_time": 1.0, "off_time": 4.0}
 add("queues.on_off_sources", **_SOURCES, **_QUEUES)
@@ -267,6 +282,20 @@ add(
     "productform.simulate", **_CONTROL, periods=3, seed=1, max_events=10**6,
     through=lambda function, **arguments: function(_BIRTHS.run(), **arguments),
 )  # fmt: skip
+
+
+def _table(function):
+    return function().to_numpy(float)
+
+
+for name, result in (
+    ("overflow.solve", "overflow.Flows"),
+    ("productform.simulate", "productform.Simulation"),
+    ("queues.map_map_1", "queues.QueueSolution"),
+):
+    owner = next(case for case in CASES if case.name == name)
+    # Its columns differ in their units.
+    add(f"{result}.to_frame", of=dataclasses.replace(owner, units={}), through=_table)
 
 add("examples.convex", n=3, x=0.5, theta=2.0, gamma=0.25, seed=1)
 add("examples.convex_case", case="A", n=3, seed=1)

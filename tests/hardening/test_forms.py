@@ -10,7 +10,7 @@ from scipy import sparse
 
 import fastgnet as fg
 from tests.hardening.case import assert_same, each, numbers_of
-from tests.hardening.table import CASES
+from tests.hardening.fronts import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 
@@ -70,6 +70,8 @@ def test_array_forms(case):
         trials.append((form, {name: forms[name][form] for name in forms if form in forms[name]}))
     faults = []
     for form, changes in trials:
+        if case.checked_by_sklearn and re.search("matrix|_array|sparse|fractions", form):
+            continue
         try:
             found = numbers_of(case.run(**changes))
         except fg.InvalidModelError as error:

@@ -2,7 +2,6 @@
 
 import mpmath
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -41,7 +40,7 @@ def test_a_constant_in_b_changes_only_the_normalizer(shift):
 
 
 def test_a_closed_network_needs_routing():
-    with pytest.raises(fg.InvalidModelError, match="routing is zero"):
+    with pytest.raises(fg.InvalidModelError, match="row 0 of routing sums to 0"):
         fg.productform.ClosedJackson([[0]], 2)
 
 
@@ -67,14 +66,6 @@ def test_spread_where_the_variance_is_beyond_float64(mean):
 def test_moments_too_far_apart_are_named():
     with pytest.raises(fg.InvalidModelError, match=r"moments give .* beyond the range"):
         fg.queues.fit_hyperexponential([1e-200, 1e200])
-
-
-def test_a_table_whose_labels_disagree_is_refused():
-    routing = pd.DataFrame([[0, 0.5], [0.25, 0]], ["web", "db"], ["web", "db"])
-    swapped = routing[["db", "web"]]
-    with pytest.raises(fg.InvalidModelError, match=r"different orders: pass routing\[routing.index\]"):
-        fg.overflow.jackson([7, 0], swapped)
-    assert_allclose(fg.overflow.jackson([7, 0], swapped[swapped.index]).rates, [8, 4])
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from tests.hardening.case import assert_same, each, numbers_of
+from tests.hardening.fronts import CASES
 from tests.hardening.scenarios import at_once
-from tests.hardening.table import CASES
 
 ROOT = Path(__file__).parents[2]
 

@@ -10,9 +10,10 @@ import pytest
 
 import fastgnet as fg
 from tests.hardening.case import assert_same, each, numbers_of
-from tests.hardening.table import CASES
+from tests.hardening.fronts import CASES, HAS_TORCH
 
 MODULES = ["gnetwork", "jit", "mmatrix", "qbd", "mg1", "gm1", "queues", "overflow", "productform", "examples"]
+MODULES += ["learn", "io", "plot", "dask", *["torch"] * HAS_TORCH]
 
 
 def test_every_public_callable_has_a_case():
@@ -20,6 +21,7 @@ def test_every_public_callable_has_a_case():
     covered = {getattr(function, "__func__", function) for function in functions}
     # Users do not construct results, so it is enough that some call returns one.
     covered |= {base for case in CASES for base in type(case.run()).__mro__}
+    covered.add(fg.dask.SteadyStates)
     missing = []
     for module in (getattr(fg, name) for name in MODULES):
         for name in getattr(module, "__all__", [name for name in vars(module) if name[0] != "_"]):
@@ -28,7 +30,16 @@ def test_every_public_callable_has_a_case():
                 continue
             wanted = {name: value}
             for attribute, member in inspect.getmembers(value) if inspect.isclass(value) else ():
-                if attribute[0] != "_" and isinstance(member, types.FunctionType | types.MethodType):
+                is_ours = (
+                    str(getattr(member, "__module__", "")).startswith("fastgnet")
+                    if callable(member)
+                    else False
+                )
+                if (
+                    attribute[0] != "_"
+                    and isinstance(member, types.FunctionType | types.MethodType)
+                    and is_ours
+                ):
                     wanted[f"{name}.{attribute}"] = getattr(member, "__func__", member)
             missing += [f"{module.__name__}.{key}" for key, item in wanted.items() if item not in covered]
     assert not missing

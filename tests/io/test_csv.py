@@ -60,21 +60,13 @@ STYLES = {
 }
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="model.csv"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
-
-
 @pytest.mark.parametrize("style", STYLES)
 def test_every_style_gives_the_same_table(style, write):
     assert_same(fg.load(write(STYLES[style](CLEAN))), WANTED)
     assert_same(fg.load(write(STYLES[style](EDGES), "edges.csv"), write(STYLES[style](QUEUES))), WANTED)
 
 
+@pytest.mark.filterwarnings("ignore:.*as a title")
 @pytest.mark.parametrize("style", STYLES)
 def test_every_style_gives_the_same_matrix_and_vector(style, write):
     rows = [[1200.5, 0.25], [0.125, -3.0]]
@@ -184,7 +176,7 @@ def test_the_options_settle_what_is_ambiguous(write):
         ("0.5,oops\n0.5,0.5\n", "line 1: 'oops' is not a number"),
         ("0.5,,0.5\n0.5,0.5,0\n", "line 1: a cell is empty"),
         ("0.5,0.5\n1\n", "line 2 has 1 of the 2 cells"),
-        (",a,b\na,0,1\nc,1,0\n", "'c' on only one of its axes"),
+        (",a,b\na,0,1\nc,1,0\n", "'c', 'b' on only one of its axes"),
         ("1,2,3\n4,5,6\n", "give it a key"),
         ("no numbers here\n", "no row of numbers"),
     ],

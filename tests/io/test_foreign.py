@@ -10,7 +10,6 @@ from scipy import io, sparse
 import fastgnet as fg
 from fastgnet.io import Model, load_array
 from tests.io.models import ARRIVALS, DOWN, LOCAL, MODELS, MU, NETWORK, P_MINUS, P_PLUS, UP, assert_same
-from tests.support import SPARSE_STACKS
 
 BLOCKS = [DOWN, LOCAL, UP / 2, UP / 2]
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
@@ -145,8 +144,8 @@ def test_files_may_not_contradict_each_other(tmp_path):
     [
         (BANNER + "2 2 1\n1 1 0,5\n", "line 3: '1 1 0,5'"),
         (BANNER + "2 2 1\n1 1 0.5.5\n", "line 3"),
-        (BANNER + "2 2 1\n3 1 0.5\n", "not a readable Matrix Market file"),
-        (BANNER + "2 2 2\n1 1 0.5\n", "not a readable Matrix Market file"),
+        (BANNER + "2 2 1\n3 1 0.5\n", "line 3.*outside the matrix"),
+        (BANNER + "2 2 2\n1 1 0.5\n", "promises 2 entries, but it has 1"),
         (BANNER + "2 2 99999999999\n1 1 0.5\n", "too short"),
         (BANNER + "99999999999 2 0\n", "longest axis"),
         (BANNER.replace("real", "integer") + "1 1 1\n1 1 1.5\n", "says integer"),
@@ -162,16 +161,7 @@ def test_bad_matrix_market_files_are_refused(text, message, tmp_path):
 
 
 @pytest.mark.filterwarnings("error")
-def test_sparse_files_are_read_in_a_way_that_no_scipy_warns_about(mat, tmp_path, monkeypatch):
-    def as_from_scipy_1_18(reader):
-        def read(file, *, spmatrix=None):
-            assert spmatrix is not None
-            return reader(file, **({"spmatrix": spmatrix} if SPARSE_STACKS else {}))
-
-        return read
-
-    monkeypatch.setattr(io, "mmread", as_from_scipy_1_18(io.mmread))
-    monkeypatch.setattr(io.matlab, "loadmat", as_from_scipy_1_18(io.matlab.loadmat))
+def test_sparse_files_are_read_without_a_warning(mat, tmp_path):
     io.mmwrite(tmp_path / "plus.mtx", sparse.coo_array(P_PLUS))
     for path in (tmp_path / "plus.mtx", mat(p=sparse.csc_array(P_PLUS))):
         assert np.array_equal(load_array(path).toarray(), P_PLUS)

@@ -1,0 +1,142 @@
+"""Labels are matched by name, and come back in results and messages."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import fastgnet as fg
+from fastgnet.io import Model
+from tests.hardening.case import assert_same, each, numbers_of
+from tests.hardening.table import CASES
+
+NAMES = ["web", "db"]
+ROUTING = pd.DataFrame([[0, 0.5], [0.25, 0]], NAMES, NAMES)
+ARRIVALS = pd.Series({"db": 0.0, "web": 7.0})
+# The arguments that run over other things than the items of the model, and their axes.
+OTHER_AXES = {"A": "sn", "b": "s", "transform": "tn", "offset": "t"}
+BY_NAME = (*("overflow", "productform", "queues.modulated_queue", "queues.mmpp", "queues.hyperexponential"),)
+
+
+def matches_by_name(case):
+    return case.name.startswith(BY_NAME) or case.name in ("queues.MAP", "queues.PhaseType")
+
+
+def labelled(arguments, label, shuffled):
+    """Each array as a table. All axes but the rows of the first matrix are in reverse."""
+    axes = OTHER_AXES | ({"target": "t"} if "transform" in arguments else {})
+    arrays = {name: value for name, value in arguments.items() if isinstance(value, np.ndarray)}
+    first = max(arrays, key=lambda name: arrays[name].ndim)
+    tables = {}
+    for name, array in arrays.items():
+        letters = axes.get(name, "n" * array.ndim)
+        indexes = [
+            [label(letter, at) for at in range(size)]
+            for letter, size in zip(letters, array.shape, strict=True)
+        ]
+        table = pd.Series(array, *indexes) if array.ndim == 1 else pd.DataFrame(array, *indexes)
+        if shuffled or name != first:
+            table = table.iloc[::-1] if array.ndim == 1 else table.iloc[::-1, ::-1]
+        elif letters == "nn":
+            table = table.iloc[:, ::-1]
+        tables[name] = table
+    return tables
+
+
+@pytest.mark.parametrize(
+    "label", [lambda axis, at: f"{axis}{at}", lambda axis, at: 10 * at], ids=["text", "integer"]
+)
+@each(case for case in CASES if case.arrays and matches_by_name(case) and "sparse" not in case.label)
+def test_the_order_of_labels_does_not_matter(case, label):
+    if case.owner:
+        owner = case.owner.run(**labelled(case.owner.arguments, label, False))
+        result = getattr(owner, case.name.rpartition(".")[2])(
+            **case.fresh() | labelled(case.arguments, label, True)
+        )
+    else:
+        result = case.run(**labelled(case.arguments, label, False))
+    assert_same(numbers_of(result), case.expected)
+    if hasattr(result, "names"):
+        assert result.names[0] == label("n", 0)
+        assert pickle.loads(pickle.dumps(result)).names == result.names
+
+
+def test_results_follow_the_rows_of_the_first_matrix():
+    flows = fg.overflow.jackson(ARRIVALS, ROUTING[["db", "web"]])
+    assert (flows.names, flows.to_frame()["rates"].to_dict()) == (("web", "db"), {"web": 8, "db": 4})
+    assert type(flows.rates) is np.ndarray
+    assert_allclose(fg.overflow.jackson([0, 7], ROUTING.iloc[::-1]).rates, [4, 8])
+    plain = fg.overflow.jackson(pd.Series([7, 0]), pd.DataFrame(ROUTING.to_numpy()))
+    assert (plain.names, plain.to_frame()["rates"].to_dict()) == (None, {0: 8, 1: 4})
+
+
+def test_batches_are_matched_on_both_axes():
+    arrivals = pd.DataFrame({"db": [0, 0], "web": [7, 14]}, ["day", "night"])
+    mu = pd.DataFrame({"web": [99, 9], "db": [99, 1]}, ["night", "day"])
+    table = fg.overflow.solve(arrivals, mu, [ROUTING, ROUTING.iloc[::-1]]).to_frame()
+    assert table["rates"].to_dict() == pytest.approx(
+        {("day", "web"): 7.25, ("day", "db"): 3.625, ("night", "web"): 16, ("night", "db"): 8}
+    )
+    with pytest.raises(fg.InvalidModelError, match=r"mu\['night', 'db'\] = -1.0 in batch member 'night'"):
+        fg.overflow.solve(arrivals, mu.assign(db=[-1, 1]), ROUTING)
+
+
+def test_1_and_1_0_and_their_text_are_one_name():
+    routing = pd.DataFrame([[0.5, 0], [0, 0.25]], [1, 2], ["2", "1"])
+    assert_allclose(fg.overflow.jackson(pd.Series({2.0: 0, 1.0: 7}), routing).rates, [8, 4])
+
+
+def test_case_matters_only_where_one_axis_has_both_spellings():
+    with pytest.warns(UserWarning, match="'DB' as 'db'"):
+        assert_allclose(fg.overflow.jackson(ARRIVALS.rename(str.upper), ROUTING).rates, [8, 4])
+    apart = {"web": "I", "db": "i"}
+    assert_allclose(
+        fg.overflow.jackson(
+            ARRIVALS.rename(apart), ROUTING.rename(apart, axis=0).rename(apart, axis=1)
+        ).rates,
+        [8, 4],
+    )
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "routing", "message"),
+    [
+        (
+            ARRIVALS.rename({"db": "bd"}),
+            ROUTING,
+            "'bd' is in arrivals but not in the rows of routing, and 'db'",
+        ),
+        (ARRIVALS[["web"]], ROUTING, "'db' is in the rows of routing but not in arrivals"),
+        (1, ROUTING.rename(columns={"db": "end"}), "'end' is in the columns of routing.*'db' is in the rows"),
+        (pd.Series([1, 2, 3], ["db", "web", "db"]), ROUTING, "'db' is twice in arrivals"),
+        (-ARRIVALS, ROUTING, r"arrivals\['web'\] = -7.0"),
+        (1, ROUTING * np.array([[1], [5]]), "row 'db' of routing sums to 1.25"),
+        (0, ROUTING * [4, 2], "nodes 'web', 'db' form an isolated class"),
+    ],
+)
+def test_messages_use_the_names(arrivals, routing, message):
+    with pytest.raises(fg.InvalidModelError, match=message):
+        fg.overflow.jackson(arrivals, routing)
+    with pytest.raises(fg.InvalidModelError, match=r"arrivals\[1\]"):
+        fg.overflow.jackson([1, -1], ROUTING.to_numpy())
+
+
+def test_models_and_files_keep_the_names(tmp_path):
+    model = Model("jackson", arrivals=ARRIVALS, routing=ROUTING)
+    assert (model.names, model.solve().names, model["arrivals"].tolist()) == (("web", "db"),) * 2 + ([7, 0],)
+    with pytest.raises(fg.InvalidModelError, match=r"arrivals\['db'\] = -1"):
+        model.replace(arrivals=pd.Series({"db": -1, "web": 1})).solve()
+    fg.save(tmp_path / "closed.json", fg.productform.ClosedJackson(ROUTING, 5, normalize=True))
+    fit = fg.load(tmp_path / "closed.json", target=pd.Series({"db": -1, "web": -4})).solve()
+    assert fit.to_frame()["aggregates"].to_dict() == pytest.approx({"web": -4, "db": -1})
+
+
+def test_tables_of_a_queue_and_of_a_simulation():
+    table = fg.queues.map_map_1(1, 2).to_frame()
+    assert_allclose(table.loc[:2], [[0.5, 0.5], [0.25, 0.25], [0.125, 0.125]])
+    run = fg.productform.simulate(
+        fg.productform.BirthDeath(pd.Series({"a": 1, "b": 2})), [0.7, 0.3], 3, seed=0
+    )
+    assert run.to_frame().iloc[-1].to_dict() == dict(zip("ab", run.parameters, strict=True))

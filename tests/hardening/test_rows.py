@@ -1,0 +1,118 @@
+"""Rounding is forgiven, a leak is kept, and advice points at the likelier cause."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.linalg import expm
+from scipy.stats import poisson
+
+import fastgnet as fg
+from fastgnet._core.rows import CHAIN, GENERATOR, LEAKY_CHAIN, STOCHASTIC, SUBSTOCHASTIC, settle
+from fastgnet.productform import ClosedJackson
+from fastgnet.queues import MAP, PhaseType, hyperexponential, map_map_1, mmpp, modulated_queue
+
+Q = np.array([[-3.0, 1, 2], [5, -9, 4], [6, 3, -9]])
+PI = np.array([69, 15, 22]) / 106
+SLOW = np.array([[0.99, 0.01], [0.0001, 0.9999]]) - np.eye(2)
+DUSTY = np.array([[0, 0.8, 0.2, 1 - 0.8 - 0.2]] + [[0.25] * 4] * 3)
+FIFTEEN_DIGITS = [[-1.33333333333333, 0.666666666666667, 0.666666666666667], [1, -2, 1], [1, 1, -2]]
+
+
+@pytest.mark.parametrize(
+    ("matrix", "pi"),
+    [
+        (SLOW, [1 / 101, 100 / 101]),
+        (expm(50 * Q), PI),
+        (FIFTEEN_DIGITS, [3 / 7, 2 / 7, 2 / 7]),
+        (DUSTY, None),
+    ],
+)
+def test_what_arithmetic_leaves_is_mended(matrix, pi):
+    pi = fg.mmatrix.stationary(DUSTY.clip(0)) if pi is None else pi
+    assert_allclose(fg.mmatrix.stationary(*settle("p", [matrix], CHAIN)), pi, 1e-11)
+
+
+def test_each_family_forgives_rounding():
+    assert_allclose(mmpp(SLOW, [101, 0]).rate, 1, 1e-11)
+    assert_allclose(modulated_queue(Q + 1e-11 * np.eye(3), 1, 2).mean_delay, 1, 1e-10)
+    assert_allclose(MAP([[-2 - 1e-11, 1], [-1e-17, -1]], [[0, 1], [1, 0]]).stationary, [1 / 3, 2 / 3])
+    assert_allclose(hyperexponential(poisson.pmf(np.arange(600), 200), 2).mean(), 0.5, 1e-14)
+    assert_allclose(PhaseType(DUSTY[0], -np.eye(4)).mean(), 1)
+    assert_allclose(ClosedJackson(expm(50 * Q) * (1 + 1e-11), 1).aggregates(0), -PI, 1e-12)
+    for form in (np.array, sparse.csr_array):
+        routing = form([[0, 0.5 + 1e-11, 0.5], [0, 0, 1 - 0.8 - 0.2], [0, 0, 0]])
+        assert_allclose(fg.overflow.jackson([2, 0, 0], routing).rates, [2, 1, 1], 1e-10)
+        assert_allclose(fg.overflow.solve([4, 0, 0], 2, 0 * routing, routing).rates, [4, 1, 1], 1e-10)
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+def test_a_small_leak_keeps_its_meaning(normalize):
+    leak = 2.0**-40
+    routing = [[1 - leak, 0, 0], [0, 0, 1 + 1e-11], [0, 0, 0]]
+    assert_allclose(fg.overflow.jackson([1, 1, 0], routing, normalize=normalize).rates, [1 / leak, 1, 1])
+    time = PhaseType([1, 0], [[-1, 1 + 1e-11], [1, -1 - leak]], normalize=normalize)
+    assert_allclose(time.mean(), 2 / leak, 1e-9)
+
+
+def test_normalize_rescales_whatever_the_miss():
+    assert_allclose(
+        fg.overflow.jackson([4, 0, 0], [[0, 30, 10], [0, 0, 0.5], [0] * 3], normalize=True).rates, [4, 3, 2.5]
+    )
+    assert_allclose(ClosedJackson([[30, 10], [5, 55]], 1, normalize=True).aggregates(0), [-0.25, -0.75])
+    assert_allclose(mmpp([[0, 1], [3, 7]], [4, 0], normalize=True).rate, 3)
+    assert_allclose(hyperexponential([1, 3], [1, 3], normalize=True).mean(), 0.5)
+    assert_allclose(PhaseType(2, 0, 4, normalize=True).mean(), 0.25)
+    assert_allclose(map_map_1((0, 1), (5, 2), normalize=True).mean_delay, 1)
+    assert_allclose(fg.queues.superpose((0, 1), 2, normalize=True).rate, 3)
+
+
+@pytest.mark.parametrize(
+    ("rule", "matrix", "advice"),
+    [
+        (CHAIN, [[0.333] * 3] * 3, "look rounded, and normalize=True"),
+        (CHAIN, [[30, 10], [5, 55]], "counts.*normalize=True"),
+        (CHAIN, [[0.9, 0.5], [0.1, 0.5]], "sum to 1: pass the transpose$"),
+        (CHAIN, [[0.9, 0.333], [0.1, 0.666]], "about 1: pass the transpose, with normalize=True"),
+        (CHAIN, Q.T, "sum to 0: pass the transpose$"),
+        (CHAIN, [[0.9]], "normalize=True"),
+        (CHAIN, [[0.5, 0.5], [0, 0]], "cannot rescale zeros"),
+        (GENERATOR, [[-1, 2], [2, -1]], "rebuilds the diagonal"),
+        (STOCHASTIC, [[0.5, 0.5 + 1e-8], [1, 0]], "normalize=True"),
+        (SUBSTOCHASTIC, [[0, 0.167, 0.167, 0.667]] + [[0] * 4] * 3, "look rounded"),
+        (SUBSTOCHASTIC, [[0, 0.5123, 0.5311], [0, 0, 0], [0, 0, 0]], "normalize=True"),
+        (SUBSTOCHASTIC, [[0, 0.7, 0.7], [0.7, 0, 0.3], [0, 0, 0]], "normalize=True"),
+        (SUBSTOCHASTIC, [[0, 0], [0.9, 0.9]], "at most 1: pass the transpose$"),
+    ],
+)
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_the_transpose_is_suggested_only_if_it_is_the_likelier_cause(rule, matrix, advice, form):
+    with pytest.raises(fg.InvalidModelError, match=advice) as caught:
+        settle("p", [form(matrix)], rule)
+    assert ("transpose" in str(caught.value)) == ("transpose" in advice)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([STOCHASTIC, SUBSTOCHASTIC, GENERATOR, CHAIN, LEAKY_CHAIN]))
+def test_dense_sparse_and_stacked_blocks_are_normalized_alike(seed, rule):
+    rng = np.random.default_rng(seed)
+    local, others = rng.random((3, 3)) * (rng.random((3, 3)) < 0.6), rng.random((2, 3, 3)) / 4
+    sums = (local + others).sum(-1, keepdims=True)
+    divisors = np.maximum(sums, 1) if rule.leaky else sums
+    wanted = (
+        [local - sums * np.eye(3), others] if rule is GENERATOR else [local / divisors, others / divisors]
+    )
+    for blocks in ([local, others], [sparse.csr_array(local), list(map(sparse.csc_array, others))]):
+        for found, expected in zip(settle("p", blocks, rule, normalize=True), wanted, strict=True):
+            found = [part.toarray() for part in found] if isinstance(found, list) else found
+            found = found.toarray() if sparse.issparse(found) else found
+            assert_allclose(*np.broadcast_arrays(found, expected), atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    "matrix", [Q, [[np.nan, 2], [1, 0]], [[-1, 1], [-0.5, 0.5]], [[1, 2, 3]], np.float32([[0.1, 0.9]] * 2)]
+)
+def test_exact_rows_and_other_faults_are_left_alone(matrix):
+    blocks = [matrix]
+    assert settle("p", blocks, CHAIN) is blocks
