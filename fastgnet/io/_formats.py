@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import IO, BinaryIO
 
 from fastgnet._core.errors import InvalidModelError
-from fastgnet.io import _csv, _digits, _document, _json, _limits, _npz, _text
+from fastgnet.io import _csv, _digits, _document, _json, _limits, _text
 from fastgnet.io._contents import BARE, Contents
 
 _OCTAVE = re.compile(r"\s*(?:[#%] Created by Octave|(?:[#%].*\n){0,9}[#%] name: .*\n[#%] type: )")
@@ -71,11 +71,13 @@ def _read_file(
     start = file.read(20)
     file.seek(0)
     if start.startswith(b"PK\x03\x04") or suffix in (".npz", ".xlsx"):
-        from fastgnet.io import _xlsx
+        from fastgnet.io import _npz, _xlsx
 
         with _damage("Excel" if suffix == ".xlsx" else "NPZ"):
             return _xlsx.read(file, decimal, wanted) if _xlsx.is_workbook(file) else _npz.read(file)
     if start.startswith(b"\x93NUMPY") or suffix == ".npy":
+        from fastgnet.io import _npz
+
         with _damage("NPY"):
             return Contents({BARE: _npz.read_array(file, size, _limits.Budget())})
     if re.match(rb"\x80[\x02-\x05]", start):

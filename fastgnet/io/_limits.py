@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-from pathlib import Path
 
 from fastgnet._core.errors import InvalidModelError
 
@@ -34,6 +33,8 @@ def require_array_size(size: int) -> None:
 
 def _free_memory() -> int:
     """What this process can still take, by the machine, its container and its own limit."""
+    from pathlib import Path
+
     free, mapped, resident = [2**63], 0, 0
     with contextlib.suppress(OSError, ValueError):
         pages = Path("/proc/self/statm").read_text().split()[:2]
