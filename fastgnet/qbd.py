@@ -6,20 +6,33 @@ the level. A negative diagonal in `local` means continuous time; otherwise time 
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet._core.arrays import EPSILON
 from fastgnet._core.options import check_flag
 from fastgnet.markov import _boundary, _checks, _input
-from fastgnet.markov._distribution import LevelDistribution, checked_distribution
+from fastgnet.markov._distribution import LevelDistribution, checked_distribution, distribution_of
 from fastgnet.markov._solutions import Conditioning, QBDSolution, checked_result, result_of
 from fastgnet_kernels.markov import qbd as _numerics
-from fastgnet_kernels.markov.records import TOL, member_of
+from fastgnet_kernels.markov.records import TOL, Boundary, Settings, member_of
 
 __all__ = ["Conditioning", "LevelDistribution", "QBDSolution", "solve", "stationary"]
+
+
+def _explain(
+    blocks: Any, settings: Settings, member: tuple[int, ...], boundary: Boundary | None = None
+) -> None:
+    """Raise for a member that a kernel refused. With a boundary, its rows must keep their mass."""
+    shape = _boundary.stack_shape(boundary or _boundary.DEFAULT, *(block.shape[:-2] for block in blocks))
+    one = np.array([member_of(block, shape, member) for block in blocks])
+    continuous = _checks.check_qbd(
+        list(one), _checks.STRICTER * settings.slack, conservative=boundary is not None
+    )
+    if boundary is not None and not boundary.is_default:
+        _boundary.Judge(one, continuous, boundary, shape, member).qbd()
 
 
 def solve(
@@ -72,8 +85,8 @@ def solve(
     ):
         # The usual call needs no conversion, and the kernel checks the numbers.
         blocks: Any = down, local, up
-        settings = _input.usual_settings(len(blocks[0]), method)
-        found = _numerics.solve(blocks, settings)
+        settings, _, reducer = _input.usual(len(blocks[0]), method)
+        found = reducer.solve(*blocks) if reducer else _numerics.solve(blocks, settings)
         if found.fault is None:
             return result_of(QBDSolution, found, settings)
     else:
@@ -81,12 +94,7 @@ def solve(
         throw = check_flag("throw", throw)
         blocks, settings, _ = _input.as_qbd(down, local, up, settings)
         found = _numerics.solve(blocks, settings)
-
-    def explain(member: tuple[int, ...]) -> None:
-        one = [member_of(block, np.shape(found.status), member) for block in blocks]
-        _checks.check_qbd(one, _checks.STRICTER * settings.slack)
-
-    return checked_result(QBDSolution, found, settings, throw, explain)
+    return checked_result(QBDSolution, found, settings, throw, functools.partial(_explain, blocks, settings))
 
 
 def stationary(
@@ -132,24 +140,17 @@ def stationary(
     usual = tol is TOL and max_iter is None and throw is True and type(workers) is int and workers == 1
     if usual and type(method) is str and _input.are_plain(down, local, up):
         blocks: Any = down, local, up
-        k = len(blocks[0])
-        layout: _input.Layout = (3, k, k), EPSILON
-        settings = _input.usual_settings(k, method)
+        settings, layout, _ = _input.usual(len(blocks[0]), method)
     else:
         settings = _input.as_settings(_input.QBD_METHODS, method, tol, max_iter, workers=workers)
         throw = check_flag("throw", throw)
         blocks, settings, layout = _input.as_qbd(down, local, up, settings)
-        k = blocks[0].shape[-1]
     boundary = _boundary.of_qbd(*layout, local0, up0, down1)
     if capacity is not None:
+        k = blocks[0].shape[-1]
         capacity = _input.as_capacity(capacity, k if boundary.local is None else boundary.local.shape[-1], k)
-
-    def explain(member: tuple[int, ...]) -> None:
-        shape = _boundary.stack_shape(boundary, layout[0][:-3])
-        one = np.array([member_of(block, shape, member) for block in blocks])
-        continuous = _checks.check_qbd(list(one), _checks.STRICTER * settings.slack, conservative=True)
-        if not boundary.is_default:
-            _boundary.Judge(one, continuous, boundary, shape, member).qbd()
-
     found = _numerics.stationary(blocks, boundary, capacity, settings)
+    if found.fault is None:
+        return distribution_of(found.levels)
+    explain = functools.partial(_explain, blocks, settings, boundary=boundary)
     return checked_distribution(QBDSolution, found, settings, throw, explain)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from fastgnet._core.arrays import (
+    EPSILON,
     FloatArray,
     as_floats,
     as_floats_with_epsilon,
@@ -24,8 +25,8 @@ from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
 from fastgnet.markov._checks import row_slack
 from fastgnet_kernels.markov.distribution import MOST_NUMBERS
-from fastgnet_kernels.markov.records import SERIES_METHODS, Method, Settings, Start, Variant
-from fastgnet_kernels.markov.reduce import Blocks
+from fastgnet_kernels.markov.records import REDUCTIONS, SERIES_METHODS, Method, Settings, Start, Variant
+from fastgnet_kernels.markov.reduce import Blocks, Reducer
 
 
 def _by_name(codes: Iterable[Any]) -> dict[str, Any]:
@@ -99,9 +100,10 @@ def are_plain(down: Any, local: Any, up: Any) -> bool:
 
 
 @functools.lru_cache(maxsize=256)
-def usual_settings(k: int, method: str) -> Settings:
-    """Those for plain blocks of a QBD, if no other option is given."""
-    return Settings(_chosen("method", method, QBD_METHODS), slack=row_slack(3 * k))
+def usual(k: int, method: str) -> tuple[Settings, Layout, Reducer | None]:
+    """What plain blocks of a QBD need if no other option is given; the last if the method is a reduction."""
+    settings = Settings(_chosen("method", method, QBD_METHODS), slack=row_slack(3 * k))
+    return settings, ((3, k, k), EPSILON), Reducer(k, settings) if settings.method in REDUCTIONS else None
 
 
 def as_qbd(down: Any, local: Any, up: Any, settings: Settings) -> tuple[Blocks, Settings, Layout]:

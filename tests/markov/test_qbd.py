@@ -190,7 +190,7 @@ def test_stacks_broadcast(options):
 def test_pausing_between_steps_changes_nothing(monkeypatch):
     whole = qbd.solve(*one_burst(4), trace=True)
     monkeypatch.setattr(reduce, "_FLOPS_PER_CALL", 1)
-    monkeypatch.setattr(reduce, "_plan", reduce._plan.__wrapped__)
+    monkeypatch.setattr("fastgnet_kernels.markov.qbd.reducer", reduce.Reducer)
     paused = qbd.solve(*one_burst(4), trace=True)
     np.testing.assert_array_equal(paused.G, whole.G)
     np.testing.assert_array_equal(paused.trace, whole.trace)

@@ -17,7 +17,7 @@ from fastgnet_kernels.markov.records import (
     Method,
     Settings,
 )
-from fastgnet_kernels.markov.reduce import MOST_STEPS, reduce_one
+from fastgnet_kernels.markov.reduce import MOST_STEPS, reducer
 from fastgnet_kernels.markov.series import add_convolution
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
@@ -39,7 +39,7 @@ def grouped(chain: Chain, settings: Settings, method: Method = Method.CYCLIC_RED
         for offset in (1, 2, 3)
     )
     options = Settings(method, settings.tol, settings.max_iter, trace=True)
-    found = reduce_one((down, local, up), options, np.tile(chain.leaks, size))
+    found = reducer(size * k, options).solve(down, local, up, np.tile(chain.leaks, size))
     if found.errors is None:
         raise Failure(Status.OUT_OF_RANGE, Cause.QBD_RANGE)
     return Attempt(found.matrices[0, :k, -k:].copy(), found.errors, found.fault is None, found.method)

@@ -129,11 +129,11 @@ def _first_invalid(data: Array, starts: Array, dimensions: Array) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def _describe(*fields: Any) -> tuple[Sizes, Array, Array]:
+def _describe(k: int, edge: Any, *rest: Any) -> tuple[Sizes, Array, Array]:
     """The sizes, the same for a kernel, and the table of a lone chain."""
-    sizes = Sizes(*fields)
+    sizes = Sizes(k, *edge, *rest)
     starts = [0, *itertools.accumulate(sizes.lengths()[:-1])]
-    return sizes, packed(Dimensions, *fields), np.array([starts], np.int64)
+    return sizes, packed(Dimensions, *sizes), np.array([starts], np.int64)
 
 
 class Chains:
@@ -152,23 +152,33 @@ class Chains:
         self, blocks: tuple[Array, ...], boundary: Boundary, settings: Settings, downward: bool = False
     ) -> None:
         local0, rising, falling, slack = boundary
-        k, joined = blocks[0].shape[-1], len(blocks) == 1
+        first, joined = blocks[0], len(blocks) == 1
+        k, count = first.shape[-1], first.shape[-3] if joined else 3
         if local0 is None or rising is None or falling is None:
-            arrays, k0, links = blocks, k, (0, 0)
+            arrays, edge, axes = blocks, (k, count, 0, 0), 0
         else:
-            arrays, k0 = (*blocks, local0, rising, falling), local0.shape[-1]
-            links = rising.shape[-3], falling.shape[-3]
-        count = blocks[0].shape[-3] if joined else 3
+            arrays, edge = (
+                (*blocks, local0, rising, falling),
+                (local0.shape[-1], count, rising.shape[-3], falling.shape[-3]),
+            )
+            axes = local0.ndim + rising.ndim + falling.ndim - 8
         self.sizes, self.dimensions, self.starts = _describe(
-            k, k0, count, *links, downward, settings.slack, slack or settings.slack
+            k, edge, downward, settings.slack, slack or settings.slack
         )
-        self.data = np.concatenate(arrays, axis=None) if len(arrays) > 1 else arrays[0].reshape(-1)
         self.shape: tuple[int, ...] = ()
-        cores = (3, 2, 3, 3) if joined else (2, 2, 2, 2, 3, 3)
-        for array, core in zip(arrays, cores):  # noqa: B905
-            if array.ndim > core:
-                self._tabulate(arrays, cores, joined)
-                break
+        if joined:
+            axes += first.ndim - 3
+        else:
+            axes += first.ndim + blocks[1].ndim + blocks[2].ndim - 6
+        if len(arrays) == 1:
+            self.data = first.reshape(-1)
+        elif arrays is blocks and not axes:
+            # Several times sooner than NumPy joins small arrays.
+            self.data = np.frombuffer(bytearray().join(blocks))
+        else:
+            self.data = np.concatenate(arrays, axis=None)
+        if axes:
+            self._tabulate(arrays, (3, 2, 3, 3) if joined else (2, 2, 2, 2, 3, 3), joined)
 
     def _tabulate(self, arrays: tuple[Array, ...], cores: tuple[int, ...], joined: bool) -> None:
         leading = [array.shape[:-core] for array, core in zip(arrays, cores, strict=False)]

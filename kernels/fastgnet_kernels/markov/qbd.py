@@ -24,7 +24,7 @@ from fastgnet_kernels.markov.records import (
     one_by_one,
     spread,
 )
-from fastgnet_kernels.markov.reduce import Blocks, reduce_one, reduce_stack
+from fastgnet_kernels.markov.reduce import Blocks, reduce_stack, reducer
 from fastgnet_kernels.markov.routes import unbounded
 from fastgnet_kernels.status import Status
 
@@ -43,7 +43,7 @@ def _from_g(blocks: Blocks, settings: Settings) -> Solution:
     times = killed_sojourn_times(stays + rises @ g, chain.falls + chain.leaks + rises @ lost)[0] / chain.scale
     matrices = np.array([attempt.G, up @ times, local + up @ g, times])
     # A small residual can hide a large error. The default method costs less than these, so it is the judge.
-    exact = reduce_one(blocks, Settings(slack=settings.slack))
+    exact = reducer(chain.k, Settings(slack=settings.slack)).solve(*blocks)
     if exact.status > Status.OUT_OF_STEPS:
         return exact
     allowed = max(1e-9, 1e3 * settings.tol)
@@ -58,7 +58,7 @@ def solve(blocks: Blocks, settings: Settings) -> Solution:
     k, reducing = down.shape[-1], settings.method in REDUCTIONS
     if down.ndim + local.ndim + up.ndim == 6:
         try:
-            return reduce_one(blocks, settings) if reducing else _from_g(blocks, settings)
+            return reducer(k, settings).solve(down, local, up) if reducing else _from_g(blocks, settings)
         except Failure as failure:
             return Solution.failed(failure.fault, (4, k, k))
     shape = np.broadcast_shapes(down.shape[:-2], local.shape[:-2], up.shape[:-2])

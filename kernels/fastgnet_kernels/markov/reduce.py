@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,8 +23,8 @@ MOST_STEPS = 1100
 _NOTHING = np.empty(0)
 _ALONE = np.zeros((1, 4), dtype=np.int64)
 _FLOPS_PER_CALL = 4e9
-# Looking a member up in its enum costs a tenth of a small solve.
-_RUNNING = int(Status.RUNNING)
+# Looking these up would cost a tenth of a small solve.
+_empty, _new = np.empty, tuple.__new__
 
 
 def _options(settings: Settings, budget: int = 2**62) -> Array:
@@ -32,34 +32,37 @@ def _options(settings: Settings, budget: int = 2**62) -> Array:
     return packed(Options, settings.method, settings.tol, steps, settings.slack, budget)
 
 
-@functools.lru_cache(maxsize=256)
-def _plan(k: int, settings: Settings) -> tuple[int, Array, Any]:
-    """The size of the workspace, the options, and the kernel in a form that sees Ctrl-C."""
-    budget = max(1, int(_FLOPS_PER_CALL / (14 * k**3)))
-    advance = quadratic.solve if budget > 1 else interruptible(quadratic.solve, 3e-10 * k**3)
-    return REPORT + LANES + quadratic.space_size(k), _options(settings, budget), advance
-
-
 def _fault(status: int, member: tuple[int, ...] = ()) -> Fault:
     return Fault(Status(status), Cause.NONE if status == Status.OUT_OF_STEPS else Cause.QBD_RANGE, (), member)
 
 
-def reduce_one(blocks: Blocks, settings: Settings, leaks: Array = _NOTHING) -> Solution:
-    """Solve one QBD. With NO_DIAGONAL its rows lose the rates `leaks`."""
-    down, local, up = blocks
-    k = len(down)
-    size, options, advance = _plan(k, settings)  # type: ignore[arg-type]
-    out, work = np.empty((4, k, k)), np.empty(size)
-    errors = np.empty(4 * MOST_STEPS) if settings.trace else _NOTHING
-    report = advance(down, local, up, leaks, _ALONE, out, work, errors, options, False)
-    while report[0] == _RUNNING:
-        report = advance(down, local, up, leaks, _ALONE, out, work, errors, options, True)
-    if not report[0] and errors is _NOTHING:
-        return tuple.__new__(Solution, (*report, out, None, None))
-    found = Solution._make((*report, out, None, _fault(report[0]) if report[0] else None))
-    if found.status > Status.OUT_OF_STEPS or errors is _NOTHING:
-        return found
-    return found._replace(errors=errors[: found.steps].copy())
+class Reducer:
+    """Solves QBDs of k phases, one at a time. All that does not depend on the blocks is worked out once."""
+
+    __slots__ = ("_advance", "_options", "_shape", "_size", "settings")
+
+    def __init__(self, k: int, settings: Settings) -> None:
+        budget = max(1, int(_FLOPS_PER_CALL / (14 * k**3)))
+        self._advance = quadratic.solve if budget > 1 else interruptible(quadratic.solve, 3e-10 * k**3)
+        self._shape, self._size = (4, k, k), REPORT + LANES + quadratic.space_size(k)
+        self._options, self.settings = _options(settings, budget), settings
+
+    def solve(self, down: Array, local: Array, up: Array, leaks: Array = _NOTHING) -> Solution:
+        """With NO_DIAGONAL the rows lose the rates `leaks`."""
+        out, work = _empty(self._shape), _empty(self._size)
+        errors = _empty(4 * MOST_STEPS) if self.settings.trace else _NOTHING
+        report = self._advance(down, local, up, leaks, _ALONE, out, work, errors, self._options, False)
+        if not report[0] and errors is _NOTHING:
+            return _new(Solution, report + (out, None, None))  # noqa: RUF005
+        while report[0] == Status.RUNNING:
+            report = self._advance(down, local, up, leaks, _ALONE, out, work, errors, self._options, True)
+        found = Solution._make((*report, out, None, _fault(report[0]) if report[0] else None))
+        if found.status > Status.OUT_OF_STEPS or errors is _NOTHING:
+            return found
+        return found._replace(errors=errors[: found.steps].copy())
+
+
+reducer: Callable[[int, Settings], Reducer] = functools.lru_cache(maxsize=256)(Reducer)
 
 
 def reduce_stack(blocks: Blocks, shape: tuple[int, ...], settings: Settings) -> Solution:
