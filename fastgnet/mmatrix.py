@@ -7,7 +7,7 @@ right-hand side is then accurate to a few roundings, however close the matrix is
 
 from __future__ import annotations
 
-from typing import NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 from fastgnet._core.arrays import (
     FloatArray,
     as_floats,
-    as_floats_with_epsilon,
     list_briefly,
     matrix_as_vector,
     reject_entries,
@@ -25,17 +24,21 @@ from fastgnet._core.arrays import (
     row_sum_slack,
 )
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.graphs import communicating_classes, trapped_states
-from fastgnet._core.options import check_flag
+from fastgnet._core.graphs import trapped_states
+from fastgnet._core.options import check_flag, check_workers
 from fastgnet._core.outcomes import error_for
+from fastgnet.markov._checks import check_chain
+from fastgnet.markov._input import as_chain
+from fastgnet.markov._outcomes import error_of, naming
 from fastgnet_kernels.markov import mmatrix as _numerics
-from fastgnet_kernels.markov.factoring import factor_small, solve_vector
+from fastgnet_kernels.markov.factoring import SMALL, factor_small, solve_vector, stationary_small
 from fastgnet_kernels.status import Status
 
-__all__ = ["Factorization", "factor", "stationary"]
+__all__ = ["Factorization", "factor", "stationary", "stationary_by_class"]
 
 # Numba's dispatch can overlook byte order, so the short ways check the dtype themselves.
 _FLOAT = np.dtype(np.float64)
+_SMALL_SLACKS = [row_sum_slack(n) for n in range(SMALL + 1)]
 _OUT_OF_RANGE = "the entries span more than the range of float64"
 
 
@@ -137,50 +140,48 @@ def factor(off_diagonal: ArrayLike, row_sums: ArrayLike, *, overwrite: bool = Fa
     raise error_for(status, f"the matrix cannot be factored: {_OUT_OF_RANGE}")
 
 
-def _explain_bad_chain(chain: FloatArray, slack: float) -> NoReturn:
-    require_finite("p_or_q", chain)
-    off_diagonal = ~np.eye(len(chain), dtype=bool)
-    reject_entries("p_or_q", chain, (chain < 0) & off_diagonal, "it must not be negative")
-    generator = bool((chain.diagonal() < -slack).any())
-    wanted, scale = (0, np.abs(chain.diagonal())) if generator else (1, np.ones(len(chain)))
-    with np.errstate(over="ignore"):
-        rows, columns = chain.sum(1), chain.sum(0)
-    row = int(np.argmax(np.abs(rows - wanted) / np.maximum(scale, 1e-300) if generator else np.abs(rows - 1)))
-    transposed = (np.abs(columns - wanted) <= slack * scale).all()
-    hint = f"; the columns sum to {wanted}: pass the transpose" if transposed else ""
-    kind = "generator" if generator else "stochastic matrix"
-    raise InvalidModelError(
-        f"row {row} of p_or_q sums to {float(rows[row])!r}, but in a {kind} it is {wanted}{hint}"
-    )
+def _checked(found: _numerics.Vectors, chain: Any, slack: float) -> FloatArray:
+    fault = found.fault
+    if fault is None:
+        return found.pi
+    if fault.status == Status.INVALID:
+        with naming(fault.member):
+            check_chain(chain[fault.member] if fault.member else chain, slack)
+    raise error_of(fault)
 
 
-def _require_irreducible(chain: FloatArray) -> None:
-    labels, closed = communicating_classes(chain)
-    if len(closed) > 1:
-        inside = labels == np.argmax(closed)
-        raise InvalidModelError(
-            f"the chain is reducible: states {list_briefly(np.flatnonzero(inside))} never "
-            f"reach states {list_briefly(np.flatnonzero(~inside))}"
-        )
+def stationary(p_or_q: ArrayLike, *, workers: int = 1) -> FloatArray:
+    """The stationary distribution of a Markov chain with one closed class, with every entry accurate.
 
-
-def stationary(p_or_q: ArrayLike) -> FloatArray:
-    """The stationary distribution of an irreducible Markov chain, with every entry accurate.
+    Transient states get 0. A `scipy.sparse` matrix stays sparse while it is solved.
 
     Args:
-        p_or_q: A row-stochastic matrix, or a generator.
+        p_or_q: A row-stochastic matrix or a generator, or a stack of them.
+        workers: Threads that share a stack; -1 for all cores.
 
     Raises:
-        InvalidModelError: The matrix is neither, or the chain is reducible.
+        InvalidModelError: The matrix is neither, the chain has several closed classes, or its elimination
+            would not fit in memory.
     """
-    chain, epsilon = as_floats_with_epsilon("p_or_q", p_or_q)
-    n = require_square("p_or_q", chain.shape)
-    slack = row_sum_slack(n, epsilon)
-    status, pi = _numerics.stationary(chain, slack)
-    if status == Status.INVALID:
-        _explain_bad_chain(chain, slack)
-    if status:
-        _require_irreducible(chain)
-    if status == Status.SINGULAR:
-        raise error_for(status, f"the stationary vector cannot be computed: {_OUT_OF_RANGE}")
-    return pi
+    if type(p_or_q) is np.ndarray and p_or_q.dtype is _FLOAT and p_or_q.ndim == 2 and type(workers) is int:
+        n = len(p_or_q)
+        if n <= SMALL and workers == 1 and stationary_small(p_or_q, pi := np.empty(n), _SMALL_SLACKS[n]):
+            return pi
+    workers = check_workers(workers)
+    chain, slack = as_chain(p_or_q, True)
+    return _checked(_numerics.stationary(chain, slack, workers), chain, slack)
+
+
+def stationary_by_class(p_or_q: ArrayLike) -> FloatArray:
+    """A row for each closed class of a Markov chain: the stationary distribution that lies in that class.
+
+    Rows are in the order of the classes' lowest states. Every stationary distribution is a mixture of them.
+
+    Args:
+        p_or_q: One row-stochastic matrix or generator, dense or sparse.
+
+    Raises:
+        InvalidModelError: The matrix is neither, or the answer would not fit in memory.
+    """
+    chain, slack = as_chain(p_or_q, False)
+    return _checked(_numerics.stationary_by_class(chain, slack), chain, slack)

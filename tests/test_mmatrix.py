@@ -91,8 +91,7 @@ def test_singular_matrix_names_its_closed_class(overwrite):
         (lambda: factor([[0]], 1e-200).solve([1e200]), "overflows"),
         (lambda: stationary([[0.5, 0.9], [0.5, 0.1]]), "pass the transpose"),
         (lambda: stationary([[-1, 1], [2, -1]]), "row 1 of p_or_q sums to 1.0.*generator"),
-        (lambda: stationary([[0.5, 0.5], [0, 1]]), "states 1 never reach states 0"),
-        (lambda: stationary([[1, 0], [0.5, 0.5]]), "states 0 never reach states 1"),
+        (lambda: stationary(np.eye(3)), "3 closed classes, and states 0, 1, 2 never.*stationary_by_class"),
     ],
 )
 def test_bad_input(call, message):

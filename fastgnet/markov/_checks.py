@@ -3,10 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 
-from fastgnet._core.arrays import EPSILON, FloatArray, reject_entries, require_finite, row_sum_slack
+from fastgnet._core.arrays import (
+    EPSILON,
+    FloatArray,
+    entry_name,
+    is_sparse,
+    reject_entries,
+    require_finite,
+    require_nonnegative,
+    row_sum_slack,
+)
 from fastgnet._core.errors import InvalidModelError
 
 # Blocks are often sums, or the first terms of a series, so they carry more than one rounding.
@@ -107,3 +117,28 @@ def _check_rows(name: str, blocks: FloatArray, slack: float, conservative: bool)
     continuous = is_continuous(diagonal, outflow, slack)
     row_leaks(name, diagonal, outflow, continuous, slack, conservative=conservative, whole=blocks)
     return continuous
+
+
+def check_chain(chain: Any, slack: float) -> NoReturn:
+    """Say why one finite chain, dense or sparse, is neither a stochastic matrix nor a generator."""
+    if is_sparse(chain):
+        entries = chain.tocoo()
+        for bad in (~np.isfinite(entries.data), (entries.data < 0) & (entries.row != entries.col)):
+            for at in np.flatnonzero(bad)[:1]:
+                name = entry_name("p_or_q", (entries.row[at], entries.col[at]))
+                require_nonnegative(name, np.asarray(entries.data[at]))
+    else:
+        require_finite("p_or_q", chain)
+        reject_entries("p_or_q", chain, off_diagonal(chain) < 0, "it must not be negative")
+    diagonal = chain.diagonal()
+    generator = bool((diagonal < -slack).any())
+    wanted, scale = (0, np.abs(diagonal)) if generator else (1, np.ones(len(diagonal)))
+    with np.errstate(over="ignore"):
+        rows, columns = chain.sum(1), chain.sum(0)
+        row = int(np.argmax(np.abs(rows - wanted) / np.maximum(scale, 1e-300)))
+    transposed = (np.abs(columns - wanted) <= slack * scale).all()
+    hint = f"; the columns sum to {wanted}: pass the transpose" if transposed else ""
+    kind = "generator" if generator else "stochastic matrix"
+    raise InvalidModelError(
+        f"row {row} of p_or_q sums to {float(rows[row])!r}, but in a {kind} it is {wanted}{hint}"
+    )

@@ -1,10 +1,11 @@
-"""Turn the arguments of `qbd`, `mg1` and `gm1` into what their entry points take.
+"""Turn the arguments of `qbd`, `mg1`, `gm1` and `mmatrix` into what their entry points take.
 
 Shapes and options are checked here. Kernels check the numbers, and `_checks` then says what is wrong.
 """
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -20,9 +21,11 @@ from fastgnet._core.arrays import (
     is_sparse,
     require_finite,
     require_square,
+    row_sum_slack,
 )
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
+from fastgnet._core.sparse import as_csr
 from fastgnet.markov._checks import row_slack
 from fastgnet_kernels.markov.distribution import MOST_NUMBERS
 from fastgnet_kernels.markov.records import REDUCTIONS, SERIES_METHODS, Method, Settings, Start, Variant
@@ -155,3 +158,23 @@ def as_capacity(value: Any, k0: int, k: int) -> int | None:
     if capacity == 0 and k0 != k:
         raise InvalidModelError("capacity = 0 needs a level 0 with as many phases as the others")
     return capacity
+
+
+def as_chain(value: Any, stacks: bool) -> tuple[Any, float]:
+    """A finite chain as float64, and its slack. A sparse one becomes a CSR array without repeated entries."""
+    if isinstance(value, list | tuple) and any(is_sparse(member) for member in value):
+        value = [member.toarray() if is_sparse(member) else member for member in value]
+    if not (is_sparse(value) and value.ndim == 2):
+        chain, epsilon = as_floats_with_epsilon("p_or_q", value)
+        return chain, row_sum_slack(require_square("p_or_q", chain.shape, stacked=stacks), epsilon)
+    from scipy import sparse
+
+    n, rows = require_square("p_or_q", value.shape), copy.copy(value.tocsr())
+    values, epsilon = as_floats_with_epsilon("p_or_q", rows.data)
+    # The shared conversion checks the indices, but takes no negative diagonal.
+    rows.data = np.zeros(len(values))
+    checked = as_csr("p_or_q", rows)
+    arrays = values[: len(checked.columns)], checked.columns, checked.starts
+    chain = sparse.csr_array(arrays, shape=(n, n), copy=True)
+    chain.sum_duplicates()
+    return chain, row_sum_slack(n, epsilon)

@@ -15,12 +15,15 @@ from fastgnet_kernels.markov.records import Cause, Failure, Fault
 from fastgnet_kernels.status import Status
 
 _RANGE = "the rates span more than the range of float64"
+_MEMORY = f"{MOST_NUMBERS >> 27} GB"
 _WORDS = {
     Cause.NONE: "raise max_iter or use the default method",
     Cause.QBD_RANGE: f"the QBD cannot be solved: {_RANGE}",
     Cause.CHAIN_RANGE: f"the chain cannot be solved: {_RANGE}",
     Cause.PHASE_RANGE: f"the phase process cannot be analysed: {_RANGE}",
     Cause.DISTRIBUTION_RANGE: f"the distribution cannot be computed: {_RANGE}",
+    Cause.VECTOR_RANGE: "the stationary vector cannot be computed: the entries span more than the range of "
+    "float64",
     Cause.RARE_PHASES: "the distribution cannot be computed accurately: the queue is very long, and some "
     "phases are too rare for float64; leave those phases out",
     Cause.SEVERAL_CLASSES: "the stationary distribution is not unique: the chain has {} closed classes that "
@@ -29,12 +32,18 @@ _WORDS = {
     "range wherever it starts",
     Cause.DRIFT: "the chain{member} is {kind}, so it has no stationary distribution: its drift is {0:.6g} "
     "(load {1:.6g}), and must be negative",
-    Cause.TOO_MANY_LEVELS: f"the levels up to {{}} need over {MOST_NUMBERS >> 27} GB, and the distribution "
+    Cause.TOO_MANY_LEVELS: f"the levels up to {{}} need over {_MEMORY}, and the distribution "
     "has not died out before them; moments need no levels",
     Cause.BEYOND_INTEGERS: f"levels above {HIGHEST_LEVEL} cannot be evaluated, and this distribution reaches "
     "them",
-    Cause.TOO_MANY_BUFFERS: f"{{:,}} buffers of capacity {{:,}} need over {MOST_NUMBERS >> 27} GB: solve "
+    Cause.TOO_MANY_BUFFERS: f"{{:,}} buffers of capacity {{:,}} need over {_MEMORY}: solve "
     "the stack in parts",
+    Cause.TOO_MUCH_FILL: f"eliminating these {{:,}} states needs over {_MEMORY}, since no small sets of "
+    "states cut the chain apart; truncate it, or lump states that behave alike",
+    Cause.TOO_MANY_CLASSES: f"{{:,}} closed classes of a chain with {{:,}} states need over {_MEMORY} as "
+    "rows; split the chain with scipy.sparse.csgraph.connected_components",
+    Cause.SEVERAL_VECTORS: "the stationary vector{member} is not unique: the chain is reducible, with {0:,} "
+    "closed classes, and states {1} never reach each other; stationary_by_class gives a row for each class",
     Cause.TOO_MANY_TERMS: "the reduced series needs more than {} terms",
     Cause.TOO_MANY_POINTS: "it needs over max_points = {} Fourier points; raise that or use the default "
     "method",
@@ -51,6 +60,10 @@ def error_of(fault: Fault) -> FastgnetError:
         kind = "transient" if drift else "null recurrent"
         message = _WORDS[cause].format(*facts, member=in_member(member), kind=kind)
         return error_for(status, message, load=load, drift=drift)
+    if cause == Cause.SEVERAL_VECTORS:
+        return error_for(
+            status, _WORDS[cause].format(len(facts[0]), list_briefly(facts[0]), member=in_member(member))
+        )
     if cause == Cause.CONFINED:
         trapped = trapped_states(facts[0], facts[1] > 0)
         cause, facts = cause if len(trapped) else Cause.CHAIN_RANGE, (list_briefly(trapped),)

@@ -65,7 +65,7 @@ def _visit_ratios(routing: FloatArray, slack: float) -> FloatArray:
     if not (routing.min() >= 0 and 0 < routing.max() < math.inf):
         require_nonnegative("routing", routing)
         raise InvalidModelError("routing is zero, but in a closed network each row sums to 1")
-    status, visits = mmatrix.stationary(routing, slack)
+    status, visits, _ = mmatrix.stationary(routing, slack)
     if status == Status.CONVERGED and visits.min() >= _FEWEST_VISITS:
         return visits
     if status == Status.INVALID:
@@ -78,7 +78,7 @@ def _visit_ratios(routing: FloatArray, slack: float) -> FloatArray:
             f"routing is reducible: states {list_briefly(items(np.flatnonzero(inside)))} never reach states "
             f"{list_briefly(items(np.flatnonzero(~inside)))}"
         )
-    if status == Status.SINGULAR:
+    if status:
         reason = "the entries span more than the range of float64"
         raise error_for(status, f"the stationary vector cannot be computed: {reason}")
     if visits.min() < _FEWEST_VISITS:

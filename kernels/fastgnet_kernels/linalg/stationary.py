@@ -10,7 +10,7 @@ import math
 
 from fastgnet_kernels.compile import inner
 from fastgnet_kernels.linalg.dense import copy, sum_of, vector_matrix_add
-from fastgnet_kernels.linalg.lu import NONSINGULAR, factor, factor_rows, solve_left
+from fastgnet_kernels.linalg.lu import NONSINGULAR, factor, solve_left
 from fastgnet_kernels.memory import Matrix, Pointer, block
 
 
@@ -47,11 +47,8 @@ def stationary(a: Matrix, n: int, pi: Pointer) -> bool:
 
 @inner
 def stationary_rescaled(a: Matrix, n: int, pi: Pointer) -> bool:
-    """Unblocked and slower, but probabilities of any range only underflow to zero."""
-    copy_last_column(a, n, pi)
+    """The step after factoring in blocks of one row. Probabilities of any range only underflow to zero."""
     last = n - 1
-    if factor_rows(a, last, pi, True, 1, 0, last) != NONSINGULAR:
-        return False
     for row in range(last - 1):
         vector_matrix_add(a[last] + (row + 1), a[last] + row, block(a, row, row + 1), 1, last - row - 1)
     # Each entry is a mantissa and a power of two, since a deep valley can part two likely states.

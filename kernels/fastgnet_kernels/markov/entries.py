@@ -17,7 +17,7 @@ from fastgnet_kernels.linalg import lu
 from fastgnet_kernels.linalg.product import product
 from fastgnet_kernels.markov.phases import unique_vector
 from fastgnet_kernels.memory import Pointer, PointerType, float_pointer, matrix
-from fastgnet_kernels.vector import splat, vector, where
+from fastgnet_kernels.vector import splat, vector
 
 # A float or a vector, and a bool or a mask.
 Entry = Any
@@ -175,27 +175,28 @@ def _stationary_alone(pi: Pointer, a: Pointer, n: int, scratch: Pointer) -> None
 
 
 @inner
-def _stationary_lanes(pi: Pointer, a: Pointer, n: int, exits: Pointer) -> None:
-    """GTH elimination. A pivot is zero at the last state of a closed class, which then counts as an exit."""
+def eliminate(pi: Pointer, a: Pointer, n: int, exits: Pointer) -> None:
+    """`stationary` by unblocked GTH. The last state of a closed class has no pivot, and becomes an exit."""
+    zero, one = constant(a, 0.0), constant(a, 1.0)
     fill(exits, 0.0, n)
     for at in range(n):
         later, count = a + (at * n + at + 1), n - at - 1
         pivot = exits[at] + sum_of(later, count)
         last = pivot == 0.0
-        pi[at], share = where(last, 1.0, 0.0), where(last, 0.0, 1.0 / pivot)
-        a[at * n + at], lost = share, where(last, 1.0, exits[at] * share)
+        pi[at], share = choose(last, one, zero), choose(last, zero, 1.0 / pivot)
+        a[at * n + at], lost = share, choose(last, one, exits[at] * share)
         assign(later, later, share, count)
         for row in range(at + 1, n):
             exits[row] += a[row * n + at] * lost
             accumulate(a + (row * n + at + 1), later, a[row * n + at], count)
     classes = sum_of(pi, n)
     for at in range(n - 2, -1, -1):
-        inflow = splat(0.0)
+        inflow = zero
         for row in range(at + 1, n):
             inflow += pi[row] * a[row * n + at]
         pi[at] += inflow * a[at * n + at]
     mass = sum_of(pi, n)
-    assign(pi, pi, where((classes == 1.0) & (mass < 1e250), 1.0 / mass, math.nan), n)
+    assign(pi, pi, choose((classes == 1.0) & (mass < 1e250), 1.0 / mass, constant(a, math.nan)), n)
 
 
 @inline
@@ -204,4 +205,4 @@ def stationary(pi: Pointer, a: Pointer, n: int, scratch: Pointer) -> None:
 
     `scratch` has n vectors in lanes, and else `phases.unique_vector_size` floats.
     """
-    by_layout(a, _stationary_alone, _stationary_lanes)(pi, a, n, scratch)
+    by_layout(a, _stationary_alone, eliminate)(pi, a, n, scratch)

@@ -69,7 +69,7 @@ class Dimensions(Struct):
 
 
 @inline
-def _verdict(diagonal: float, outflow: float, slack: float, rounding: float) -> tuple[bool, bool]:
+def judge_row(diagonal: float, outflow: float, slack: float, rounding: float) -> tuple[bool, bool]:
     """Whether a row is that of a stochastic matrix, and whether it is that of a generator."""
     if slack < 0.0:
         return outflow < math.inf, outflow < math.inf
@@ -101,20 +101,20 @@ def _is_valid(data: Pointer, starts: Pointer, sizes: Any) -> bool:
     for row in range(k):
         diagonal, changes = local[row * k + row], _changes(local, k, row)
         near, jumps = _outflow(data + starts[Part.NEAR], 1, k, k, row), _outflow(far, count, k, k, row)
-        verdict = _verdict(diagonal, near + changes + jumps, sizes.slack, 0.0)
+        verdict = judge_row(diagonal, near + changes + jumps, sizes.slack, 0.0)
         stochastic, generator = stochastic & verdict[0], generator & verdict[1]
         continuous |= diagonal < (-sizes.slack if near + changes + jumps > 0.5 else 0.0)
         fastest, kept = max(fastest, abs(diagonal)), changes + (near if sizes.downward else jumps)
         for level in range(max(sizes.falling, count if sizes.downward and sizes.falling else 0)):
             lands = _outflow(falling + level * k * k0, int(level < sizes.falling), k, k0, row)
-            verdict = _verdict(diagonal, kept + lands, slack, 0.0)
+            verdict = judge_row(diagonal, kept + lands, slack, 0.0)
             stochastic, generator = stochastic & verdict[0], generator & verdict[1]
             kept += _outflow(far + level * k * k, int(level < count), k, k, row)
     local = data + starts[Part.LOCAL0]
     for row in range(k0 if sizes.rising else 0):
         outflow = _changes(local, k0, row) + _outflow(data + starts[Part.RISING], sizes.rising, k0, k, row)
         # The diagonal at level 0 is often what is left of a sum, and carries the rounding of its terms.
-        verdict = _verdict(local[row * k0 + row], outflow, slack, 2.0**-50 * fastest)
+        verdict = judge_row(local[row * k0 + row], outflow, slack, 2.0**-50 * fastest)
         stochastic, generator = stochastic & verdict[0], generator & verdict[1]
     return generator if continuous else stochastic
 

@@ -112,6 +112,7 @@ class Cause(Code):
     CHAIN_RANGE = auto()
     PHASE_RANGE = auto()
     DISTRIBUTION_RANGE = auto()
+    VECTOR_RANGE = auto()
     RARE_PHASES = auto()
     # Their count.
     SEVERAL_CLASSES = auto()
@@ -126,6 +127,12 @@ class Cause(Code):
     BEYOND_INTEGERS = auto()
     # The members of the stack, and the capacity.
     TOO_MANY_BUFFERS = auto()
+    # The states of a sparse chain.
+    TOO_MUCH_FILL = auto()
+    # Its closed classes, and its states.
+    TOO_MANY_CLASSES = auto()
+    # The lowest state of each closed class.
+    SEVERAL_VECTORS = auto()
     # The limit.
     TOO_MANY_TERMS = auto()
     TOO_MANY_POINTS = auto()
