@@ -177,6 +177,10 @@ def _level_tail(distribution: Any, smallest: float, log_x: bool) -> tuple[Any, A
         raise InvalidModelError(
             f"a {type(distribution).__name__} has no tail: pass the result of stationary, or of a queue"
         )
+    if np.ndim(distribution.mean()) or np.isnan(distribution.mean()):
+        raise InvalidModelError(
+            "a tail needs one stable chain: solve members of a stack alone, and pass a list"
+        )
     last = max(float(distribution.isf(smallest)), 1.0)
     levels = np.unique(np.floor(np.geomspace(1, last, _POINTS) if log_x else np.linspace(0, last, _POINTS)))
     return levels, distribution.sf(levels)

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from fastgnet._core.arrays import in_member, list_briefly
-from fastgnet._core.report import Table, title
+from fastgnet._core.report import Table, long_form, title
 
 QUANTILES = np.array([0.5, 0.9, 0.99, 0.999, 0.999999])
 # Levels are listed until this much probability is left, but no more than so many of them.
 _LAST_TAIL, _MOST_LEVELS = 1e-12, 10_000
+# A stack lists fewer levels, but at least 100, rather than more than these in all.
+_MOST_LISTED = 1_000_000
 
 
 def network_title(kind: str, shape: tuple[int, ...], noun: str) -> str:
@@ -49,18 +51,25 @@ def ranking(
 
 
 def level_figures(distribution: Any) -> dict[str, Any]:
-    last = _MOST_LEVELS - 1
-    if distribution.sf(last) <= _LAST_TAIL:
-        last = int(distribution.isf(_LAST_TAIL))
+    """The axes of a stack come first, and a member that has no distribution is NaN."""
+    mean = distribution.mean()
+    last = min(_MOST_LEVELS, max(_MOST_LISTED // np.size(mean), 100)) - 1
+    if not np.any(distribution.sf(last) > _LAST_TAIL):
+        last = int(np.max(np.nan_to_num(distribution.isf(_LAST_TAIL))))
     levels = np.arange(last + 1)
+
+    def ask(question: Any, values: Any) -> Any:
+        return np.moveaxis(question(values.reshape(-1, *[1] * np.ndim(mean))), 0, -1)
+
+    quantiles = ask(distribution.ppf, QUANTILES)
     return {
-        "mean": distribution.mean(),
+        "mean": mean,
         "variance": distribution.var(),
         "quantile_probabilities": QUANTILES,
-        "quantiles": distribution.ppf(QUANTILES).astype(np.int64),
+        "quantiles": quantiles if np.isnan(quantiles).any() else quantiles.astype(np.int64),
         "level": levels,
-        "pmf": distribution.pmf(levels),
-        "sf": distribution.sf(levels),
+        "pmf": ask(distribution.pmf, levels),
+        "sf": ask(distribution.sf, levels),
     }
 
 
@@ -69,4 +78,4 @@ def quantile_table(columns: dict[str, Any]) -> Table:
 
 
 def level_rows(results: dict[str, Any]) -> dict[str, Any]:
-    return {key: results[key] for key in ("level", "pmf", "sf")}
+    return long_form("level", results["level"], {key: results[key] for key in ("pmf", "sf")})

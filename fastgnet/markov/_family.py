@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 import fastgnet as fg
-from fastgnet._core.errors import UnstableError
+from fastgnet._core.errors import InvalidModelError, UnstableError
 from fastgnet._core.labels import Axes
 from fastgnet._core.records import Kind, Mend, ModelType, Record, Values, pick, row_sums
 from fastgnet._core.report import FIGURES, Report, Table, counted, how_solved, labels, long_form, title
 from fastgnet._core.rows import CHAIN, LEAKY_CHAIN, Rule
 from fastgnet._core.runs import Run
 from fastgnet._core.summaries import (
+    QUANTILES,
     level_figures,
     level_rows,
     quantile_table,
@@ -21,7 +22,7 @@ from fastgnet._core.summaries import (
 
 _TITLES = {"qbd": "QBD", "mg1": "M/G/1-type chain", "gm1": "G/M/1-type chain"}
 _MATRICES = {"qbd": ("G", "R", "U"), "mg1": ("G",), "gm1": ("R",)}
-_MOST_SHOWN_PHASES = 8
+_MOST_SHOWN_PHASES = _MOST_DRAWN = 8
 
 
 def _factor(values: Values) -> Any:
@@ -36,15 +37,25 @@ def _solve_mmatrix(values: Values, **options: Any) -> Any:
 def _report_chain(run: Run) -> Report:
     with run.progress("Solving"):
         pi = run.model.solve()
-    names, order = labels(run.names, len(pi)), np.argsort(-pi, kind="stable")
+    if not pi.size:
+        raise InvalidModelError(f"the batch has shape {pi.shape[:-1]}, so there is nothing to solve")
+    each, names = pi.reshape(-1, pi.shape[-1]), labels(run.names, pi.shape[-1])
+    mean = each.mean(0)
+    spread = {"mean probability": mean, "least": each.min(0), "most": each.max(0)}
+    columns, order = (
+        {"state": names} | (spread if pi.ndim > 1 else {"probability": pi}),
+        np.argsort(-mean, kind="stable"),
+    )
     return Report(
         {"probability": pi},
-        lambda: {"state": names, "probability": pi},
+        lambda: long_form("state", names, {"probability": pi}),
         [
-            f"Markov chain of {counted(len(pi), 'state')}",
-            Table({"state": names[order], "probability": pi[order]}, "state", pi[order]),
+            title(len(each), "Markov chain", len(names), "state"),
+            Table({key: values[order] for key, values in columns.items()}, "state", mean[order]),
         ],
-        lambda plot, ax: plot._ranked(pi, run.names, "stationary probability", ax),
+        lambda plot, ax: plot._ranked(
+            mean, run.names, "mean " * (pi.ndim > 1) + "stationary probability", ax
+        ),
     )
 
 
@@ -76,11 +87,9 @@ def _fundamental(run: Run) -> Report:
     phases = labels(run.names, first.shape[-1])
     parts: list[str | Table] = [title(len(drift), _TITLES[run.model.family], len(phases), "phase")]
     if first.ndim > 2:
-        order, recurrence = np.argsort(-drift, kind="stable"), np.ravel(results["recurrence"])
-        members = [", ".join(map(str, member)) for member in np.ndindex(first.shape[:-2])]
-        columns = {"member": np.array(members), "drift": drift, "recurrence": recurrence}
-        parts.append(Table({key: values[order] for key, values in columns.items()}, "member"))
-        parts.append(f"{np.sum(recurrence == 'positive'):,} of {len(drift):,} are positive recurrent.")
+        parts.append(
+            f"{np.sum(results['recurrence'] == 'positive'):,} of {len(drift):,} are positive recurrent."
+        )
     else:
         if len(phases) <= _MOST_SHOWN_PHASES:
             # Headings are keys, and two phases may share a name.
@@ -93,7 +102,11 @@ def _fundamental(run: Run) -> Report:
         parts.append(f"The drift is {drift[0]:.6g}, and the chain is {recurrence}.")
 
     def rows() -> dict[str, Any]:
-        entries = long_form("to", phases, {key: results[key] for key in matrices})
+        figures = [
+            key for key in ("drift", "mean", "variance") if np.ndim(results.get(key, 0)) == first.ndim - 2 > 0
+        ]
+        repeated = {key: np.broadcast_to(results[key][..., None, None], first.shape) for key in figures}
+        entries = long_form("to", phases, {key: results[key] for key in matrices} | repeated)
         *members, start = [key for key in entries if key.startswith("member")]
         renamed = {start: "from"} | ({members[0]: "member"} if len(members) == 1 else {})
         return {
@@ -104,14 +117,61 @@ def _fundamental(run: Run) -> Report:
     return Report(results, rows, [*parts, how_solved(results)])
 
 
+def _member_table(results: dict[str, Any]) -> Table:
+    """The members of a stack, with the longest queues first."""
+    figures: dict[str, Any] = {key: results[key] for key in ("drift", "recurrence", "mean") if key in results}
+    if "mean" in results:
+        figures |= {"deviation": results["variance"] ** 0.5, "P(0)": results["pmf"][..., 0]}
+        figures |= {
+            f"{100 * QUANTILES[at]:g}%": np.char.mod("%.0f", results["quantiles"][..., at]) for at in (0, 2)
+        }
+    shape = np.broadcast_shapes(*(np.shape(values) for values in figures.values()))
+    columns = {key: np.broadcast_to(values, shape).ravel() for key, values in figures.items()}
+    order = np.lexsort(
+        [-np.nan_to_num(columns[key], nan=np.inf) for key in ("drift", "mean") if key in columns]
+    )
+    members = np.array([", ".join(map(str, member)) for member in np.ndindex(shape)])
+    return Table({key: values[order] for key, values in ({"member": members} | columns).items()}, "member")
+
+
+def _draw_tails(results: dict[str, Any], ax: Any) -> None:
+    """Those of a few members, from the longest queue to the shortest."""
+    means = results["mean"]
+    order = np.argsort(-means, axis=None)[: np.count_nonzero(~np.isnan(means))]
+    for at in order[np.unique(np.linspace(0, len(order) - 1, _MOST_DRAWN).round().astype(int))]:
+        member = np.unravel_index(at, means.shape)
+        beyond = results["sf"][member]
+        ax.plot(results["level"], np.where(beyond > 1e-12, beyond, np.nan), label=", ".join(map(str, member)))
+    ax.set(xlabel="n", ylabel="P(level > n)", yscale="log")
+    ax.legend(title="member")
+
+
+def _report_stack(run: Run, report: Report) -> Report:
+    """Add the distributions of those members that have one."""
+    results = report.results
+    if "mean" not in results and np.any(results["recurrence"] == "positive"):
+        try:
+            with run.progress("Stationary distributions"):
+                results |= level_figures(run.model.stationary(**run.options, throw=False))
+        except InvalidModelError as error:
+            if not np.any(results["recurrence"] == "transient"):
+                raise
+            # Rows that lose mass are valid for G and R.
+            report.parts.append(f"There are no distributions: {error}.")
+    report.parts.insert(1, _member_table(results))
+    if "mean" in results:
+        report.draw = lambda _, ax: _draw_tails(results, ax)
+    return report
+
+
 def _report_levels(run: Run) -> Report:
     if "capacity" in run.model:
-        report = Report({}, dict, [f"QBD with the levels 0 to {run.model['capacity']:,}"])
+        report = Report({}, dict)
     else:
         report = _fundamental(run)
         drift, recurrence = report.results["drift"], report.results["recurrence"]
         if np.ndim(drift):
-            return report
+            return _report_stack(run, report)
         if recurrence != "positive":
             cause = (
                 "it loses mass" if drift < 0 and recurrence == "transient" else f"its drift is {drift:.6g}"
@@ -119,10 +179,16 @@ def _report_levels(run: Run) -> Report:
             report.failure = UnstableError(f"the chain has no stationary distribution: {cause}", drift=drift)
             return report
     with run.progress("Stationary distribution"):
-        distribution = run.model.stationary(
-            **{key: value for key, value in run.options.items() if key != "workers"}
-        )
+        distribution = run.model.stationary(**run.options)
+        if not (count := np.size(distribution.converged)):
+            raise InvalidModelError("the batch is empty, so there is nothing to solve")
         report.results |= level_figures(distribution)
+    report.rows = lambda: level_rows(report.results)
+    if "capacity" in run.model:
+        kind = "QBD" if count == 1 else counted(count, "QBD")
+        report.parts.append(f"{kind} with the levels 0 to {run.model['capacity']:,}")
+    if np.ndim(distribution.converged):
+        return _report_stack(run, report)
     results = report.results
     report.parts += [
         quantile_table({"level": results["quantiles"]}),
@@ -133,7 +199,7 @@ def _report_levels(run: Run) -> Report:
         report.parts.append(
             f"It is at the capacity with probability {distribution.pmf(run.model['capacity']):.6g}."
         )
-    report.rows, report.draw = lambda: level_rows(results), lambda plot, ax: plot.tail(distribution, ax=ax)
+    report.draw = lambda plot, ax: plot.tail(distribution, ax=ax)
     return report
 
 
@@ -206,16 +272,24 @@ def _warm_mmatrix() -> None:
         factors = fg.mmatrix.factor(np.ones((n, n)), np.ones(n))
         factors.solve(np.ones(n))
         factors.inverse()
-    # The second needs rescaling.
-    for rare in (1.0, 1e-295):
-        fg.mmatrix.stationary([[-rare, rare], [1.0, -1.0]])
+    from scipy import sparse
+
+    rare = [[-1e-295, 1e-295], [1.0, -1.0]]
+    ring = sparse.eye_array(300, k=1) + sparse.eye_array(300, k=-299)
+    for chain in (rare, [rare], ring):
+        fg.mmatrix.stationary(chain)
 
 
 def _warm_markov() -> None:
-    blocks = fg.examples.random_qbd(3, -0.1)
-    fg.qbd.solve(*(np.array([block, block]) for block in blocks))
-    for capacity in (None, 5):
-        fg.qbd.stationary(*blocks, capacity=capacity).sf([1, 3])
+    # Few phases run in lanes, and more in rows.
+    for k in (3, 5):
+        blocks = fg.examples.random_qbd(k, -0.1)
+        for capacity in (None, 5):
+            levels = fg.qbd.stationary(*blocks, capacity=capacity)
+            levels.sf([1, 3])
+            levels.var()
+    # The second phase is transient.
+    fg.qbd.stationary(2 * np.eye(2), [[-3, 0], [1, -4]], np.eye(2))
     series = fg.examples.random_mg1(3, 5)
     for method in (
         "cyclic_reduction",
@@ -225,6 +299,7 @@ def _warm_markov() -> None:
     ):
         fg.mg1.solve(series, method=method, throw=False)
     fg.mg1.stationary(series).sf([1, 50])
+    fg.gm1.solve(series)
 
 
 RECORD = Record(

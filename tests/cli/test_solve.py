@@ -108,14 +108,36 @@ def test_a_batch_in_parts_equals_the_batch_at_once(solve):
     assert "arrivals_plus[70, 1, 2]" in solve(NETWORK | {"arrivals_plus": arrivals}).err
 
 
-def test_a_stack_of_chains_gives_its_matrices(solve):
+def test_a_stack_of_chains_is_reported_in_full(solve):
     model = Model("qbd", down=[DOWN, UP] * 10, local=LOCAL, up=[UP, DOWN] * 10)
     code, out, _ = solve(model, "-o", "out.csv")
     assert (code, "10 of 20 are positive recurrent" in out) == (0, True)
     row = read_csv("out.csv")[6]
     assert [row[key] for key in ("member", "from", "to")] == ["1", "1", "0"]
     assert float(row["G"]) == model.solve().G[1, 1, 0]
-    assert solve(model, "--plot", "out.png").code == 2
+    results = strict(solve(model, "--json").out)
+    one = strict(solve(Model("qbd", down=DOWN, local=LOCAL, up=UP), "--json").out)
+    assert (results["mean"][1], results["quantiles"][1][0], results["pmf"][1][0]) == (None, None, None)
+    for key in ("mean", "variance", "quantiles", "pmf", "sf"):
+        assert results[key][2] == pytest.approx(one[key])
+    assert float(read_csv("out.csv")[0]["mean"]) == results["mean"][0]
+    leaking = solve(Model("qbd", down=[[[2]], [[1]]], local=-3, up=1))
+    assert (leaking.code, "no distributions: row 0" in leaking.out) == (0, True)
+
+
+def test_stacks_of_buffers_boundaries_and_finite_chains(solve):
+    buffers = Model("qbd", down=[[[2]], [[1]]], local=[[[-3]], [[-2]]], up=1, capacity=2)
+    assert "2 QBDs with the levels 0 to 2" in solve(buffers, "-o", "out.csv").out
+    assert [float(row["pmf"]) for row in read_csv("out.csv")] == pytest.approx(
+        [4 / 7, 2 / 7, 1 / 7] + [1 / 3] * 3
+    )
+    wakes = Model("qbd", down=2, local=-3, up=1, local0=[[[-1]], [[-3]]], up0=[[[1]], [[3]]])
+    assert strict(solve(wakes, "--json").out)["mean"] == pytest.approx([1, 1.5])
+    chains = Model("chain", p_or_q=[[[-1, 1], [3, -3]], [[0, 1], [0, 1]]])
+    assert "2 Markov chains of 2 states" in solve(chains, "-o", "out.csv").out
+    assert [float(row["probability"]) for row in read_csv("out.csv")] == pytest.approx([0.75, 0.25, 0, 1])
+    pytest.importorskip("matplotlib")
+    assert solve(buffers, "--plot", "out.png").code == solve(chains, "--plot", "out.png").code == 0
 
 
 def test_an_unstable_chain_still_gives_g(solve):

@@ -128,7 +128,8 @@ for label, off, sums in (("", [[0, 1, 2], [3, 0, 1], [1, 1, 0]], [1, 0, 2]), ("o
     add("mmatrix.Factorization.solve", of=lu, b=sums, units={"": -1})
     add("mmatrix.Factorization.solve_left", of=lu, b=sums, batched="b", units={"": -1})
     add("mmatrix.Factorization.inverse", of=lu, units={"": -1})
-add("mmatrix.stationary", p_or_q=_STOCHASTIC)
+add("mmatrix.stationary_by_class", p_or_q=[[-1, 1, 0], [2, -2, 0], [0, 0, 0]], per_time="p_or_q")
+add("mmatrix.stationary", p_or_q=_STOCHASTIC, batched="p_or_q")
 add("mmatrix.stationary", p_or_q=_GENERATOR, label="generator", per_time="p_or_q")
 add("mmatrix.stationary", p_or_q=[[1]], label="one")
 

@@ -34,7 +34,7 @@ class Front(Struct):
     in_turn: int
     # From `factor`: its stretch of the lists of states, pivots first, and the end of its factors.
     states: int
-    size: int
+    length: int
     factors: int
     # The front under it on the stack.
     below: int
@@ -67,8 +67,8 @@ def schedule(tree: Array) -> None:
 def _admit(visits: Pointer, states: Pointer, front: Any, index: int, state: int) -> None:
     visit = visits[state]
     if visit.front != index and visit.front != _DONE:
-        visit.front, visit.slot, states[front.size] = index, front.size, state
-        front.size += 1
+        visit.front, visit.slot, states[front.length] = index, front.length, state
+        front.length += 1
 
 
 @inner
@@ -121,13 +121,13 @@ def factor(
         for at in range(front.pivots):
             _admit(visits, states, front, index, pivots[at])
         while child >= 0 and fronts[child].parent == index:
-            for at in range(fronts[child].pivots, fronts[child].size):
+            for at in range(fronts[child].pivots, fronts[child].length):
                 _admit(visits, states, front, index, lists[fronts[child].states + at])
             child = fronts[child].below
         for at in range(front.pivots):
             for link in range(starts[pivots[at]], starts[pivots[at] + 1]):
                 _admit(visits, states, front, index, columns[link])
-        size, listed = front.size, listed + front.size
+        size, listed = front.length, listed + front.length
         dense = matrix(pointer(work[2]), row_stride(size))
         fill(dense[0], 0.0, size * dense.stride)
         for at in range(front.pivots):
@@ -138,7 +138,7 @@ def factor(
         # The slots of a child's border go after the lists so far, which have room for one front more.
         slots = pointer(lists) + listed
         while top != child:
-            below, border = fronts[top], fronts[top].size - fronts[top].pivots
+            below, border = fronts[top], fronts[top].length - fronts[top].pivots
             top, height = below.below, height - border * border
             for at in range(border):
                 slots[at] = visits[lists[below.states + below.pivots + at]].slot
@@ -175,7 +175,7 @@ def substitute(
         states, end = pointer(lists) + front.states, front.factors
         for at in range((front.pivots - 1) & -PANEL, -1, -PANEL):
             width = min(PANEL, front.pivots - at)
-            later, rest = states + (at + width), front.size - at - width
+            later, rest = states + (at + width), front.length - at - width
             end -= (rest + 1) * width
             visits, highest = matrix(pointer(factors) + end, width), powers[later[0]]
             for row in range(rest):

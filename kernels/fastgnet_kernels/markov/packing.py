@@ -174,7 +174,7 @@ class Chains:
             self.data = first.reshape(-1)
         elif arrays is blocks and not axes:
             # Several times sooner than NumPy joins small arrays.
-            self.data = np.frombuffer(bytearray().join(blocks))
+            self.data = np.frombuffer(bytearray().join(blocks))  # type: ignore[arg-type]
         else:
             self.data = np.concatenate(arrays, axis=None)
         if axes:

@@ -62,7 +62,7 @@ class Reducer:
         return found._replace(errors=errors[: found.steps].copy())
 
 
-reducer: Callable[[int, Settings], Reducer] = functools.lru_cache(maxsize=256)(Reducer)
+reducer: Callable[..., Reducer] = functools.lru_cache(maxsize=256)(Reducer)
 
 
 def reduce_stack(blocks: Blocks, shape: tuple[int, ...], settings: Settings) -> Solution:
