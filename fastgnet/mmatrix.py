@@ -24,12 +24,12 @@ from fastgnet._core.arrays import (
     row_sum_slack,
 )
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.graphs import trapped_states
 from fastgnet._core.options import check_flag, check_workers
 from fastgnet._core.outcomes import error_for
 from fastgnet.markov._checks import check_chain
 from fastgnet.markov._input import as_chain
 from fastgnet.markov._outcomes import error_of, naming
+from fastgnet_kernels.graphs import trapped_states
 from fastgnet_kernels.markov import mmatrix as _numerics
 from fastgnet_kernels.markov.factoring import SMALL, factor_small, solve_vector, stationary_small
 from fastgnet_kernels.status import Status

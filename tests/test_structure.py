@@ -41,8 +41,7 @@ TREES = {module: ast.parse(path.read_text(encoding="utf-8")) for module, path in
 K = "fastgnet_kernels"
 # Folders that do not yet keep a rule. Take one out as soon as it does.
 UNFINISHED = {
-    structure.one_status_enum: f"{K}.gnetwork",
-    structure.no_lists_of_numbered_names: f"{K}.gnetwork {K}.learn",
+    structure.no_lists_of_numbered_names: f"{K}.learn",
 }
 # For each rule, small additions to the sources that break it.
 OFFENCES = {

@@ -44,7 +44,7 @@ class ConvergenceError(FastgnetError, RuntimeError):
         self.result = result
 
 
-def with_throw_hint(error: ConvergenceError) -> ConvergenceError:
+def with_throw_hint(error: FastgnetError) -> FastgnetError:
     """End the message with advice for Python callers, which the command line leaves out."""
     error._brief = str(error)
     error.args = (f"{error}; throw=False returns the last iterate",)

@@ -73,14 +73,12 @@ def _report(run: Run) -> Report:
 
 def _warm_gnetwork() -> None:
     mu, p_plus, p_minus, arrivals, _ = example = fg.examples.convex(3)
-    for method in ("auto", "anderson", "fourneau", "newton", "newton_z", "fixed_point"):
+    for method in ("auto", "fourneau", "newton"):
         fg.solve(*example, method=method, tol=1e-9)
-    fg.solve(mu, np.triu(p_plus, 1), 0.0, arrivals, method="feedforward")
-    fg.solve(mu, (1 - 1e-9) * np.roll(np.eye(3), 1, 1), 0 * p_minus, 1e-10)
-    network = fg.GNetwork(mu, p_plus, p_minus)
-    for inputs in (arrivals, [arrivals, arrivals]):
-        network.vjp(network.solve(inputs, max_iter=1000), 1.0)
-        network.solve(inputs)
+    for routing in ((p_plus, p_minus), (np.triu(p_plus, 1), 0.0), ([p_plus, p_plus], 0.0)):
+        network = fg.GNetwork(mu, *routing)
+        for inputs in (arrivals, [arrivals, arrivals]):
+            network.vjp(network.solve(inputs), 1.0)
     # Threads share only a large network.
     fg.solve(*fg.examples.convex(512), workers=2)
 
@@ -93,16 +91,18 @@ def _warm_sparse() -> None:
     fetch_flows((places, np.zeros(1, np.uint32), none), places, none, none, 0, 0)
     # Threads share only a large network, and use other kernels for it.
     fg.solve(*fg.examples.sparse_case("A", 2**15, 2), workers=2)
-    fg.solve(*fg.examples.sparse_tandem(100))
-    for method in ("anderson", "fourneau", "fixed_point"):
-        fg.solve(*fg.examples.sparse_case("C", 100), method=method, throw=False)
-    # An overloaded ring, cut short and then solved, reaches the crude bounds and the saturated queues.
-    ring = fg.examples.sparse_ring(100)._replace(arrivals_plus=5 * np.eye(100)[0])
-    for steps in (1, None):
-        fg.solve(*ring, method="newton", max_iter=steps, throw=False)
+    fg.solve(*fg.examples.sparse_tandem(2000))
+    for method in ("fourneau", "fixed_point"):
+        fg.solve(*fg.examples.sparse_case("A", 300), method=method, throw=False)
+    # An overloaded ring reaches the saturated queues.
+    fg.solve(*fg.examples.sparse_ring(300)._replace(arrivals_plus=5 * np.eye(300)[0]), method="newton")
     for example in (fg.examples.sparse_case("C", 1500), fg.examples.sparse_grid(40, leak=1e-9)):
         network = fg.GNetwork(*example[:3])
         network.vjp(network.solve(*example[3:], method="newton"), 1.0)
+    network = fg.GNetwork(*fg.examples.sparse_case("A", 40, 3)[:3])
+    network.vjp(network.solve(np.ones((2, 40))), 1.0)
+    network = fg.GNetwork(1.0, type(network.p_plus)(np.full((8, 8), 0.1)), 0.0)
+    network.vjp(network.solve(np.ones((2, 8))), 1.0)
 
 
 def _warm_jit() -> None:

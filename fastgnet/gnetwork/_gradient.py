@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fastgnet._core.arrays import FloatArray, first_true, in_member, list_briefly, require_finite
+from fastgnet._core.arrays import FloatArray, batch_shape, first_true, require_finite
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.graphs import trapped_states
-from fastgnet.gnetwork import _model
-from fastgnet.gnetwork._dense import step_seconds
+from fastgnet.gnetwork._model import Model, WeightAxes, as_vectors
+from fastgnet.gnetwork._refusals import no_gradient
+from fastgnet.gnetwork._sparse import on_pattern, routing_as_given
 from fastgnet.gnetwork._state import SteadyState
-from fastgnet_kernels.gnetwork import gradient, workspace
-from fastgnet_kernels.gnetwork.lanes import gradient as lanes_gradient
-from fastgnet_kernels.gnetwork.lanes import solve as lanes
-from fastgnet_kernels.interrupt import interruptible
-from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.gnetwork import gradient as driver
+from fastgnet_kernels.gnetwork.figures import member_of
+from fastgnet_kernels.gnetwork.routing import Routing
+from fastgnet_kernels.gnetwork.settings import Shape
 from fastgnet_kernels.workers import run_slices
-
-_INPUTS = ("mu", "p_plus", "p_minus", "state", "cotangent")
-# From this order a few products with J cost less than its factors.
-_KRYLOV_ORDER = 300
-# BLAS multiplies this many narrow rows where they lie. It would first copy more, which takes as long again.
-_CHUNK = 512
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,140 +42,90 @@ class Gradients:
         return f"Gradients(weights={self.w_plus.shape}, arrivals={self.arrivals_plus.shape})"
 
 
-def _group(vectors: FloatArray, leading: tuple[int, ...]) -> FloatArray:
-    """Arrange a batch of vectors as (*leading, the members that share each place, n)."""
-    batch, n = vectors.shape[:-1], vectors.shape[-1]
-    if not leading:
-        return vectors.reshape(-1, n)
-    padded = (1,) * (len(batch) - len(leading)) + leading
-    shared = [axis for axis, size in enumerate(padded) if size != batch[axis]]
-    moved = np.moveaxis(vectors, shared, range(len(batch) - len(shared), len(batch)))
-    return moved.reshape(*leading, math.prod(batch[axis] for axis in shared), n)
+def _gradients(w_plus: Any, w_minus: Any, mu: FloatArray, plus: FloatArray, minus: FloatArray) -> Gradients:
+    """A frozen class sets its fields slowly."""
+    found = object.__new__(Gradients)
+    vars(found).update(w_plus=w_plus, w_minus=w_minus, mu=mu, arrivals_plus=plus, arrivals_minus=minus)
+    return found
 
 
-def sum_to(vectors: FloatArray, leading: tuple[int, ...]) -> FloatArray:
-    if vectors.shape[:-1] == leading:
-        return vectors
-    grouped = _group(vectors, leading)
-    return np.ones(grouped.shape[-2]) @ grouped
-
-
-def _sum_outer(q: FloatArray, adjoint: FloatArray, leading: tuple[int, ...]) -> FloatArray:
-    if q.shape[:-1] == leading:
-        return q[..., None] * adjoint[..., None, :]
-    q, adjoint = _group(q, leading), _group(adjoint, leading)
-    whole, n = len(q) - len(q) % _CHUNK, q.shape[-1]
-    if leading or whole < 2 * _CHUNK or n > lanes.LARGEST_ORDER:
-        return q.swapaxes(-1, -2) @ adjoint
-    chunks = q[:whole].reshape(-1, _CHUNK, n).swapaxes(1, 2) @ adjoint[:whole].reshape(-1, _CHUNK, n)
-    return chunks.sum(0) + q[whole:].T @ adjoint[whole:]
-
-
-def krylov_adjoint(
-    send: Callable[[FloatArray], FloatArray], free: Any, target: FloatArray
-) -> FloatArray | None:
-    """Solve a - send(a) = target on the free queues by GMRES; None unless the error is near rounding."""
-    from scipy.sparse.linalg import LinearOperator, gmres
-
-    size = np.abs(target[free]).max(initial=0.0)
-    if size == 0:
-        return np.zeros(len(target))
-    operator = LinearOperator((len(target),) * 2, lambda a: a - free * send(a), dtype=np.float64)
-    adjoint = None
-    for tolerance in (1e-14, 1e-12):
-        adjoint, failed = gmres(
-            operator, free * target / size, adjoint, rtol=tolerance, restart=30, maxiter=2
+def _vjp_of_one(model: Model, state: SteadyState, cotangent: FloatArray) -> Gradients | None:
+    routing, n = model.routing, state._n
+    sparse = not routing.facts.dense
+    if sparse and not (routing.facts.canonical and all(model.sparse)):
+        return None
+    found = driver.vjp_of_one(model.mu, routing, state._data[:n], state._data[2 * n : 3 * n], cotangent)
+    if found is None:
+        return None
+    w_plus, w_minus, to_plus, to_minus = found
+    if sparse:
+        return _gradients(
+            on_pattern(routing, 0, w_plus),
+            on_pattern(routing, 1, w_minus),
+            to_minus.copy(),
+            to_plus,
+            to_minus,
         )
-        if not failed:
-            # Rounding in the products grows as much as the answer does.
-            return adjoint * size if np.abs(adjoint).max() < 1e4 else None
-    return None
+    return _gradients(w_plus.reshape(n, n), w_minus.reshape(n, n), to_minus.copy(), to_plus, to_minus)
 
 
-def _solve_by_krylov(
-    problem: gradient.Adjoints, arrays: tuple[FloatArray, ...], shape: tuple[int, ...]
-) -> None:
-    n = problem.n
-    cores = [(n,), (n, n), (n, n), (n,), (n,), (n,)]
-    spread = [np.broadcast_to(array, shape + core) for array, core in zip(arrays, cores, strict=True)]
-    for number, member in enumerate(np.ndindex(shape)):
-        mu, p_plus, p_minus, q, lambda_minus, cotangent = (array[member] for array in spread)
-        drain = mu + lambda_minus
-
-        def send(
-            a: FloatArray, p_plus: Any = p_plus, p_minus: Any = p_minus, q: Any = q, share: Any = mu / drain
-        ) -> Any:
-            return share * (p_plus @ a - p_minus @ (q * a))
-
-        adjoint = krylov_adjoint(send, q < 1, cotangent / drain)
-        if adjoint is not None:
-            place = slice(number * n, number * n + n)
-            problem.to_plus[place], problem.to_minus[place], problem.solved[number] = (
-                adjoint,
-                -q * adjoint,
-                True,
-            )
+def _for_weights(model: Model, side: int, leading: Shape, q: FloatArray, to_rate: FloatArray) -> Any:
+    if not model.sparse[side]:
+        return driver.sum_outer(q, to_rate, leading)
+    senders, targets, matrices = (
+        driver.group(q, leading),
+        driver.group(to_rate, leading),
+        np.empty(leading, object),
+    )
+    batch = np.broadcast_shapes(leading, np.shape(model.routing))
+    for place in np.ndindex(leading):
+        routing = member_of(model.routing, batch, (0,) * (len(batch) - len(leading)) + place).canonical
+        matrices[place] = on_pattern(
+            routing, side, driver.sum_on_pattern(routing, bool(side), senders[place], targets[place])
+        )
+    return matrices[()]
 
 
-def no_gradient(p_plus: Any, q: FloatArray, lambda_minus: FloatArray, member: Any) -> InvalidModelError:
-    free, place = q < 1, in_member(member)
-    kept = np.asarray(p_plus @ free.astype(float))
-    trapped = trapped_states(p_plus, ~free | (kept < 1 - 1e-14) | (lambda_minus > 0))
-    if not len(trapped):
-        return InvalidModelError(f"the gradient overflows{place}: rescale the cotangent or the rates")
-    return InvalidModelError(
-        f"there is no gradient{place}: queues {list_briefly(trapped)} are empty, and no "
-        "customer could leave them, so the smallest arrival rate would saturate one"
+def _weight_axes(model: Model) -> WeightAxes:
+    """A weight is μ times a probability, so it is shared only where both are."""
+    mu, (plus, minus) = model.mu.shape[:-1], model.axes
+    return (
+        model.axes
+        if model.weights or not mu
+        else (np.broadcast_shapes(mu, plus), np.broadcast_shapes(mu, minus))
     )
 
 
-def vjp(
-    model: _model.Model, weight_axes: _model.WeightAxes, state: SteadyState, given: Any, workers: int
-) -> Gradients:
-    n, q = model.mu.shape[-1], state.q
-    cotangent = _model.as_vectors("cotangent", given, n)
-    shapes = (model.mu.shape, model.p_plus.shape, model.p_minus.shape, q.shape, cotangent.shape)
-    shape, layout = _model.broadcast_layout(_INPUTS, shapes)
-    if shape != q.shape[:-1]:
+def vjp(model: Model, state: SteadyState, given: Any, workers: int) -> Gradients:
+    details, cotangent = state._details, as_vectors("cotangent", given, state._n)
+    if not details.batch and cotangent.ndim == 1 and type(model.routing) is Routing:
+        gradients = _vjp_of_one(model, state, cotangent)
+        if gradients is not None:
+            return gradients
+    q = state.q
+    found = driver.adjoint(model.mu, model.routing, q, state.lambda_minus, cotangent, workers)
+    if found is None:
+        batch_shape(**model.leading, state=details.batch, cotangent=cotangent.shape[:-1])
         raise InvalidModelError(
             f"cotangent has shape {cotangent.shape}: it must broadcast to that of q, {q.shape}"
         )
-    count, arrays = math.prod(shape), (*model, q, state.lambda_minus, cotangent)
-    to_plus, to_minus, solved = np.empty(q.shape), np.empty(q.shape), np.zeros(count, dtype=bool)
-    inputs = (*(array.ravel() for array in arrays), layout, to_plus.ravel(), to_minus.ravel(), solved, n)
-
-    if shape and n <= lanes.LARGEST_ORDER:
-        run_slices(
-            lambda first, stop: lanes_gradient.adjoint_members(
-                inputs, np.empty(lanes.work_length(n)), first, stop
-            ),
-            count,
-            seconds_each=1e-9 * n * n + 3e-8,
-            workers=workers,
-            multiple=LANES,
-        )
-    elif n >= _KRYLOV_ORDER:
+    status, to_plus, to_minus, statuses = found
+    if status:
         require_finite("cotangent", cotangent, 1)
-        _solve_by_krylov(gradient.Adjoints._make(inputs), arrays, shape)
-    if not solved.all():
-        factor_members = interruptible(gradient.adjoint_members, step_seconds(n, 1))
-        run_slices(
-            lambda first, stop: factor_members(inputs, np.empty(workspace.work_length(n, 1)), first, stop),
-            count,
-            seconds_each=step_seconds(n, 1),
-            workers=workers,
-        )
-        if not solved.all():
-            require_finite("cotangent", cotangent, 1)
-            member = first_true(~solved.reshape(shape))
-            p_plus = np.broadcast_to(model.p_plus, (*shape, n, n))[member]
-            raise no_gradient(p_plus, q[member], state.lambda_minus[member], member)
+        member = first_true(statuses > 0)
+        p_plus = routing_as_given(member_of(model.routing, details.batch, member))[0]
+        raise no_gradient(int(statuses[member]), p_plus, q[member], state.lambda_minus[member], member)
 
-    (plus, minus), (plus_axes, minus_axes) = weight_axes, state._details.arrival_axes
-    return Gradients(
-        _sum_outer(q, to_plus, plus),
-        _sum_outer(q, to_minus, minus),
-        sum_to(to_minus, model.mu.shape[:-1]).copy(),
-        sum_to(to_plus, plus_axes),
-        sum_to(to_minus, minus_axes),
-    )
+    axes, weights = _weight_axes(model), [to_plus, to_minus]
+
+    def sum_weights(first: int, stop: int) -> None:
+        for side in range(first, stop):
+            weights[side] = _for_weights(model, side, axes[side], q, weights[side])
+
+    if workers > 1:
+        run_slices(sum_weights, 2, seconds_each=4e-11 * q.size * state._n, workers=workers)
+    else:
+        sum_weights(0, 2)
+    to_mu, (plus_axes, minus_axes) = driver.sum_to(to_minus, model.mu.shape[:-1]), details.arrival_axes
+    to_killing = to_mu if minus_axes == model.mu.shape[:-1] else driver.sum_to(to_minus, minus_axes)
+    return _gradients(weights[0], weights[1], to_mu.copy(), driver.sum_to(to_plus, plus_axes), to_killing)

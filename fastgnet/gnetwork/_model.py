@@ -1,13 +1,11 @@
-"""A dense network's arrays in kernel form, and the words for what is wrong with them."""
+"""Turn what users pass into a network in kernel form."""
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastgnet._core.arrays import (
     EPSILON,
@@ -15,30 +13,35 @@ from fastgnet._core.arrays import (
     as_floats,
     as_floats_with_epsilon,
     batch_shape,
-    first_true,
-    in_member,
     matrix_as_vector,
-    reject_entries,
-    require_nonnegative,
     require_square,
     row_sum_slack,
 )
 from fastgnet._core.errors import InvalidModelError
-from fastgnet_kernels.gnetwork.checks import check_network
-from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, SMALLEST_MU
+from fastgnet.gnetwork._refusals import explain_routing, require_valid_rates
+from fastgnet_kernels.gnetwork.routing import AS_GIVEN, Matrices, survey_dense
+from fastgnet_kernels.gnetwork.settings import Shape
 
-Shape = tuple[int, ...]
 # The leading axes of W⁺ and of W⁻, over which their gradients are not summed.
 WeightAxes = tuple[Shape, Shape]
-_COLD = np.empty(0)
+FLOAT = np.dtype(np.float64)
+ZERO = np.zeros(1)
 
 
 class Model(NamedTuple):
-    """Each array has its full trailing axes, after leading axes that broadcast."""
-
     mu: FloatArray
-    p_plus: FloatArray
-    p_minus: FloatArray
+    # In one of the forms of `fastgnet_kernels.gnetwork.routing`.
+    routing: Any
+    # The leading axes of the two matrices as they were given, and whether each was sparse.
+    axes: WeightAxes = ((), ())
+    sparse: tuple[bool, bool] = (False, False)
+    weights: bool = False
+
+    @property
+    def leading(self) -> dict[str, Shape]:
+        """The leading axes of each argument."""
+        names = ("w_plus", "w_minus") if self.weights else ("p_plus", "p_minus")
+        return {"mu": self.mu.shape[:-1], **dict(zip(names, self.axes, strict=True))}
 
 
 def as_vectors(name: str, value: Any, n: int, *, copy: bool = False) -> FloatArray:
@@ -52,20 +55,21 @@ def as_vectors(name: str, value: Any, n: int, *, copy: bool = False) -> FloatArr
     raise InvalidModelError(f"{name} has shape {array.shape}: its last axis must hold the {n} queues{hint}")
 
 
-def as_inputs(
-    arrivals_plus: Any, arrivals_minus: Any, q0: Any, n: int
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """What a solve takes beside the network. A cold start is an empty `q0`."""
-    plus = as_vectors("arrivals_plus", arrivals_plus, n)
-    minus = as_vectors("arrivals_minus", arrivals_minus, n)
-    return plus, minus, _COLD if q0 is None else as_vectors("q0", q0, n)
+def as_rates(name: str, value: Any, n: int) -> FloatArray:
+    """`as_vectors`, except that a constant stays one number."""
+    if type(value) is float:
+        return ZERO if value == 0 else np.array([value])
+    return as_vectors(name, value, n)
 
 
-def _as_matrices(
-    names: tuple[str, str], values: tuple[Any, Any], copy: bool
-) -> tuple[FloatArray, FloatArray, float]:
+def rounded_sums(terms: int, epsilon: float) -> tuple[float, float]:
+    """The row sums that miss 1 only because the entries were given in a coarser dtype."""
+    return AS_GIVEN if epsilon == EPSILON else (1 - 2 * epsilon, 1 + row_sum_slack(terms, epsilon))
+
+
+def _as_matrices(names: tuple[str, str], values: tuple[Any, Any]) -> tuple[FloatArray, FloatArray, float]:
     (plus, plus_epsilon), (minus, minus_epsilon) = (
-        as_floats_with_epsilon(name, value, copy=copy) for name, value in zip(names, values, strict=True)
+        as_floats_with_epsilon(name, value) for name, value in zip(names, values, strict=True)
     )
     if minus.ndim == 0 and plus.ndim:
         minus = np.full(plus.shape[-2:], minus)
@@ -79,111 +83,28 @@ def _as_matrices(
     return plus, minus, max(plus_epsilon, minus_epsilon)
 
 
-def _make_rows_exact(model: Model, epsilon: float) -> Model:
-    """Rescale the rows that miss 1 only because they were given in a coarser dtype."""
-    if epsilon == EPSILON:
+def dense_model(mu: Any, plus: Any, minus: Any, *, weights: bool, keep: bool) -> Model:
+    """With `keep` the model is checked and has its own copy. Otherwise the solver checks it."""
+    names = ("w_plus", "w_minus") if weights else ("p_plus", "p_minus")
+    plus, minus, epsilon = _as_matrices(names, (plus, minus))
+    n, axes = plus.shape[-1], (plus.shape[:-2], minus.shape[:-2])
+    rates = as_vectors("mu", mu, n, copy=keep)
+    rounded = rounded_sums(2 * n, max(epsilon, as_floats_with_epsilon("mu", mu)[1]) if weights else epsilon)
+    model = Model(rates, Matrices(plus, minus), axes, weights=weights)
+    if not keep and rounded is AS_GIVEN:
         return model
-    mu, p_plus, p_minus = model
-    with np.errstate(all="ignore"):
-        sums = p_plus.sum(-1, keepdims=True) + p_minus.sum(-1, keepdims=True)
-        rounded = (sums >= 1 - 2 * epsilon) & (sums <= 1 + row_sum_slack(2 * mu.shape[-1], epsilon))
-    if not rounded.any():
-        return model
-    scale = np.where(rounded, sums, 1.0)
-    return Model(mu, p_plus / scale, p_minus / scale)
+    if axes == ((), ()) and (rates.ndim == 1 or not weights):
+        routing = survey_dense(plus, minus, rates.ravel(), True, weights, rounded)
+        if routing is not None:
+            return Model(rates, routing, weights=weights)
+    batch_shape(**model.leading)
+    matrices = Matrices.from_weights(plus, minus, rates) if weights else Matrices(plus.copy(), minus.copy())
+    model = model._replace(routing=matrices if rounded is AS_GIVEN else matrices.rescaled(*rounded))
+    require_valid_dense(model)
+    return model
 
 
-def from_probabilities(mu: Any, p_plus: Any, p_minus: Any, *, copy: bool) -> Model:
-    plus, minus, epsilon = _as_matrices(("p_plus", "p_minus"), (p_plus, p_minus), copy)
-    return _make_rows_exact(Model(as_vectors("mu", mu, plus.shape[-1], copy=copy), plus, minus), epsilon)
-
-
-def from_weights(w_plus: Any, w_minus: Any, mu: Any) -> tuple[Model, WeightAxes]:
-    plus, minus, epsilon = _as_matrices(("w_plus", "w_minus"), (w_plus, w_minus), False)
-    rates = as_vectors("mu", mu, plus.shape[-1], copy=True)
-    if rates.shape != plus.shape[:-1] or plus.shape != minus.shape:
-        batch_shape(w_plus=plus.shape[:-2], w_minus=minus.shape[:-2], mu=rates.shape[:-1])
-    with np.errstate(all="ignore"):
-        model = Model(rates, plus / rates[..., None], minus / rates[..., None])
-    epsilon = max(epsilon, as_floats_with_epsilon("mu", mu)[1])
-    return _make_rows_exact(model, epsilon), (plus.shape[:-2], minus.shape[:-2])
-
-
-@functools.lru_cache(maxsize=256)
-def broadcast_layout(names: tuple[str, ...], shapes: tuple[Shape, ...]) -> tuple[Shape, NDArray[np.int64]]:
-    """The batch shape, and the table from which kernels find each member's part of each input."""
-    cores = [2 if name.startswith("p_") else 1 for name in names]
-    leading = {name: shape[:-core] for name, shape, core in zip(names, shapes, cores, strict=True)}
-    batch = batch_shape(**leading)
-    layout = np.zeros((1 + len(names), max(len(batch), 1)), dtype=np.int64)
-    layout[0] = batch or 1
-    for steps, shape, core in zip(layout[1:], shapes, cores, strict=True):
-        for axis in range(1, len(shape) - core + 1):
-            if shape[-core - axis] > 1:
-                steps[-axis] = np.prod(shape[len(shape) - core - axis + 1 :])
-    return batch, layout
-
-
-def require_valid_rates(name: str, rates: FloatArray) -> None:
-    require_nonnegative(name, rates, 1)
-    if name == "mu":
-        reject_entries(name, rates, rates == 0, "a service rate must be positive", 1)
-        reject_entries(
-            name, rates, rates < SMALLEST_MU, f"it is below {SMALLEST_MU}: change the time unit", 1
-        )
-    reject_entries(name, rates, rates > LARGEST_RATE, f"it is above {LARGEST_RATE}: change the time unit", 1)
-
-
-def require_valid_inputs(arrivals_plus: FloatArray, arrivals_minus: FloatArray, q0: FloatArray) -> None:
-    require_valid_rates("arrivals_plus", arrivals_plus)
-    require_valid_rates("arrivals_minus", arrivals_minus)
-    require_nonnegative("q0", q0, 1)
-    reject_entries("q0", q0, q0 > 1, "it is a probability, so at most 1", 1)
-
-
-def overfull_row(
-    row: int, member: Shape, sums: FloatArray, column_sums: FloatArray, mu: FloatArray, weights: bool
-) -> InvalidModelError:
-    """The error for one network's row above 1. With `weights` the sums are of weights."""
-    limit = mu if weights else np.ones(len(sums))
-    names = "w_plus + w_minus" if weights else "p_plus + p_minus"
-    where = f"row {row} of {names}{in_member(member)}"
-    if (column_sums <= limit * (1 + 1e-6)).all() and (sums > limit * (1 + 1e-6)).any():
-        cause = f"the columns sum to at most {'mu' if weights else 1}: pass the transpose"
-    elif sums[row] < limit[row] * 1.01:
-        cause = "were the entries rounded? Rescale the row"
-    elif weights:
-        cause = "a queue cannot send more than it serves"
-    elif (sums <= mu * (1 + 1e-6)).all():
-        cause = "if the entries are rates, use GNetwork.from_weights"
-    else:
-        cause = "its entries are the probabilities of going from that queue to each other"
-    above = f"mu[{row}] = {float(mu[row])!r}" if weights else "1"
-    return InvalidModelError(f"{where} sums to {float(sums[row])!r}, above {above}: {cause}")
-
-
-def explain_routing(model: Model, weights: bool = False) -> InvalidModelError:
-    """For routing that a kernel has refused."""
-    mu, plus, minus = model
-    scale = mu[..., None] if weights else 1.0
-    with np.errstate(all="ignore"):
-        for name, matrix in (("plus", plus), ("minus", minus)):
-            require_nonnegative(("w_" if weights else "p_") + name, matrix * scale, 2)
-        sums = plus.sum(-1) + minus.sum(-1)
-        *place, row = first_true((sums > 1 + 1e-9) | (sums == sums.max()))
-        member = tuple(place)
-        sent = np.broadcast_to((plus + minus) * scale, (*sums.shape, sums.shape[-1]))[member]
-        rates = np.broadcast_to(mu, sums.shape)[member] if weights else mu.reshape(-1, mu.shape[-1]).max(0)
-        return overfull_row(row, member, sent.sum(1), sent.sum(0), rates, weights)
-
-
-def require_valid(model: Model, weights: bool = False) -> float:
-    """Returns a fingerprint of the network."""
-    mu, plus, minus = model
-    if plus.shape != minus.shape:
-        plus, minus = (np.array(matrix, order="C") for matrix in np.broadcast_arrays(plus, minus))
-    fingerprint = check_network(mu.ravel(), plus.ravel(), minus.ravel(), np.empty(mu.shape[-1]))
-    if math.isnan(fingerprint):
-        require_valid_rates("mu", mu)
-        raise explain_routing(model, weights)
-    return fingerprint
+def require_valid_dense(model: Model) -> None:
+    require_valid_rates("mu", model.mu)
+    if type(model.routing) is Matrices and math.isnan(model.routing.fingerprint()):
+        raise explain_routing(model.mu, model.routing, model.weights)

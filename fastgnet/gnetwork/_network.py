@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from fastgnet._core.arrays import EPSILON, FloatArray, batch_shape
+from fastgnet._core.arrays import FloatArray, batch_shape
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.graphs import is_acyclic
 from fastgnet._core.options import check_workers
+from fastgnet._core.outcomes import error_for
 from fastgnet._core.sparse import holds_sparse
-from fastgnet.gnetwork import _dense, _gradient, _model, _sparse
+from fastgnet.gnetwork import _gradient
+from fastgnet.gnetwork._model import FLOAT, ZERO, Model, as_vectors, dense_model
+from fastgnet.gnetwork._refusals import require_valid_inputs
 from fastgnet.gnetwork._settings import check_settings
-from fastgnet.gnetwork._solve import AUTO, ONE, try_small
+from fastgnet.gnetwork._solve import AUTO, DEFAULTS, ONE, PLAIN, TOL, solve_model
+from fastgnet.gnetwork._sparse import routing_as_given, sparse_model
 from fastgnet.gnetwork._state import SteadyState
+from fastgnet_kernels.gnetwork import figures
+from fastgnet_kernels.gnetwork.routing import Matrices, Routing, fingerprint, survey_dense
+from fastgnet_kernels.gnetwork.settings import Shape
+from fastgnet_kernels.gnetwork.solve import solve_routed
+from fastgnet_kernels.status import Status
 
 
 def _read_only(array: FloatArray) -> FloatArray:
@@ -33,46 +44,50 @@ class GNetwork:
         InvalidModelError: The input is no G-network.
     """
 
-    __slots__ = ("_batch", "_fingerprint", "_model", "_mu", "_sparse", "_weight_axes")
+    __slots__ = ("_fingerprint", "_model", "_mu", "_single")
 
     def __init__(self, mu: ArrayLike, p_plus: ArrayLike, p_minus: ArrayLike) -> None:
-        if holds_sparse(p_plus) or holds_sparse(p_minus):
-            self._adopt_sparse(_sparse.from_matrices(mu, p_plus, p_minus, weights=False, copy=True), False)
-        else:
-            self._adopt(_model.from_probabilities(mu, p_plus, p_minus, copy=True), None)
+        self._build(mu, p_plus, p_minus, False)
 
     @classmethod
     def from_weights(cls, w_plus: ArrayLike, w_minus: ArrayLike, mu: ArrayLike) -> GNetwork:
         """The network with rates ``w[i, j] = mu[i] * p[i, j]``, as random neural networks state them."""
         network = cls.__new__(cls)
-        if holds_sparse(w_plus) or holds_sparse(w_minus):
-            network._adopt_sparse(_sparse.from_matrices(mu, w_plus, w_minus, weights=True, copy=True), True)
-        else:
-            network._adopt(*_model.from_weights(w_plus, w_minus, mu))
+        network._build(mu, w_plus, w_minus, True)
         return network
 
-    def _adopt(self, model: _model.Model, weight_axes: _model.WeightAxes | None) -> None:
-        self._batch, _ = _model.broadcast_layout(model._fields, tuple([array.shape for array in model]))
-        self._fingerprint = _model.require_valid(model, weights=weight_axes is not None)
-        self._mu, self._weight_axes = model.mu, weight_axes
-        # A small sparse network has both models, and a large one only the sparse.
-        self._model: Any = model
-        self._sparse: Any = None
+    def _build(self, mu: Any, plus: Any, minus: Any, weights: bool) -> None:
+        routing = None
+        if (
+            type(mu) is type(plus) is type(minus) is ndarray
+            and mu.dtype is plus.dtype is minus.dtype is FLOAT
+            and plus.shape == minus.shape == mu.shape * 2
+            and mu.ndim == 1
+        ):
+            rates = mu.copy()
+            routing = survey_dense(plus, minus, rates, True, weights)
+        if routing is not None:
+            model = Model(rates, routing, ((), ()), (False, False), weights)
+        else:
+            build = sparse_model if holds_sparse(plus) or holds_sparse(minus) else dense_model
+            model = build(mu, plus, minus, weights=weights, keep=True)
+        self._model, self._mu, self._fingerprint = model, model.mu, fingerprint(model.routing)
+        # The routing, if one solve can take the short way.
+        self._single = model.routing if type(model.routing) is Routing and model.mu.ndim == 1 else None
 
-    def _adopt_sparse(self, model: _sparse.SparseModel, weights: bool) -> None:
-        self._batch, self._fingerprint = model.batch, model.fingerprint()
-        self._mu, self._weight_axes = model.mu, model.axes if weights else None
-        self._model, self._sparse = model.small, model
+    @property
+    def _batch(self) -> Shape:
+        return batch_shape(**self._model.leading)
 
     def _routing(self, side: int) -> Any:
-        if self._sparse is None:
-            return _read_only(self._model[1 + side])
-        return self._sparse.matrices(side, self._sparse.routings.shape, lambda links, _: links.matrix())[()]
-
-    def _first_routing(self, side: int) -> Any:
-        routing = self._routing(side)
-        axes = routing.ndim if routing.dtype == object else routing.ndim - 2
-        return routing[(0,) * axes] if axes else routing
+        routing = self._model.routing
+        if type(routing) is Matrices:
+            return _read_only(routing[side])
+        if type(routing) is Routing:
+            return (
+                _read_only(routing.matrices[side]) if routing.facts.dense else routing_as_given(routing)[side]
+            )
+        return np.frompyfunc(lambda each: routing_as_given(each)[side], 1, 1)(routing)
 
     def __repr__(self) -> str:
         return f"GNetwork({f'batch={self._batch}, ' if self._batch else ''}queues={self.n_queues})"
@@ -104,35 +119,49 @@ class GNetwork:
         *,
         q0: ArrayLike | None = None,
         method: str = "auto",
-        tol: float = 1e-13,
+        tol: float = TOL,
         max_iter: int | None = None,
         trace: bool = False,
         throw: bool = True,
         workers: int = 1,
     ) -> SteadyState:
         """The steady state under these arrival rates. The arguments are those of `fastgnet.solve`."""
-        model = self._model
-        if model is None:
+        if (
+            method is AUTO
+            and tol is TOL
+            and max_iter is None
+            and trace is False
+            and throw is True
+            and workers is ONE
+        ):
+            settings, routing = DEFAULTS, self._single
+            if (
+                type(arrivals_plus) is ndarray
+                and arrivals_plus.dtype is FLOAT
+                and arrivals_plus.ndim == 1
+                and type(arrivals_minus) is float
+                and not arrivals_minus
+                and q0 is None
+                and routing is not None
+            ):
+                found = solve_routed(self._mu, routing, arrivals_plus, ZERO, None, settings)
+                if found is not None and not found[0]:
+                    return SteadyState(found[1], routing.n, PLAIN, self._fingerprint)
+        else:
             settings = check_settings(method, tol, max_iter, trace, throw, workers)
-            return _sparse.solve(self._sparse, arrivals_plus, arrivals_minus, q0, settings, self._fingerprint)
-        if method is AUTO and max_iter is None and trace is False and throw is True and workers is ONE:
-            mu, p_plus, p_minus = model
-            state = try_small(mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q0, tol, self._fingerprint)
-            if state is not None:
-                return state
-        settings = check_settings(method, tol, max_iter, trace, throw, workers)
-        return _dense.solve(model, arrivals_plus, arrivals_minus, q0, settings, self._fingerprint)
+        return solve_model(self._model, arrivals_plus, arrivals_minus, q0, settings, throw, self._fingerprint)
 
     def _require_own(self, state: SteadyState) -> None:
         if not isinstance(state, SteadyState):
             raise InvalidModelError(f"state is a {type(state).__name__}: pass the result of solve")
-        if state._origin is None:
-            own = np.array_equal(state._mu, self._mu) and (
-                0 in self._batch or state._follows(self._first_routing(0), self._first_routing(1))
-            )
-        else:
-            own = abs(state._origin - self._fingerprint) <= 1e-14 * abs(self._fingerprint)
-        if not own or state._n != self.n_queues:
+        if state._origin is self._fingerprint:
+            return
+        own = np.array_equal(state._mu, self._mu)
+        if state._origin is not None:
+            own &= abs(state._origin - self._fingerprint) <= 1e-14 * abs(self._fingerprint)
+        elif own and state.q.size and 0 not in (batch := self._batch):
+            own = state._follows(figures.member_of(self._model.routing, batch, (0,) * len(batch)))
+        if not own:
             raise InvalidModelError("state belongs to another network: solve this one first")
 
     def vjp(self, state: SteadyState, cotangent: ArrayLike, *, workers: int = 1) -> _gradient.Gradients:
@@ -151,52 +180,32 @@ class GNetwork:
             InvalidModelError: The state is another network's, or no gradient exists.
         """
         self._require_own(state)
-        sparse, axes = self._sparse, self._weight_axes
-        if axes is None:
-            mu = self._mu.shape[:-1]
-            plus, minus = (p.shape[:-2] for p in self._model[1:]) if sparse is None else sparse.axes
-            # A weight is μ times a probability, so it is shared only where both are.
-            axes = (np.broadcast_shapes(mu, plus), np.broadcast_shapes(mu, minus)) if mu else (plus, minus)
-        if sparse is not None:
-            return _sparse.vjp(sparse, axes, state, cotangent, check_workers(workers))
-        return _gradient.vjp(self._model, axes, state, cotangent, check_workers(workers))
+        return _gradient.vjp(self._model, state, cotangent, 1 if workers is ONE else check_workers(workers))
 
-    def _for_each(self, shape: tuple[int, ...], figure: Any, dtype: type) -> Any:
-        """Apply ``figure(p_plus, p_minus, member)`` across a batch."""
-        values: Any = np.empty(shape, dtype)
-        p_plus, p_minus = (np.broadcast_to(p, shape + p.shape[-2:]) for p in self._model[1:])
-        for member in np.ndindex(shape):
-            values[member] = figure(p_plus[member], p_minus[member], member)
-        return values if shape else values.item()
-
-    def _for_each_sparse(self, shape: tuple[int, ...], figure: Any, dtype: type) -> Any:
+    def _for_each(self, shape: Shape, figure: Callable[[Routing, Shape], Any], dtype: type) -> Any:
         """Apply ``figure(routing, member)`` across a batch."""
         values: Any = np.empty(shape, dtype)
-        for member, routing in np.ndenumerate(np.broadcast_to(self._sparse.routings, shape)):
-            values[member] = figure(routing, member)
+        for member in np.ndindex(shape):
+            values[member] = figure(figures.member_of(self._model.routing, shape, member), member)
         return values if shape else values.item()
 
     @property
     def is_feedforward(self) -> Any:
         """Whether no customer can return to a queue that it has left; an array for a stack."""
-        if self._model is None:
-            return self._for_each_sparse(self._batch, lambda routing, _: routing.order is not None, bool)
-        return self._for_each(self._batch, lambda plus, minus, _: is_acyclic(plus + minus), bool)
+        return self._for_each(self._batch, lambda routing, _: routing.facts.head == routing.n, bool)
 
     def is_damped(self, arrivals_plus: ArrayLike, arrivals_minus: ArrayLike = 0.0) -> Any:
         """Whether μ + Λ⁻ > Λ⁺ + μ P⁺ at every queue, which is enough for stability."""
-        mu = self._mu
-        plus, minus, cold = _model.as_inputs(arrivals_plus, arrivals_minus, None, self.n_queues)
-        _model.require_valid_inputs(plus, minus, cold)
+        mu, n = self._mu, self.n_queues
+        plus, minus = (
+            as_vectors("arrivals_plus", arrivals_plus, n),
+            as_vectors("arrivals_minus", arrivals_minus, n),
+        )
+        require_valid_inputs(plus, minus, None)
         shape = batch_shape(
             network=self._batch, arrivals_plus=plus.shape[:-1], arrivals_minus=minus.shape[:-1]
         )
-        sent = (
-            self._sparse.full_inflow()
-            if self._model is None
-            else (mu[..., None, :] @ self._model.p_plus)[..., 0, :]
-        )
-        damped = (mu + minus > plus + sent).all(-1)
+        damped = (mu + minus > plus + figures.full_inflow(mu, self._model.routing, self._batch)).all(-1)
         return np.broadcast_to(damped, shape).copy() if shape else bool(damped)
 
     def spectral_radius(self, state: SteadyState) -> Any:
@@ -204,25 +213,16 @@ class GNetwork:
 
         -T′ is similar to diag(q) (diag(z) - P⁺)⁻¹ P⁻ on the unsaturated queues, with z = 1 + λ⁻ / μ.
         """
-        from fastgnet import mmatrix
-
         self._require_own(state)
-        q, killed = state.q, state.lambda_minus / self._mu
-        if self._model is None:
-            mu = np.broadcast_to(self._mu, q.shape)
-            return self._for_each_sparse(
-                q.shape[:-1],
-                lambda routing, at: _sparse.spectral_radius(routing, mu[at], q[at], killed[at]),
-                float,
-            )
+        q, killing, mu = state.q, state.lambda_minus, np.broadcast_to(self._mu, state.q.shape)
 
-        def radius(p_plus: FloatArray, p_minus: FloatArray, member: tuple[int, ...]) -> float:
-            busy = (q[member] > 0) & (q[member] < 1)
-            if not busy.any():
-                return 0.0
-            inner = np.ix_(busy, busy)
-            lost = killed[member][busy] + np.maximum(1 - p_plus[inner].sum(1), EPSILON)
-            derivative = q[member][busy, None] * mmatrix.factor(p_plus[inner], lost).solve(p_minus[inner])
-            return float(np.abs(np.linalg.eigvals(derivative)).max())
+        def radius(routing: Routing, member: Shape) -> float:
+            found = figures.spectral_radius(routing, mu[member], q[member], killing[member])
+            if math.isnan(found):
+                raise error_for(
+                    Status.STALLED,
+                    "T′ is nearly singular, or its largest eigenvalues are too close for Arnoldi's method",
+                )
+            return found
 
         return self._for_each(q.shape[:-1], radius, float)

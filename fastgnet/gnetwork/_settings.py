@@ -2,68 +2,58 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import numpy as np
 
 from fastgnet._core.arrays import first_true, in_member
-from fastgnet._core.errors import ConvergenceError, with_throw_hint
+from fastgnet._core.errors import FastgnetError, with_throw_hint
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
+from fastgnet._core.outcomes import error_for
 from fastgnet.gnetwork._state import SteadyState
-from fastgnet_kernels.gnetwork import auto, workspace
+from fastgnet_kernels.gnetwork.batch import AUTO
+from fastgnet_kernels.gnetwork.settings import MAX_ITER, Settings
+from fastgnet_kernels.gnetwork.workspace import Gauge, Method
+from fastgnet_kernels.status import Status
 
-_MAX_ITER = {
-    "auto": auto.MAX_ITER,
-    "fourneau": 100_000,
-    "fixed_point": 1000,
-    "newton_z": 1000,
-    "newton": 1000,
-    "anderson": 20_000,
-    "feedforward": 1,
-}
+_METHODS = {"auto" if method == AUTO else Method(method).name.lower(): method for method in MAX_ITER}
 
 
-class Settings(NamedTuple):
-    method: str
-    tol: float
-    max_iter: int
-    # Whether `max_iter` is the caller's own.
-    limited: bool
-    trace: bool
-    throw: bool
-    workers: int
+def _checked(method: Any, tol: Any, max_iter: Any, trace: Any, throw: Any, workers: Any) -> Settings:
+    chosen, tol = _METHODS[check_choice("method", method, _METHODS)], check_tol(tol)
+    steps = None if max_iter is None else check_count("max_iter", max_iter)
+    trace, _ = check_flag("trace", trace), check_flag("throw", throw)
+    return Settings(chosen, tol, steps, trace, check_workers(workers))
+
+
+_remembered = functools.lru_cache(maxsize=128, typed=True)(_checked)
 
 
 def check_settings(method: Any, tol: Any, max_iter: Any, trace: Any, throw: Any, workers: Any) -> Settings:
-    method = check_choice("method", method, _MAX_ITER)
-    return Settings(
-        method,
-        check_tol(tol),
-        _MAX_ITER[method] if max_iter is None else check_count("max_iter", max_iter),
-        max_iter is not None,
-        check_flag("trace", trace),
-        check_flag("throw", throw),
-        check_workers(workers),
-    )
+    try:
+        return _remembered(method, tol, max_iter, trace, throw, workers)
+    except TypeError:
+        # An option that cannot be hashed, for which there are better words.
+        return _checked(method, tol, max_iter, trace, throw, workers)
 
 
-def convergence_error(state: SteadyState, settings: Settings) -> ConvergenceError:
+def convergence_error(state: SteadyState, settings: Settings) -> FastgnetError:
     failed = ~np.asarray(state.converged)
     member = first_true(failed)
-    status = state._report(workspace.OUTCOME)[member] // workspace.METHODS
-    if status == workspace.OUT_OF_STEPS:
-        advice = "raise max_iter" + ("" if settings.method == "auto" else ", or use method='auto'")
-    elif settings.method in ("anderson", "fourneau") and settings.tol > 1e-15:
+    status, steps, residual, bound = (
+        state._report(gauge)[member]
+        for gauge in (Gauge.STATUS, Gauge.ITERATIONS, Gauge.RESIDUAL, Gauge.ERROR_BOUND)
+    )
+    if status == Status.OUT_OF_STEPS:
+        advice = "raise max_iter" + ("" if settings.method == AUTO else ", or use method='auto'")
+    elif settings.method in (Method.ANDERSON, Method.FOURNEAU) and settings.tol > 1e-15:
         advice = "rounding stops sweeps short of tol on this network: use method='auto', or a larger tol"
     else:
         advice = "rounding stops further progress: use a larger tol"
     others = f" (and {failed.sum() - 1} more)" if failed.sum() > 1 else ""
-    steps, residual, bound = (
-        state._report(slot)[member]
-        for slot in (workspace.ITERATIONS, workspace.RESIDUAL, workspace.ERROR_BOUND)
-    )
     message = (
         f"{state.method} did not reach tol = {settings.tol:g}{in_member(member)}{others} "
         f"in {steps:.0f} iterations (residual {residual:.1e}, error bound {bound:.1e}); {advice}"
     )
-    return with_throw_hint(ConvergenceError(message, state))
+    return with_throw_hint(error_for(int(status), message, result=state))

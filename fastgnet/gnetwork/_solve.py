@@ -5,64 +5,138 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy import empty, ndarray
+from numpy import ndarray
 from numpy.typing import ArrayLike
 
+from fastgnet._core.arrays import FloatArray, batch_shape, first_true
+from fastgnet._core.errors import FastgnetError
 from fastgnet._core.sparse import holds_sparse
-from fastgnet.gnetwork import _dense, _model, _sparse
-from fastgnet.gnetwork._settings import check_settings
+from fastgnet.gnetwork._model import (
+    FLOAT,
+    ZERO,
+    Model,
+    as_rates,
+    as_vectors,
+    dense_model,
+    require_valid_dense,
+    rounded_sums,
+)
+from fastgnet.gnetwork._refusals import cyclic_error, require_valid_inputs
+from fastgnet.gnetwork._settings import check_settings, convergence_error
+from fastgnet.gnetwork._sparse import routing_as_given, sparse_model
 from fastgnet.gnetwork._state import Details, SteadyState
-from fastgnet_kernels.gnetwork.single import LARGEST_HARD_ORDER, LARGEST_ORDER, finish_small, solve_small
-from fastgnet_kernels.gnetwork.workspace import CONVERGED, HARD, REPORT
+from fastgnet_kernels.gnetwork import solve as driver
+from fastgnet_kernels.gnetwork.figures import member_of
+from fastgnet_kernels.gnetwork.routing import NOTHING, Matrices, Routing, survey_dense
+from fastgnet_kernels.gnetwork.settings import Settings
+from fastgnet_kernels.gnetwork.solve import solve_routed, solve_small
+from fastgnet_kernels.gnetwork.workspace import Gauge, Method
+from fastgnet_kernels.status import Status
 
-# Defaults are recognised by identity, the quickest test. An equal object merely takes the longer way.
-AUTO, ONE = "auto", 1
-_PLAIN = Details()
-_ZERO = np.zeros(1)
+# Defaults are recognised by identity, the quickest test. An equal object merely takes a longer way.
+AUTO, TOL, ONE = "auto", 1e-13, 1
+DEFAULTS = check_settings(AUTO, TOL, None, False, True, ONE)
+PLAIN, _BOUNDED = Details(), Details(has_bounds=True)
+_SINGLE, _SINGLE_EPSILON = np.dtype(np.float32), float(np.finfo(np.float32).eps)
 _SCALARS = (float, int, np.float64)
 
 
-def _as_vector(value: Any) -> Any:
-    """A scalar as an array. Anything else becomes None, which no kernel accepts."""
-    if type(value) not in _SCALARS or not 0 <= value < 1e300:
+def _as_plain(value: Any, axes: int) -> Any:
+    """A float array of these axes in kernel form, or a scalar as a vector. Anything else becomes None."""
+    if type(value) is ndarray:
+        usable = (value.dtype is FLOAT or value.dtype is _SINGLE) and value.ndim == axes
+        return np.ascontiguousarray(value, FLOAT) if usable else None
+    if axes > 1 or type(value) not in _SCALARS or not 0 <= value < 1e300:
         return None
-    return _ZERO if value == 0 else np.array([float(value)])
+    return ZERO if value == 0 else np.array([float(value)])
 
 
-def try_small(
-    mu: Any,
-    p_plus: Any,
-    p_minus: Any,
+def _small_state(
+    found: tuple[int, FloatArray], n: int, settings: Settings, throw: bool, origin: float | None
+) -> SteadyState:
+    state = SteadyState(found[1], n, _BOUNDED if settings.method == Method.FOURNEAU else PLAIN, origin)
+    if found[0] and throw:
+        raise convergence_error(state, settings)
+    return state
+
+
+def _try_small(mu: Any, p_plus: Any, p_minus: Any, plus: Any, minus: Any, q0: Any, settings: Settings) -> Any:
+    """`solve_small` after the conversions that cost next to nothing."""
+    mu, plus, minus = _as_plain(mu, 1), _as_plain(plus, 1), _as_plain(minus, 1)
+    if mu is None or plus is None or minus is None or p_plus.ndim != 2:
+        return None
+    start, matrices = None if q0 is None else _as_plain(q0, 1), (_as_plain(p_plus, 2), _as_plain(p_minus, 2))
+    if q0 is not None and (start is None or len(start) != len(p_plus)):
+        return None
+    if matrices[0] is None or matrices[1] is None:
+        return None
+    if p_plus.dtype is p_minus.dtype is FLOAT:
+        return solve_small(mu, *matrices, plus, minus, start, settings)
+    if p_plus.shape != p_minus.shape:
+        return None
+    routing = survey_dense(*matrices, NOTHING, True, False, rounded_sums(2 * len(p_plus), _SINGLE_EPSILON))
+    return routing and solve_routed(mu, routing, plus, minus, start, settings)
+
+
+def _refusal(model: Model, inputs: tuple[Any, ...], state: SteadyState) -> FastgnetError:
+    require_valid_inputs(*inputs)
+    require_valid_dense(model)
+    statuses = state._report(Gauge.STATUS)
+    member = first_true(statuses == Status.CYCLIC)
+    plus, minus = routing_as_given(member_of(model.routing, statuses.shape, member))
+    return cyclic_error(plus + minus, member)
+
+
+def solve_model(
+    model: Model,
     arrivals_plus: Any,
     arrivals_minus: Any,
     q0: Any,
-    tol: Any,
+    settings: Settings,
+    throw: bool,
     origin: float | None,
-) -> SteadyState | None:
-    """Solve with no set-up. None if the input needs conversion or anything is amiss."""
-    if not (type(p_plus) is ndarray is type(p_minus) and p_plus.ndim == 2 and type(tol) is float):
-        return None
-    n = len(p_plus)
-    # Once Numba has seen an unaligned array, its dispatch overlooks byte order.
-    if n > LARGEST_ORDER or not (p_plus.dtype.isnative and p_minus.dtype.isnative):
-        return None
-    if not (type(arrivals_plus) is ndarray and arrivals_plus.dtype.isnative):
-        arrivals_plus = _as_vector(arrivals_plus)
-    elif arrivals_plus.ndim != 1:
-        return None
-    if not (type(mu) is ndarray and mu.dtype.isnative):
-        mu = _as_vector(mu)
-    if not (type(arrivals_minus) is ndarray and arrivals_minus.dtype.isnative):
-        arrivals_minus = _as_vector(arrivals_minus)
-    out = empty(6 * n + REPORT)
-    if q0 is not None:
-        if type(q0) is not ndarray or q0.shape != (n,) or q0.dtype is not out.dtype:
-            return None
-        out[:n] = q0
-    status = solve_small(mu, p_plus, p_minus, arrivals_plus, arrivals_minus, out, tol, q0 is not None)
-    if status == HARD and n <= LARGEST_HARD_ORDER:
-        status = finish_small(mu, p_plus, p_minus, arrivals_plus, arrivals_minus, out, tol)
-    return SteadyState(out, n, _PLAIN, origin) if status == CONVERGED else None
+) -> SteadyState:
+    """A model without an `origin` may change afterwards, so the state copies what it needs of it."""
+    mu, routing = model.mu, model.routing
+    n = mu.shape[-1]
+    plus, minus = as_rates("arrivals_plus", arrivals_plus, n), as_rates("arrivals_minus", arrivals_minus, n)
+    start = None if q0 is None else as_vectors("q0", q0, n)
+    if (
+        plus.ndim == minus.ndim == mu.ndim == 1
+        and not settings.trace_length
+        and (start is None or start.ndim == 1)
+    ):
+        found = None
+        if type(routing) is Routing:
+            found = solve_routed(mu, routing, plus, minus, start, settings)
+        elif type(routing) is Matrices and model.axes == ((), ()):
+            found = solve_small(mu, *routing, plus, minus, start, settings)
+        if found is not None:
+            return _small_state(found, n, settings, throw, origin)
+
+    solution = driver.solve(mu, routing, plus, minus, start, settings)
+    if solution is None:
+        given = {"arrivals_plus": plus, "arrivals_minus": minus, "q0": ZERO if start is None else start}
+        batch_shape(**model.leading, **{name: array.shape[:-1] for name, array in given.items()})
+    assert solution is not None
+    status, out, shape, traces = solution
+    trace = None if traces is None else np.fromiter(traces, object, len(traces)).reshape(shape)[()]
+    first = None
+    if origin is None and len(out):
+        mu, first = mu.copy(), np.empty((2, n))
+        first[0], first[1] = plus.ravel()[:n], minus.ravel()[:n]
+    details = Details(
+        shape, (plus.shape[:-1], minus.shape[:-1]), mu, settings.method == Method.FOURNEAU, trace, first
+    )
+    state = SteadyState(out, n, details, origin)
+    if not len(out):
+        require_valid_inputs(plus, minus, start)
+        require_valid_dense(model)
+    elif status and status in (Status.INVALID, Status.CYCLIC):
+        raise _refusal(model, (plus, minus, start), state)
+    elif status and throw:
+        raise convergence_error(state, settings)
+    return state
 
 
 def solve(
@@ -74,7 +148,7 @@ def solve(
     *,
     q0: ArrayLike | None = None,
     method: str = "auto",
-    tol: float = 1e-13,
+    tol: float = TOL,
     max_iter: int | None = None,
     trace: bool = False,
     throw: bool = True,
@@ -107,13 +181,39 @@ def solve(
         InvalidModelError: The input is no G-network, or an option is bad.
         ConvergenceError: `tol` was not reached.
     """
-    if method is AUTO and max_iter is None and trace is False and throw is True and workers is ONE:
-        state = try_small(mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q0, tol, None)
-        if state is not None:
-            return state
-    settings = check_settings(method, tol, max_iter, trace, throw, workers)
-    if holds_sparse(p_plus) or holds_sparse(p_minus):
-        sparse = _sparse.from_matrices(mu, p_plus, p_minus, weights=False, copy=False)
-        return _sparse.solve(sparse, arrivals_plus, arrivals_minus, q0, settings, None)
-    model = _model.from_probabilities(mu, p_plus, p_minus, copy=False)
-    return _dense.solve(model, arrivals_plus, arrivals_minus, q0, settings, None)
+    if (
+        method is AUTO
+        and tol is TOL
+        and max_iter is None
+        and trace is False
+        and throw is True
+        and workers is ONE
+    ):
+        settings = DEFAULTS
+    else:
+        settings = check_settings(method, tol, max_iter, trace, throw, workers)
+    if type(p_plus) is ndarray is type(p_minus) and not trace:
+        found, minus = None, ZERO if type(arrivals_minus) is float and not arrivals_minus else arrivals_minus
+        # Once Numba has seen an unaligned array, its dispatch overlooks byte order.
+        if (
+            type(mu) is type(arrivals_plus) is type(minus) is ndarray
+            and mu.dtype is arrivals_plus.dtype is minus.dtype is p_plus.dtype is p_minus.dtype is FLOAT
+            and q0 is None
+            and p_plus.ndim > arrivals_plus.ndim == 1
+        ):
+            found = solve_small(mu, p_plus, p_minus, arrivals_plus, minus, None, settings)
+            if found is not None and settings is DEFAULTS and not found[0]:
+                return SteadyState(found[1], len(p_plus), PLAIN, None)
+        found = found or _try_small(mu, p_plus, p_minus, arrivals_plus, minus, q0, settings)
+        if found is not None:
+            return _small_state(found, len(p_plus), settings, throw, None)
+    build = sparse_model if holds_sparse(p_plus) or holds_sparse(p_minus) else dense_model
+    return solve_model(
+        build(mu, p_plus, p_minus, weights=False, keep=False),
+        arrivals_plus,
+        arrivals_minus,
+        q0,
+        settings,
+        throw,
+        None,
+    )

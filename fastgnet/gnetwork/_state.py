@@ -18,43 +18,23 @@ from fastgnet._core.arrays import (
     require_nonnegative,
 )
 from fastgnet._core.errors import InvalidModelError, UnstableError
-from fastgnet_kernels.gnetwork import workspace as _codes
-
-METHOD_NAMES = {
-    _codes.FEEDFORWARD: "feedforward",
-    _codes.ANDERSON: "anderson",
-    _codes.FOURNEAU: "fourneau",
-    _codes.NEWTON: "newton",
-    _codes.NEWTON_Z: "newton_z",
-    _codes.FIXED_POINT: "fixed_point",
-}
+from fastgnet_kernels.gnetwork.figures import flows
+from fastgnet_kernels.gnetwork.routing import Routing
+from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge, Method
+from fastgnet_kernels.status import Status
 
 
 class Details(NamedTuple):
-    """What a state holds beyond one small network solved with default options."""
+    """What a state holds beyond the output for one small network, which ends with its rates."""
 
     batch: tuple[int, ...] = ()
     # The leading axes of the two arrival rates, over which their gradients are not summed.
     arrival_axes: tuple[tuple[int, ...], tuple[int, ...]] = ((), ())
     mu: FloatArray | None = None
-    bounds: FloatArray | None = None
+    has_bounds: bool = False
     trace: Any = None
     # The first member's Λ⁺ and Λ⁻, from which a network can tell whether the state is its own.
     first_arrivals: FloatArray | None = None
-
-    @classmethod
-    def of(
-        cls,
-        batch: tuple[int, ...],
-        mu: FloatArray,
-        plus: FloatArray,
-        minus: FloatArray,
-        bounds: Any,
-        trace: Any,
-    ) -> Details:
-        n = mu.shape[-1]
-        first = np.concatenate((plus.ravel()[:n], minus.ravel()[:n]))
-        return cls(batch, (plus.shape[:-1], minus.shape[:-1]), mu.copy(), bounds, trace, first)
 
 
 class SteadyState:
@@ -85,18 +65,22 @@ class SteadyState:
             f"method={self.method!r})"
         )
 
-    def _vectors(self, block: int) -> FloatArray:
+    def _vectors(self, block: int, skipped: int = 0) -> FloatArray:
         batch, n = self._details.batch, self._n
         if not batch:
-            return self._data[block * n : block * n + n]
+            return self._data[skipped + block * n : skipped + block * n + n]
         size = math.prod(batch) * n
-        return self._data[block * size : block * size + size].reshape(*batch, n)
+        return self._data[skipped + block * size : skipped + block * size + size].reshape(*batch, n)
+
+    def _bound(self, side: int) -> FloatArray | None:
+        details = self._details
+        return self._vectors(3 + side, REPORT * math.prod(details.batch)) if details.has_bounds else None
 
     def _report(self, slot: int) -> FloatArray:
         batch = self._details.batch
         count = math.prod(batch)
         start = 3 * count * self._n
-        return self._data[start + slot : start + count * _codes.REPORT : _codes.REPORT].reshape(batch)
+        return self._data[start + slot : start + count * REPORT : REPORT].reshape(batch)
 
     def _per_network(self, values: Any) -> Any:
         return values if self._details.batch else values.item()
@@ -105,20 +89,18 @@ class SteadyState:
     def _mu(self) -> FloatArray:
         return self._data[-self._n :] if self._details.mu is None else self._details.mu
 
-    def _follows(self, p_plus: Any, p_minus: Any) -> bool:
+    def _follows(self, routing: Routing) -> bool:
         """Whether the first member's flows are those that this routing gives."""
         n, kept = self._n, self._details.first_arrivals
-        if not self.q.size:
-            return True
-        plus, minus = (self._data[-3 * n : -n] if kept is None else kept).reshape(2, n)
+        arrivals = (self._data[-3 * n : -n] if kept is None else kept).reshape(2, n)
         sent = self.q.ravel()[:n] * self._mu.ravel()[:n]
         rates = np.array([self.lambda_plus.ravel()[:n], self.lambda_minus.ravel()[:n]])
-        return np.allclose(rates, [plus + sent @ p_plus, minus + sent @ p_minus], rtol=1e-9, atol=1e-280)
+        return np.allclose(rates, arrivals + flows(routing, sent), rtol=1e-9, atol=1e-280)
 
     @property
     def q(self) -> FloatArray:
         """The probability that each queue is busy; exactly 1 where it is saturated."""
-        return self._vectors(0)
+        return self._vectors(0) if self._details.batch else self._data[: self._n]
 
     @property
     def lambda_plus(self) -> FloatArray:
@@ -133,12 +115,12 @@ class SteadyState:
     @property
     def q_lower(self) -> FloatArray | None:
         """A lower bound on each q from ``method="fourneau"``; None for other methods."""
-        return None if self._details.bounds is None else self._details.bounds[0]
+        return self._bound(0)
 
     @property
     def q_upper(self) -> FloatArray | None:
         """An upper bound on each q from ``method="fourneau"``; None for other methods."""
-        return None if self._details.bounds is None else self._details.bounds[1]
+        return self._bound(1)
 
     @property
     def saturated(self) -> NDArray[np.bool_]:
@@ -170,28 +152,27 @@ class SteadyState:
     @property
     def error_bound(self) -> Any:
         """A proven bound on the largest absolute error in q, with rounding at its worst."""
-        return self._per_network(self._report(_codes.ERROR_BOUND))
+        return self._per_network(self._report(Gauge.ERROR_BOUND))
 
     @property
     def residual(self) -> Any:
         """The largest relative difference between the two sides of q = min(1, λ⁺ / (μ + λ⁻))."""
-        return self._per_network(self._report(_codes.RESIDUAL))
+        return self._per_network(self._report(Gauge.RESIDUAL))
 
     @property
     def iterations(self) -> Any:
         """The steps taken, by all the methods that ran."""
-        return self._per_network(self._report(_codes.ITERATIONS).astype(np.int64))
+        return self._per_network(self._report(Gauge.ITERATIONS).astype(np.int64))
 
     @property
     def converged(self) -> Any:
         """Whether every q is within `tol`, relative to its own size."""
-        return self._per_network(self._report(_codes.OUTCOME) < _codes.METHODS)
+        return self._per_network(self._report(Gauge.STATUS) == Status.CONVERGED)
 
     @property
     def method(self) -> str:
         """The method that gave the answer; in a batch, the costliest that any member needed."""
-        codes = self._report(_codes.OUTCOME).astype(np.int64) % _codes.METHODS
-        return METHOD_NAMES[int(codes.max(initial=0))]
+        return Method(int(self._report(Gauge.METHOD).max(initial=0))).name.lower()
 
     @property
     def trace(self) -> Any:

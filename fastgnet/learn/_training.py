@@ -13,7 +13,7 @@ from fastgnet._core.progress import rounds
 from fastgnet.learn._coordinates import Coordinates
 from fastgnet.learn._networks import GAIN, Networks
 from fastgnet.learn._topology import Links, Topology
-from fastgnet_kernels.gnetwork.workspace import work_length
+from fastgnet_kernels.gnetwork.members import work_length
 from fastgnet_kernels.learn import gelenbe, lbfgs
 from fastgnet_kernels.vector import LANES
 from fastgnet_kernels.workers import SLICE_SECONDS

@@ -8,8 +8,8 @@ from typing import Any
 
 from fastgnet._core.arrays import in_member, list_briefly
 from fastgnet._core.errors import FastgnetError, InvalidModelError, with_throw_hint
-from fastgnet._core.graphs import trapped_states
 from fastgnet._core.outcomes import error_for
+from fastgnet_kernels.graphs import trapped_states
 from fastgnet_kernels.markov.distribution import HIGHEST_LEVEL, MOST_NUMBERS
 from fastgnet_kernels.markov.records import Cause, Failure, Fault
 from fastgnet_kernels.status import Status

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import in_member, list_briefly
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.graphs import communicating_classes
 from fastgnet._core.labels import Axes, has_labels
 from fastgnet._core.names import items
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
@@ -17,6 +16,7 @@ from fastgnet._core.outcomes import error_for
 from fastgnet._core.rows import SUBSTOCHASTIC, settle
 from fastgnet.overflow._network import Network, as_network, explain_bad_input
 from fastgnet.overflow._result import Flows
+from fastgnet_kernels.graphs import communicating_classes
 from fastgnet_kernels.overflow import driver
 from fastgnet_kernels.overflow.records import Argument, Flow, Mark, Report, Solution
 from fastgnet_kernels.status import Status

@@ -20,13 +20,13 @@ from fastgnet._core.arrays import (
     row_sum_slack,
 )
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.graphs import communicating_classes
 from fastgnet._core.labels import Axes
 from fastgnet._core.names import items
 from fastgnet._core.options import check_choice, check_count
 from fastgnet._core.outcomes import error_for
 from fastgnet._core.rows import STOCHASTIC, forgiving
 from fastgnet.productform._model import ProductForm
+from fastgnet_kernels.graphs import communicating_classes
 from fastgnet_kernels.markov import mmatrix
 from fastgnet_kernels.productform.models import Table
 from fastgnet_kernels.productform.networks import BirthDeathChain, ClosedNetwork, CsmaChain

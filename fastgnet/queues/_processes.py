@@ -19,13 +19,13 @@ from fastgnet._core.arrays import (
     require_nonnegative,
 )
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.graphs import trapped_states
 from fastgnet._core.labels import Axes, Named, with_labels
 from fastgnet._core.names import items
 from fastgnet._core.rows import GENERATOR, SUBGENERATOR, forgiving
 from fastgnet.markov._checks import row_slack
 from fastgnet.markov._outcomes import in_words
 from fastgnet.queues import _checks, _times
+from fastgnet_kernels.graphs import trapped_states
 from fastgnet_kernels.queues.absorption import Absorption, Column, phase_type
 from fastgnet_kernels.queues.matrices import with_diagonal
 from fastgnet_kernels.queues.processes import Process

@@ -92,6 +92,8 @@ class _Kernel(registry.CPUDispatcher):
     def _compile_for_args(self, *args: Any, **kws: Any) -> Any:
         if self.only is None:
             return super()._compile_for_args(*args, **kws)
+        if self.overloads:
+            return _decline
         for value, kind in zip(args, self.only, strict=True):
             if isinstance(kind, types.Array):
                 plain = (

@@ -138,17 +138,43 @@ def take(typing: Any, work: Any, length: Any) -> Any:
     return types.UniTuple(float_pointer, 2)(float_pointer, types.intp), emit
 
 
+def _reinterpreted(dtype: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        fields = cgutils.unpack_tuple(builder, args[0], 1 + len(_LIMITS))
+        kind = context.get_value_type(dtype).as_pointer()
+        return cgutils.make_anonymous_struct(builder, [builder.bitcast(f, kind) for f in fields])
+
+    return PointerType(dtype)(float_pointer), emit
+
+
 @intrinsic
 def as_integers(typing: Any, source: Any) -> Any:
     """The same memory as int64, so that one float workspace can hold indices too."""
+    return _reinterpreted(types.int64)
+
+
+@intrinsic
+def as_indices(typing: Any, source: Any) -> Any:
+    """The same memory as int32, two to a float."""
+    return _reinterpreted(types.int32)
+
+
+@intrinsic
+def location(typing: Any, source: Any) -> Any:
+    """A pointer as an integer, which a struct can hold. Its owner must keep the array alive."""
+    return types.int64(source), lambda _, builder, __, args: builder.ptrtoint(
+        builder.extract_value(args[0], 0), _INDEX
+    )
+
+
+@intrinsic
+def floats_at(typing: Any, place: Any, length: Any) -> Any:
+    """The inverse of `location`, for `length` floats."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        fields = cgutils.unpack_tuple(builder, args[0], 1 + len(_LIMITS))
-        return cgutils.make_anonymous_struct(
-            builder, [builder.bitcast(f, _INDEX.as_pointer()) for f in fields]
-        )
+        return _make_pointer(builder, builder.inttoptr(args[0], ir.DoubleType().as_pointer()), args[1])
 
-    return PointerType(types.int64)(float_pointer), emit
+    return float_pointer(types.int64, types.intp), emit
 
 
 @intrinsic

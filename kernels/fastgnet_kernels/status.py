@@ -33,3 +33,5 @@ class Status(Code):
     UNREACHABLE = 11
     # The work would not fit in memory.
     TOO_LARGE = 12
+    # This kernel leaves the model to another, which suits it better.
+    DEFERRED = 13

@@ -16,9 +16,10 @@ import inspect
 from typing import Any, ClassVar
 
 import numpy as np
+from llvmlite import ir
 from numba import from_dtype
 from numba.core import cgutils, types
-from numba.extending import intrinsic, typeof_impl
+from numba.extending import intrinsic, models, register_model, typeof_impl
 
 from fastgnet_kernels.memory import Array, emit_address, float_pointer
 
@@ -54,7 +55,21 @@ class Struct(metaclass=_StructMeta):
         return floats[..., : cls.size].view(cls.dtype)[..., 0]
 
 
-typeof_impl.register(_StructMeta)(lambda struct, context: types.TypeRef(from_dtype(struct.dtype)))
+class _Overlay(types.Record):
+    """Numba would copy one of its own records when a tuple that holds it is returned."""
+
+
+@register_model(_Overlay)
+class _OverlayModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, ir.ArrayType(ir.IntType(8), kind.size).as_pointer())
+
+
+@typeof_impl.register(_StructMeta)
+def _type_of_struct(struct: type[Struct], context: Any) -> Any:
+    plain = from_dtype(struct.dtype)
+    fields = [(name, {"type": field.type, "offset": field.offset}) for name, field in plain.fields.items()]
+    return types.TypeRef(_Overlay(fields, plain.size, plain.aligned))
 
 
 @intrinsic

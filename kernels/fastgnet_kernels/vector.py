@@ -15,11 +15,12 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
 from fastgnet_kernels.compile import formula, inline
-from fastgnet_kernels.memory import CHECKED, Pointer, emit_address, float_pointer
+from fastgnet_kernels.memory import CHECKED, Pointer, PointerType, emit_address, float_pointer
 from fastgnet_kernels.primitives import define_operator
 
 LANES = 8
 _FLOATS = ir.VectorType(ir.DoubleType(), LANES)
+_PAIRS = ir.VectorType(ir.FloatType(), 2 * LANES)
 _BITS = ir.VectorType(ir.IntType(1), LANES)
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _ZEROS = ir.Constant(_FLOATS, [0.0] * LANES)
@@ -246,6 +247,12 @@ def first_lanes(typing: Any, count: Any) -> Any:
     return mask(types.int64), _on_vectors(lambda builder, count: builder.icmp_signed("<", numbers, count))
 
 
+@intrinsic
+def lane_numbers(typing: Any) -> Any:
+    """0, 1, ... 7."""
+    return vector(), lambda *_: ir.Constant(_FLOATS, [float(lane) for lane in range(LANES)])
+
+
 def _vector_address(context: Any, builder: Any, source: Any, offset: Any, lanes: Any = None) -> Any:
     count = _INT64(LANES)
     if CHECKED and lanes is not None:
@@ -290,6 +297,56 @@ def store_masked(typing: Any, target: Any, offset: Any, value: Any, lanes: Any) 
         return context.get_dummy_value()
 
     return types.none(float_pointer, types.intp, _operand(value), mask), emit
+
+
+@intrinsic
+def load_indices(typing: Any, source: Any, offset: Any, lanes: Any) -> Any:
+    """`load_masked` for int32 values, which become floats."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(_INT32, LANES)
+        address = builder.bitcast(_vector_address(context, builder, *args), kind.as_pointer())
+        zeros = ir.Constant(kind, [0] * LANES)
+        indices = _call(builder, "llvm.masked.load.v8i32.p0", kind, address, _INT32(4), args[2], zeros)
+        return builder.sitofp(indices, _FLOATS)
+
+    return vector(PointerType(types.int32), types.intp, mask), emit
+
+
+@intrinsic
+def pair_up(typing: Any, first: Any, second: Any) -> Any:
+    """Two float32 values in the bits of each lane. Only `add_paired` and `split_pairs` can read them."""
+
+    def build(builder: Any, *halves: Any) -> Any:
+        low, high = (builder.fptrunc(half, ir.VectorType(ir.FloatType(), LANES)) for half in halves)
+        places = [lane + half for lane in range(LANES) for half in (0, LANES)]
+        return builder.bitcast(_shuffle(builder, low, high, places), _FLOATS)
+
+    return vector(_operand(first), _operand(second)), _on_vectors(build)
+
+
+@intrinsic
+def add_paired(typing: Any, sums: Any, a: Any, b: Any) -> Any:
+    """``sums + a * b`` on pairs, which is twice the arithmetic of float64 in one instruction."""
+
+    def build(builder: Any, *operands: Any) -> Any:
+        sums, a, b = (builder.bitcast(operand, _PAIRS) for operand in operands)
+        product = builder.fmul(a, b, flags=("contract",))
+        return builder.bitcast(builder.fadd(sums, product, flags=("contract",)), _FLOATS)
+
+    return vector(vector, _operand(a), _operand(b)), _on_vectors(build)
+
+
+@intrinsic
+def split_pairs(typing: Any, pairs: Any) -> Any:
+    """The inverse of `pair_up`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        both = builder.bitcast(args[0], _PAIRS)
+        halves = (_shuffle(builder, both, both, list(range(first, 2 * LANES, 2))) for first in (0, 1))
+        return context.make_tuple(builder, signature.return_type, [builder.fpext(h, _FLOATS) for h in halves])
+
+    return types.UniTuple(vector, 2)(vector), emit
 
 
 @intrinsic

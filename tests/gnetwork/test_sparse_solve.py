@@ -8,7 +8,8 @@ from scipy import sparse
 
 import fastgnet as fg
 from fastgnet.examples import sparse_case, sparse_grid, sparse_ring, sparse_tandem
-from fastgnet.gnetwork._sparse import linear, links, model
+from fastgnet_kernels.gnetwork import solve as driver
+from fastgnet_kernels.gnetwork.sparse import linear, tiling
 from tests.reference.gnetwork import awkward_network, exact_q
 from tests.reference.sparse import relative_errors
 
@@ -111,7 +112,7 @@ def test_awkward_networks_against_mpmath(seed, n, method, sampled):
     mu, p_plus, p_minus, *arrivals = network = awkward_network(seed, n)
     exact = exact_q(*network, fg.solve(*network).q)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(model, "SMALL_ORDER", 0)
+        patch.setattr(driver, "LARGEST_FILLED_ORDER", 0)
         if sampled:
             patch.setattr(linear, "_FACTORED_ORDER", 0)
             patch.setattr(linear, "_BUDGETS", (-1e9, 1e9))
@@ -186,8 +187,8 @@ def test_feedforward_names_a_cycle():
 )
 @pytest.mark.parametrize("many_parts", [1, 1000])
 def test_workers_give_the_same_bits(build, many_parts, monkeypatch):
-    monkeypatch.setattr(links, "_MANY_PARTS", many_parts)
-    monkeypatch.setattr(links, "_GROUP", 2)
+    monkeypatch.setattr(tiling, "_MANY_PARTS", many_parts)
+    monkeypatch.setattr(tiling, "_GROUP", 2)
     network = build()
     alone, shared = fg.solve(*network), fg.solve(*network, workers=3)
     np.testing.assert_array_equal(shared.q, alone.q)

@@ -1,57 +1,135 @@
-"""A broadcast batch as kernels see it."""
+"""A broadcast batch as kernels see it, and the way of a member's vectors into a job and out."""
 
 from __future__ import annotations
 
+from enum import auto
 from typing import NamedTuple
 
-from fastgnet_kernels.compile import inline
-from fastgnet_kernels.gnetwork.workspace import REPORT, Network
-from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, pointer
+from fastgnet_kernels.codes import Code
+from fastgnet_kernels.compile import inline, inner
+from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, REPORT, SMALLEST_MU, Job, Row, every_lane
+from fastgnet_kernels.memory import Array, Matrix, Pointer, as_integers, matrix, pointer
+from fastgnet_kernels.structs import Struct, overlay
+from fastgnet_kernels.vector import LANES, Mask, first_lanes, load, load_masked, store, store_masked, where
 
-# Rows of `layout` after the first, which is the batch shape: each input's step along each batch axis.
-MU_STEPS, P_PLUS_STEPS, P_MINUS_STEPS, ARRIVALS_PLUS_STEPS, ARRIVALS_MINUS_STEPS, Q0_STEPS = range(1, 7)
+# `Call.method` when the solver chooses.
+AUTO = -1
+
+
+class Call(Struct):
+    """What a kernel is to do. After it comes the batch shape, and then each input's step along each axis."""
+
+    method: int
+    tol: float
+    max_iter: float
+    trace_length: int
+    # The first q is in the output.
+    warm: bool
+    # Go on from the answers of the members that were left HARD, and skip the others.
+    only_hard: bool
+    # Return WAITING whenever the job requests a product.
+    caller_routes: bool
+    # End the output with Λ⁺, Λ⁻ and μ.
+    keeps_rates: bool
+    members: int
+    axes: int
+
+
+class Input(Code):
+    MU = auto()
+    ARRIVALS_PLUS = auto()
+    ARRIVALS_MINUS = auto()
+    P_PLUS = auto()
+    P_MINUS = auto()
+    COTANGENT = ARRIVALS_PLUS
+
+
+_CALL = Call.size
 
 
 class Batch(NamedTuple):
-    """Arrays are flattened. Python passes a plain tuple, which Numba recognises far sooner."""
-
-    mu: Array
-    p_plus: Array
-    p_minus: Array
-    arrivals_plus: Array
-    arrivals_minus: Array
-    # Empty for a cold start.
-    q0: Array
-    layout: Array
-    # All the q, all the λ⁺, all the λ⁻, then the reports.
-    out: Array
+    call: Call
+    layout: Pointer
+    # All the q, all the λ⁺, all the λ⁻, the reports, and Fourneau's bounds.
+    # For an adjoint: all a, all -q a, then the statuses.
+    out: Pointer
     n: int
-    members: int
-    tol: float
-    max_iter: int
 
 
 @inline
-def offset(layout: Array, steps: int, member: int) -> int:
+def batch_of(call: Array, out: Array, n: int) -> Batch:
+    return Batch(overlay(Call, pointer(call)), as_integers(pointer(call)) + _CALL, pointer(out), n)
+
+
+@inline
+def offset(batch: Batch, which: int, member: int) -> int:
     """Where a member's part of one input starts."""
-    place = 0
-    for axis in range(layout.shape[1] - 1, 0, -1):
-        place += member % layout[0, axis] * layout[steps, axis]
-        member //= layout[0, axis]
-    return place + member * layout[steps, 0]
-
-
-@inline
-def network_of(p_plus: Array, p_minus: Array, layout: Array, n: int, member: int) -> Network:
-    plus = pointer(p_plus) + offset(layout, P_PLUS_STEPS, member)
-    return Network(matrix(plus, n), matrix(pointer(p_minus) + offset(layout, P_MINUS_STEPS, member), n), n)
+    axes, place = batch.call.axes, 0
+    steps = batch.layout + (1 + which) * axes
+    for axis in range(axes - 1, 0, -1):
+        place += member % batch.layout[axis] * steps[axis]
+        member //= batch.layout[axis]
+    return place + member * steps[0] if axes else 0
 
 
 @inline
 def answer_of(batch: Batch, member: int) -> Matrix:
-    return matrix(pointer(batch.out) + member * batch.n, batch.members * batch.n)
+    return matrix(batch.out + member * batch.n, batch.call.members * batch.n)
 
 
 @inline
 def report_of(batch: Batch, member: int) -> Pointer:
-    return pointer(batch.out) + (3 * batch.members * batch.n + REPORT * member)
+    return batch.out + (3 * batch.call.members * batch.n + REPORT * member)
+
+
+@inline
+def status_of_adjoint(batch: Batch, member: int) -> Pointer:
+    return batch.out + (2 * batch.call.members * batch.n + member)
+
+
+@inline
+def fits(values: Array, n: int) -> bool:
+    """A vector of length 1 stands for a constant one."""
+    return len(values) == n or len(values) == 1
+
+
+@inner
+def load_row(row: Pointer, source: Pointer, n: int, constant: bool, idle: float) -> None:
+    """Fill a row from `n` values, or from one, and pad it."""
+    for at in range(0, n, LANES):
+        lanes = first_lanes(n - at)
+        if constant:
+            store(row, at, where(lanes, source[0], idle))
+        else:
+            store(row, at, where(lanes, load_masked(source, at, lanes), idle))
+
+
+@inline
+def load_input(job: Job, row: int, values: Array, at: int, n: int) -> None:
+    load_row(job.rows[row], pointer(values) + at, n, len(values) == 1, 1.0 if row == Row.MU else 0.0)
+
+
+@inner
+def valid_rates(rows: Matrix, length: int, warm: bool) -> Mask:
+    valid = every_lane()
+    for at in range(0, length, LANES):
+        mu, plus = load(rows[Row.MU], at), load(rows[Row.ARRIVALS_PLUS], at)
+        minus = load(rows[Row.ARRIVALS_MINUS], at)
+        valid &= (mu >= SMALLEST_MU) & (plus >= 0.0) & (minus >= 0.0)
+        valid &= (mu <= LARGEST_RATE) & (plus <= LARGEST_RATE) & (minus <= LARGEST_RATE)
+        if warm:
+            valid &= (load(rows[Row.Q], at) >= 0.0) & (load(rows[Row.Q], at) <= 1.0)
+    return valid
+
+
+@inner
+def unload(job: Job, n: int, answer: Matrix, report: Pointer) -> None:
+    """Write q, λ⁺ and λ⁻ to the three rows of `answer`."""
+    rows = job.rows
+    for at in range(0, n, LANES):
+        lanes = first_lanes(n - at)
+        store_masked(answer[0], at, load(rows[Row.Q], at), lanes)
+        store_masked(answer[1], at, load(rows[Row.ARRIVALS_PLUS], at) + load(rows[Row.PLUS], at), lanes)
+        store_masked(answer[2], at, load(rows[Row.ARRIVALS_MINUS], at) + load(rows[Row.MINUS], at), lanes)
+    for gauge in range(REPORT):
+        report[gauge] = job.gauges[gauge, 0]

@@ -10,29 +10,11 @@ otherwise v ← q + v M is iterated.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from fastgnet_kernels.compile import inline, inner
-from fastgnet_kernels.gnetwork.checks import row_slack
-from fastgnet_kernels.gnetwork.flows import rates, route, significant
-from fastgnet_kernels.gnetwork.workspace import (
-    ARRIVALS_MINUS,
-    EPSILON,
-    ERROR_BOUND,
-    FLOW,
-    HAS_SHAPE,
-    IMAGE,
-    LEAK,
-    MINUS,
-    MU,
-    PLUS,
-    SHAPE,
-    SHAPE_MINUS,
-    SHAPE_PLUS,
-    Job,
-    Q,
-)
+from fastgnet_kernels.compile import formula, inline, inner
+from fastgnet_kernels.gnetwork.equation import coupling, most, rates, significant
+from fastgnet_kernels.gnetwork.workspace import EPSILON, Gauge, Job, Row, get, put, put_all
 from fastgnet_kernels.memory import Matrix
 from fastgnet_kernels.vector import (
     LANES,
@@ -40,7 +22,8 @@ from fastgnet_kernels.vector import (
     Vector,
     any_lane,
     first_lanes,
-    largest,
+    lane_bits,
+    lanes_of,
     load,
     maximum,
     smallest,
@@ -51,8 +34,11 @@ from fastgnet_kernels.vector import (
 )
 
 # Covers the queues that are too close to underflow to be judged.
-_FLOOR = 1e-40
+FLOOR = 1e-40
+# The condition that `_judge_quickly` asks about.
 MILD = 4.0
+# No error that `most_growth` allows can undo this load.
+CLEAR_OVERLOAD = 1.001
 
 
 class Verdict(NamedTuple):
@@ -66,147 +52,174 @@ class Verdict(NamedTuple):
     bound: Vector
 
 
-@inline
+@formula
+def row_slack(n: int) -> float:
+    """How far above 1 rounding alone can take a row of P⁺ + P⁻."""
+    return EPSILON * (4.0 + min(2.0 * n, 2.0 * math.sqrt(2.0 * n)))
+
+
+@formula
 def worst_rounding(terms: int) -> float:
     """The relative error of F from sums of `terms` flows, and from rows that count as summing to 1."""
     return (terms + 4) * EPSILON + row_slack(terms)
 
 
-@inline
+@formula
 def clear_excess(tol: float) -> float:
     """An overload by this share cannot be undone by an error of `tol`."""
     return 1e-8 + 16.0 * tol
+
+
+@formula
+def most_growth(tol: float) -> float:
+    """How many roundings a plain pass may pile up. Beyond 10⁴ its bound would need second-order terms."""
+    return min(2.0 * tol / EPSILON, 1e4)
+
+
+@inline
+def typical_rounding(job: Job) -> Vector:
+    return 0.5 * EPSILON * (1.0 + get(job, Gauge.INHERITED))
+
+
+@inline
+def _errors_of_image(job: Job) -> tuple[Vector, Vector]:
+    """Typical, and at worst."""
+    drift = get(job, Gauge.DRIFT)
+    worst = job.state.rounding * (1.0 + 2.0 * get(job, Gauge.INHERITED)) + get(job, Gauge.ADDED_ROUNDING)
+    return typical_rounding(job) + drift, worst + drift
 
 
 @inline
 def roles(rows: Matrix, at: int, excess: float) -> tuple[Mask, Mask]:
     """The queues whose error matters, and those saturated by more than `excess`, which have none."""
     arriving, drain = rates(rows, at)
-    q = load(rows[Q], at)
+    q = load(rows[Row.Q], at)
     pinned = (q >= 1.0) & (arriving > drain * (1.0 + excess))
-    return significant(maximum(q, load(rows[IMAGE], at)), drain) & ~pinned, pinned
+    return significant(maximum(q, load(rows[Row.IMAGE], at)), drain) & ~pinned, pinned
 
 
 @inline
-def _over_queues(value: Vector, one_network: bool) -> Vector:
-    return splat(largest(value)) if one_network else value
-
-
-@inner
-def judge(rows: Matrix, rounding: float, excess: float, one_network: bool) -> Verdict:
-    """What SHAPE proves about q. IMAGE and the flows must belong to q."""
-    spread = reach = gain = defect = curvature = closeness = splat(0.0)
-    for at in range(0, rows.stride, LANES):
-        free, pinned = roles(rows, at, excess)
-        arriving, drain = rates(rows, at)
-        q, image, shape = load(rows[Q], at), load(rows[IMAGE], at), load(rows[SHAPE], at)
-        inhibition = load(rows[SHAPE_MINUS], at)
-        margin = shape * drain - load(rows[SHAPE_PLUS], at) - image * inhibition
-        per_margin = where(free, 1.0 / margin, 0.0)
-        unproved = free & ~((margin > 0.0) & (q > 0.0) & (per_margin < math.inf))
-        gain = maximum(where(unproved, math.inf, maximum(q, image) * drain * per_margin), gain)
-        defect = maximum(abs(image - q) * drain * per_margin, defect)
-        curvature = maximum(inhibition * shape * per_margin, curvature)
-        spread = maximum(where(free | pinned, shape / q, 0.0), spread)
-        reach = maximum(shape, reach)
-        if any_lane(pinned):
-            closeness = maximum(where(pinned, drain / (arriving - drain), 0.0), closeness)
-    spread, gain = _over_queues(spread, one_network), _over_queues(gain, one_network)
-    defect = _over_queues(defect, one_network)
-    condition = where(gain < math.inf, spread * gain, math.inf)
-    radius = 2.0 * (defect + rounding * gain)
-    proved = radius * _over_queues(curvature, one_network) + rounding * condition <= 0.5
-    proved &= 4.0 * (radius * spread + rounding) * _over_queues(closeness, one_network) <= 1.0
-    proved &= radius * spread <= 0.25
-    estimate = where(proved, spread * defect + 0.5 * EPSILON * condition, math.inf)
-    return Verdict(
-        condition, estimate, where(proved, radius * _over_queues(reach, one_network) + _FLOOR, math.inf)
+def _passed_on(rows: Matrix, at: int) -> Vector:
+    """D times v M."""
+    return coupling(
+        load(rows[Row.SHAPE_PLUS], at), load(rows[Row.SHAPE_MINUS], at), -load(rows[Row.IMAGE], at)
     )
 
 
 @inner
-def judge_quickly(rows: Matrix, residual: Vector, rounding: float) -> Verdict:
+def judge(job: Job, excess: float) -> Verdict:
+    """What SHAPE proves about q. IMAGE and the flows must belong to q."""
+    rows, (typical, rounding) = job.rows, _errors_of_image(job)
+    spread = reach = gain = defect = curvature = closeness = pull = splat(0.0)
+    for at in range(0, job.length, LANES):
+        free, pinned = roles(rows, at, excess)
+        arriving, drain = rates(rows, at)
+        q, image, shape = load(rows[Row.Q], at), load(rows[Row.IMAGE], at), load(rows[Row.SHAPE], at)
+        margin = shape * drain - _passed_on(rows, at)
+        per_margin = where(free, 1.0 / margin, 0.0)
+        unproved = free & ~((margin > 0.0) & (q > 0.0) & (per_margin < math.inf))
+        gain = maximum(where(unproved, math.inf, maximum(q, image) * drain * per_margin), gain)
+        defect = maximum(abs(image - q) * drain * per_margin, defect)
+        curvature = maximum(load(rows[Row.SHAPE_MINUS], at) * shape * per_margin, curvature)
+        spread = maximum(where(free | pinned, shape / q, 0.0), spread)
+        reach = maximum(shape, reach)
+        if any_lane(pinned):
+            # Neither rounding nor any point of the box may undo an overload.
+            per_excess = where(pinned, 1.0 / (arriving - drain), 0.0)
+            closeness = maximum(drain * per_excess, closeness)
+            pull = maximum(_passed_on(rows, at) * per_excess, pull)
+    spread, gain, defect = most(job, spread), most(job, gain), most(job, defect)
+    condition = where(gain < math.inf, spread * gain, math.inf)
+    radius = 2.0 * (defect + rounding * gain)
+    proved = (radius * most(job, curvature) + rounding * condition <= 0.5) & (radius * spread <= 0.25)
+    proved &= most(job, 2.0 * radius * pull) + most(job, 4.0 * rounding * closeness) <= 1.0
+    estimate = where(proved, spread * defect + typical * condition, math.inf)
+    return Verdict(condition, estimate, where(proved, radius * most(job, reach) + FLOOR, math.inf))
+
+
+@inner
+def _judge_quickly(job: Job) -> Verdict:
     """`judge` for the shape q in lanes, without a division: it asks only if the condition is at most MILD."""
-    mild, reach = residual <= 1e-4, splat(0.0)
-    for at in range(0, rows.stride, LANES):
-        q, image, drain = load(rows[Q], at), load(rows[IMAGE], at), rates(rows, at)[1]
-        margin = q * drain - load(rows[PLUS], at) - image * load(rows[MINUS], at)
+    rows, residual, (typical, rounding) = job.rows, get(job, Gauge.RESIDUAL), _errors_of_image(job)
+    mild, reach = residual + rounding <= 1e-4, splat(0.0)
+    for at in range(0, job.length, LANES):
+        q, image, drain = load(rows[Row.Q], at), load(rows[Row.IMAGE], at), rates(rows, at)[1]
+        margin = q * drain - coupling(load(rows[Row.PLUS], at), load(rows[Row.MINUS], at), -image)
         mild &= maximum(q, image) * drain <= MILD * margin
         reach = maximum(q, reach)
     condition = where(mild, MILD, math.inf)
-    bound = where(mild, 2.0 * MILD * (residual + rounding) * reach + _FLOOR, math.inf)
-    return Verdict(condition, condition * (residual + 0.5 * EPSILON), bound)
+    bound = where(mild, 2.0 * MILD * (residual + rounding) * reach + FLOOR, math.inf)
+    return Verdict(condition, condition * (residual + typical), bound)
 
 
 @inner
-def shape_like_q(rows: Matrix) -> None:
-    for at in range(0, rows.stride, LANES):
-        store(rows[SHAPE], at, load(rows[Q], at))
-        store(rows[SHAPE_PLUS], at, load(rows[PLUS], at))
-        store(rows[SHAPE_MINUS], at, load(rows[MINUS], at))
+def _shape_like_q(job: Job, lanes: Mask) -> None:
+    rows = job.rows
+    for target, source in ((Row.SHAPE, Row.Q), (Row.SHAPE_PLUS, Row.PLUS), (Row.SHAPE_MINUS, Row.MINUS)):
+        for at in range(0, job.length, LANES):
+            store(rows[target], at, where(lanes, load(rows[source], at), load(rows[target], at)))
+    job.state.has_shape |= lane_bits(lanes)
 
 
 @inner
-def grow_shape(rows: Matrix, lanes: Mask, excess: float) -> Vector:
-    """v ← q + v M in the given lanes, and FLOW ← v μ. Returns max v / q, a floor of the condition."""
-    spread = splat(0.0)
-    for at in range(0, rows.stride, LANES):
+def _grow_shape(job: Job, lanes: Mask, excess: float) -> None:
+    """v ← q + v M, and FLOW ← v μ."""
+    rows, spread = job.rows, splat(0.0)
+    for at in range(0, job.length, LANES):
         free, _ = roles(rows, at, excess)
-        q = load(rows[Q], at)
-        passed_on = load(rows[SHAPE_PLUS], at) + load(rows[IMAGE], at) * load(rows[SHAPE_MINUS], at)
-        shape = where(lanes, where(free, q + passed_on / rates(rows, at)[1], 0.0), load(rows[SHAPE], at))
-        store(rows[SHAPE], at, shape)
-        store(rows[FLOW], at, shape * load(rows[MU], at))
-        spread = maximum(where(free, shape / q, 0.0), spread)
-    return spread
+        q = load(rows[Row.Q], at)
+        grown = where(free, q + _passed_on(rows, at) / rates(rows, at)[1], 0.0)
+        store(rows[Row.SHAPE], at, where(lanes, grown, load(rows[Row.SHAPE], at)))
+        store(rows[Row.FLOW], at, where(lanes, grown * load(rows[Row.MU], at), load(rows[Row.FLOW], at)))
+        spread = maximum(where(free, grown / q, 0.0), spread)
+    put(job, Gauge.SPREAD, lanes, most(job, spread))
+    put(job, Gauge.SHAPE_SWEEPS, lanes, get(job, Gauge.SHAPE_SWEEPS) - 1.0)
 
 
 @inner
-def certify(
-    router: Callable[..., None],
-    network: Any,
-    rows: Matrix,
-    lanes: Mask,
-    tol: float,
-    sweeps: int,
-    one_network: bool,
-) -> Verdict:
-    """Improve SHAPE, for at most `sweeps` passes, until `tol` is within reach. FLOW is overwritten."""
-    rounding, excess = worst_rounding(network.n), clear_excess(tol)
+def weigh(job: Job, lanes: Mask) -> tuple[Verdict, Mask]:
+    """Set ERROR_BOUND. Where a better shape could bring `tol` within reach, grow it instead.
+
+    The caller then routes FLOW to SHAPE_PLUS and SHAPE_MINUS in the lanes returned, and calls again.
+    """
+    tol, fresh = job.state.tol, lanes & ~lanes_of(job.state.has_shape)
+    quick, done = Verdict(splat(0.0), splat(0.0), splat(0.0)), lanes_of(0)
+    if job.in_lanes and any_lane(fresh):
+        quick = _judge_quickly(job)
+        done = fresh & (quick.estimate <= tol)
+        put(job, Gauge.ERROR_BOUND, done, quick.bound)
+        if not any_lane(lanes & ~done):
+            return quick, lanes_of(0)
+    if any_lane(fresh):
+        _shape_like_q(job, fresh)
+    verdict = judge(job, clear_excess(tol))
+    condition, estimate = verdict.condition, where(done, quick.estimate, verdict.estimate)
+    put(job, Gauge.ERROR_BOUND, lanes & ~done, verdict.bound)
     # Residuals of a few roundings cannot be improved on.
     wanted = max(min(tol / (4.0 * EPSILON), 1e4), 64.0)
-    while True:
-        verdict = judge(rows, rounding, excess, one_network)
-        lanes &= ~(verdict.condition <= wanted) & ~(verdict.estimate <= tol)
-        if sweeps == 0 or not any_lane(lanes):
-            return verdict
-        spread = _over_queues(grow_shape(rows, lanes, excess), one_network)
-        router(network, rows[FLOW], rows[SHAPE_PLUS], rows[SHAPE_MINUS])
-        lanes &= verdict.condition > 1.5 * spread
-        sweeps -= 1
+    growing = lanes & ~(estimate <= tol) & ~(condition <= wanted) & (get(job, Gauge.SHAPE_SWEEPS) > 0.0)
+    growing &= condition > 1.5 * get(job, Gauge.SPREAD)
+    if any_lane(growing):
+        _grow_shape(job, growing, clear_excess(tol))
+    return Verdict(condition, estimate, verdict.bound), growing
+
+
+@inline
+def allow_shape_sweeps(job: Job, sweeps: int) -> None:
+    put_all(job, Gauge.SHAPE_SWEEPS, sweeps)
+    put_all(job, Gauge.SPREAD, 0.0)
 
 
 @inner
-def balance_bound(rows: Matrix, n: int, rounding: float) -> float:
-    """A cruder bound that holds far from the solution too: Σ (μ d + λ⁻) |error| ≤ Σ D |F - q|."""
+def bound_by_balance(job: Job, n: int) -> None:
+    """For one network that no shape bounds: Σ (μ d + λ⁻) |error| ≤ Σ D |F - q|, where d is the LEAK."""
+    rows, rounding = job.rows, _errors_of_image(job)[1][0]
     imbalance, weakest = splat(0.0), splat(math.inf)
-    for at in range(0, rows.stride, LANES):
-        image, lanes = load(rows[IMAGE], at), first_lanes(n - at)
-        imbalance += rates(rows, at)[1] * (abs(image - load(rows[Q], at)) + rounding * image)
-        leaving = load(rows[MU], at) * maximum(load(rows[LEAK], at) - rounding, 0.0)
-        loss = leaving + load(rows[ARRIVALS_MINUS], at) + load(rows[MINUS], at)
+    for at in range(0, n, LANES):
+        image, lanes = load(rows[Row.IMAGE], at), first_lanes(n - at)
+        imbalance += rates(rows, at)[1] * (abs(image - load(rows[Row.Q], at)) + rounding * image)
+        leaving = load(rows[Row.MU], at) * maximum(load(rows[Row.LEAK], at) - rounding, 0.0)
+        loss = leaving + load(rows[Row.ARRIVALS_MINUS], at) + load(rows[Row.MINUS], at)
         weakest = where(lanes & (loss < weakest), loss, weakest)
-    bound = (1.0 + 4.0 * rounding) * total(imbalance) / smallest(weakest) + _FLOOR
-    return bound if bound < 1.0 else 1.0
-
-
-@inner
-def bound_error(job: Job, sweeps: int) -> Verdict:
-    """Set the job's ERROR_BOUND. IMAGE and the flows must belong to q."""
-    if not job.state[HAS_SHAPE]:
-        shape_like_q(job.rows)
-        job.state[HAS_SHAPE] = True
-    verdict = certify(route, job.network, job.rows, first_lanes(LANES), job.tol, sweeps, True)
-    bound, n = verdict.bound[0], job.network.n
-    job.state[ERROR_BOUND] = bound if bound < 1.0 else balance_bound(job.rows, n, worst_rounding(n))
-    return verdict
+    bound = (1.0 + 4.0 * rounding + n * EPSILON) * total(imbalance) / smallest(weakest) + FLOOR
+    put_all(job, Gauge.ERROR_BOUND, bound if bound < 1.0 else 1.0)

@@ -4,53 +4,89 @@ from __future__ import annotations
 
 import math
 
-from fastgnet_kernels.compile import formula, inner, kernel
-from fastgnet_kernels.gnetwork import auto, newton
-from fastgnet_kernels.gnetwork.checks import valid_band
-from fastgnet_kernels.gnetwork.gradient import adjoint
-from fastgnet_kernels.gnetwork.linearised import INHIBITION
-from fastgnet_kernels.gnetwork.transfer import load_rates, load_row, open_job
-from fastgnet_kernels.gnetwork.workspace import (
-    CONVERGED,
-    FLOW,
-    HARD,
-    INVALID,
-    LEAK,
-    MINUS,
-    OUT_OF_STEPS,
-    OUTCOME,
-    STALLED,
-    Job,
-    Network,
-    Q,
-    carve,
-    run_to_end,
-    work_length,
-)
+from fastgnet_kernels.compile import formula, inline, inner, kernel
+from fastgnet_kernels.gnetwork.batch import AUTO, fits, load_input, load_row, valid_rates
+from fastgnet_kernels.gnetwork.bound import worst_rounding
+from fastgnet_kernels.gnetwork.dense import factored, sweeping
+from fastgnet_kernels.gnetwork.dense.checks import has_source
+from fastgnet_kernels.gnetwork.dense.gradient import solve_adjoint
+from fastgnet_kernels.gnetwork.dense.products import Network
+from fastgnet_kernels.gnetwork.equation import start
+from fastgnet_kernels.gnetwork.members import carve_one, work_length
+from fastgnet_kernels.gnetwork.surveyed import solve as surveyed
+from fastgnet_kernels.gnetwork.surveyed.layout import Side, survey_in, survey_length
+from fastgnet_kernels.gnetwork.surveyed.survey import Rule, clear_facts, take_survey
+from fastgnet_kernels.gnetwork.workspace import Job, Method, Row, open_job
 from fastgnet_kernels.linalg.dense import copy, fill
-from fastgnet_kernels.memory import Array, matrix, pointer
+from fastgnet_kernels.memory import Array, Pointer, as_indices, as_integers, matrix, pointer
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.vector import all_lanes
 
-needed_length = formula(work_length)
+_MAX_ITER = 1000.0
 
 
-@inner
-def solve_loaded(job: Job, warm: bool) -> int:
-    """Both stages of ``method="auto"`` on a job whose rates are loaded. Returns a status."""
-    if not open_job(job, warm):
-        return INVALID
-    auto.begin(job, warm)
-    status = run_to_end(auto.advance, job)
-    if status != HARD:
-        return status
-    open_job(job, True)
-    newton.begin(job, True)
-    return run_to_end(newton.advance, job)
+@formula
+def needed_length(n: int, squares: int) -> int:
+    return 1 + work_length(n, squares) + survey_length(n, 0)
 
 
 @inner
+def _open(job: Job, n: int, tol: float, warm: bool) -> bool:
+    job.state.tol, job.state.max_iter, job.state.trace_length = tol, _MAX_ITER, 0
+    open_job(job, worst_rounding(n))
+    start(job, warm)
+    return all_lanes(valid_rates(job.rows, job.length, warm))
+
+
+@inner
+def solve_loaded(job: Job, network: Network, tol: float, warm: bool) -> int:
+    """Sweeps, and then Newton's method if need be, on a job whose rates are loaded."""
+    if not _open(job, network.n, tol, warm):
+        return Status.INVALID
+    status = sweeping.first_step(job, network, AUTO, warm, False)
+    while status == Status.RUNNING:
+        status = sweeping.step(job, network, AUTO, False)
+    if status == Status.HARD:
+        start(job, True)
+        status = factored.begin(job, network, Method.NEWTON, True)
+    while status == Status.RUNNING:
+        status = factored.advance(job, network, Method.NEWTON, False)
+    return status
+
+
+@inner
+def _by_direct_pass(job: Job, network: Network, tol: float, data: Pointer) -> bool:
+    """False if the network is invalid, has a cycle or is too deep."""
+    n, starts, columns = network.n, as_integers(data), as_indices(data)
+    plus, minus = (
+        Side(network.p_plus[0], columns, starts, columns),
+        Side(network.p_minus[0], columns, starts, columns),
+    )
+    clear_facts(data, True, n * n, n * n)
+    if (
+        take_survey(data, n, plus, minus, data, Rule(False, False, 2.0, 0.0), job.rows[Row.FLOW])
+        != Status.CONVERGED
+    ):
+        return False
+    survey = survey_in(data)
+    return (
+        survey.facts.head == n
+        and _open(job, n, tol, True)
+        and surveyed.solve_head(job, survey) == Status.CONVERGED
+    )
+
+
+@inline
 def _fits(p_plus: Array, p_minus: Array, n: int, work: Array) -> bool:
     square = p_plus.shape[0] == n and p_plus.shape[1] == n and p_minus.shape[0] == n and p_minus.shape[1] == n
     return square and n > 0 and len(work) >= needed_length(n, 1)
+
+
+@inline
+def _job_in(work: Array, p_plus: Array, p_minus: Array, n: int) -> tuple[Job, Network]:
+    """The workspace starts with the order of the network whose solution it holds, or 0."""
+    job, square = carve_one(pointer(work) + 1, n, pointer(work))
+    return job, Network(matrix(pointer(p_plus), n), matrix(pointer(p_minus), n), n, square)
 
 
 @kernel
@@ -65,34 +101,34 @@ def solve_into(
     tol: float,
     warm: bool,
 ) -> int:
-    n, status = len(q), INVALID
+    n, status = len(q), int(Status.INVALID)
     if _fits(p_plus, p_minus, n, work):
-        rows, state, square = carve(pointer(work), n)
-        network = Network(matrix(pointer(p_plus), n), matrix(pointer(p_minus), n), n)
-        load_row(rows, Q, pointer(q), n, False)
-        if 0.0 < tol < 1.0 and load_rates(rows, mu, arrivals_plus, arrivals_minus, n):
-            status = solve_loaded(
-                Job(network, rows, state, square, tol, auto.MAX_ITER, state, 0, False), warm
+        job, network = _job_in(work, p_plus, p_minus, n)
+        if 0.0 < tol < 1.0 and fits(mu, n) and fits(arrivals_plus, n) and fits(arrivals_minus, n):
+            load_input(job, Row.MU, mu, 0, n)
+            load_input(job, Row.ARRIVALS_PLUS, arrivals_plus, 0, n)
+            load_input(job, Row.ARRIVALS_MINUS, arrivals_minus, 0, n)
+            if warm:
+                load_row(job.rows[Row.Q], pointer(q), n, False, 0.0)
+            else:
+                start(job, False)
+            direct = has_source(network) and _by_direct_pass(
+                job, network, tol, pointer(work) + 1 + work_length(n, 1)
             )
-        # Marks the workspace as holding a solution of this order, for `adjoint_into`.
-        state[OUTCOME] = n if status == CONVERGED else 0
-        copy(pointer(q), rows[Q], n)
-        status = STALLED if status == OUT_OF_STEPS else status
-    if status != CONVERGED:
+            status = Status.CONVERGED if direct else solve_loaded(job, network, tol, warm)
+        pointer(work)[0] = n if status == Status.CONVERGED else 0
+        copy(pointer(q), job.rows[Row.Q], n)
+    if status != Status.CONVERGED:
         fill(pointer(q), math.nan, n)
-    return status
+    return Status.STALLED if status == Status.OUT_OF_STEPS else status
 
 
 @kernel
 def adjoint_into(p_plus: Array, p_minus: Array, cotangent: Array, out: Array, work: Array) -> int:
-    n, status = len(out), INVALID
-    if _fits(p_plus, p_minus, n, work) and len(cotangent) == n:
-        rows, state, square = carve(pointer(work), n)
-        network = Network(matrix(pointer(p_plus), n), matrix(pointer(p_minus), n), n)
-        if state[OUTCOME] == n and valid_band(network, rows[LEAK], 0, n):
-            copy(rows[INHIBITION], rows[MINUS], rows.stride)
-            solved = adjoint(network, rows, square, pointer(cotangent), pointer(out), rows[FLOW])
-            status = CONVERGED if solved else STALLED
-    if status != CONVERGED:
+    n, status = len(out), int(Status.INVALID)
+    if _fits(p_plus, p_minus, n, work) and len(cotangent) == n and pointer(work)[0] == n:
+        job, network = _job_in(work, p_plus, p_minus, n)
+        status = solve_adjoint(job, network, pointer(cotangent), pointer(out), job.rows[Row.IMAGE], True)
+    if status != Status.CONVERGED:
         fill(pointer(out), math.nan, n)
-    return status
+    return status if status == Status.CONVERGED or status == Status.INVALID else Status.STALLED

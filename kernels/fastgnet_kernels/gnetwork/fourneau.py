@@ -1,135 +1,90 @@
-"""Fourneau's iteration, which closes in on q from above and below."""
+"""Fourneau's iteration, which closes in on q from above and below. The caller routes both flows."""
 
 from __future__ import annotations
 
 import math
+from enum import auto
 
-from fastgnet_kernels.compile import inline, inner
-from fastgnet_kernels.gnetwork.bound import bound_error, worst_rounding
-from fastgnet_kernels.gnetwork.flows import evaluate, mark_fed, relative_gap, set_q
+from fastgnet_kernels.codes import Code
+from fastgnet_kernels.compile import inner
+from fastgnet_kernels.gnetwork.equation import busy, rates_with, relative_gap, set_q
 from fastgnet_kernels.gnetwork.workspace import (
-    ARRIVALS_MINUS,
-    ARRIVALS_PLUS,
-    CONVERGED,
     EPSILON,
-    ERROR_BOUND,
-    FOURNEAU,
-    ITERATIONS,
-    METHOD,
-    MU,
-    OUT_OF_STEPS,
-    OWN,
-    RESIDUAL,
-    RUNNING,
-    STALLED,
+    Gauge,
     Job,
-    Network,
-    Q,
+    Method,
+    Row,
     count_step,
+    every_lane,
+    own_rows,
+    put_all,
 )
-from fastgnet_kernels.memory import Matrix
-from fastgnet_kernels.vector import (
-    LANES,
-    any_lane,
-    first_lanes,
-    lanes_of,
-    largest,
-    load,
-    load_masked,
-    maximum,
-    minimum,
-    splat,
-    store,
-)
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.vector import LANES, any_lane, lanes_of, largest, load, maximum, minimum, splat, store
 
-LOWER, UPPER, _LOW_FLOW, _HIGH_FLOW, _LOW_PLUS, _HIGH_PLUS, _LOW_MINUS, _HIGH_MINUS = range(OWN, OWN + 8)
+
+class Bracket(Code):
+    LOWER = auto()
+    UPPER = auto()
+    LOW_FLOW = auto()
+    LOW_PLUS = auto()
+    LOW_MINUS = auto()
+    HIGH_FLOW = auto()
+    HIGH_PLUS = auto()
+    HIGH_MINUS = auto()
 
 
 @inner
-def begin(job: Job, warm: bool) -> None:
-    rows = job.rows
-    job.state[METHOD] = FOURNEAU
-    mark_fed(job.network, rows, rows[UPPER], rows[LOWER])
-    for at in range(0, rows.stride, LANES):
-        store(rows[LOWER], at, 0.0)
-        store(rows[_LOW_FLOW], at, 0.0)
-        store(rows[_HIGH_FLOW], at, load(rows[UPPER], at) * load(rows[MU], at))
-
-
-@inline
-def _route_both(network: Network, rows: Matrix) -> None:
-    """All four products, reading each matrix once."""
-    p_plus, p_minus, n = network
-    # Larger matrices leave the cache, so they are streamed a few rows at a time.
-    top, band = 0, n if n <= 192 else 4
-    while top < n:
-        for at in range(0, n, LANES):
-            lanes = first_lanes(n - at)
-            low_plus = high_plus = low_minus = high_minus = splat(0.0)
-            if top > 0:
-                low_plus, high_plus = load(rows[_LOW_PLUS], at), load(rows[_HIGH_PLUS], at)
-                low_minus, high_minus = load(rows[_LOW_MINUS], at), load(rows[_HIGH_MINUS], at)
-            for row in range(top, min(top + band, n)):
-                low, high = rows[_LOW_FLOW, row], rows[_HIGH_FLOW, row]
-                plus, minus = load_masked(p_plus[row], at, lanes), load_masked(p_minus[row], at, lanes)
-                low_plus, high_plus = low_plus + low * plus, high_plus + high * plus
-                low_minus, high_minus = low_minus + low * minus, high_minus + high * minus
-            store(rows[_LOW_PLUS], at, low_plus)
-            store(rows[_HIGH_PLUS], at, high_plus)
-            store(rows[_LOW_MINUS], at, low_minus)
-            store(rows[_HIGH_MINUS], at, high_minus)
-        top += band
+def begin(job: Job) -> None:
+    """UPPER must mark the queues that are fed."""
+    own = own_rows(job)
+    put_all(job, Gauge.METHOD, Method.FOURNEAU)
+    for at in range(0, job.length, LANES):
+        store(own[Bracket.LOWER], at, 0.0)
+        store(own[Bracket.LOW_FLOW], at, 0.0)
+        store(own[Bracket.HIGH_FLOW], at, load(own[Bracket.UPPER], at) * load(job.rows[Row.MU], at))
 
 
 @inner
-def _finish(job: Job) -> None:
-    """Take the midpoint, and move the bounds out by what rounding can have moved them in."""
-    rows, state = job.rows, job.state
-    for at in range(0, rows.stride, LANES):
-        set_q(rows, at, 0.5 * (load(rows[LOWER], at) + load(rows[UPPER], at)))
-    state[RESIDUAL] = largest(evaluate(job.network, rows))
-    condition = bound_error(job, 24).condition[0]
-    drift = worst_rounding(job.network.n) * min(condition, state[ITERATIONS])
-    half_gap = splat(0.0)
-    for at in range(0, rows.stride, LANES):
-        q = load(rows[Q], at)
-        lower, upper = (
-            load(rows[LOWER], at) * (1.0 - drift),
-            minimum(load(rows[UPPER], at) * (1.0 + drift), 1.0),
+def tighten(job: Job) -> int:
+    """One step. After the last, q is the midpoint."""
+    rows, own, gap, moved = job.rows, own_rows(job), splat(0.0), lanes_of(0)
+    for at in range(0, job.length, LANES):
+        least, most_drain = rates_with(
+            rows, at, load(own[Bracket.LOW_PLUS], at), load(own[Bracket.HIGH_MINUS], at)
         )
-        store(rows[LOWER], at, lower)
-        store(rows[UPPER], at, upper)
-        half_gap = maximum(half_gap, maximum(upper - q, q - lower))
-    if state[ERROR_BOUND] > math.sqrt(EPSILON):
-        state[ERROR_BOUND] = min(state[ERROR_BOUND], largest(half_gap) * (1.0 + EPSILON))
+        most, least_drain = rates_with(
+            rows, at, load(own[Bracket.HIGH_PLUS], at), load(own[Bracket.LOW_MINUS], at)
+        )
+        lower, upper, mu = busy(least, most_drain), busy(most, least_drain), load(rows[Row.MU], at)
+        # Rounding is monotone too, so bounds that stop moving have stopped for good.
+        moved |= (lower > load(own[Bracket.LOWER], at)) | (upper < load(own[Bracket.UPPER], at))
+        store(own[Bracket.LOWER], at, lower)
+        store(own[Bracket.UPPER], at, upper)
+        store(own[Bracket.LOW_FLOW], at, lower * mu)
+        store(own[Bracket.HIGH_FLOW], at, upper * mu)
+        gap = maximum(gap, relative_gap(lower, upper, least_drain))
+    widest = largest(gap)
+    last = any_lane(count_step(job, every_lane(), widest))
+    converged = max(widest, 0.5 * EPSILON) <= job.state.tol
+    if any_lane(moved) and not (converged or last):
+        return Status.RUNNING
+    for at in range(0, job.length, LANES):
+        set_q(rows, at, 0.5 * (load(own[Bracket.LOWER], at) + load(own[Bracket.UPPER], at)))
+    return Status.CONVERGED if converged else Status.OUT_OF_STEPS if any_lane(moved) else Status.STALLED
 
 
 @inner
-def advance(job: Job) -> int:
-    rows = job.rows
-    _route_both(job.network, rows)
-    gap, moved = splat(0.0), lanes_of(0)
-    for at in range(0, rows.stride, LANES):
-        mu, arrivals = load(rows[MU], at), load(rows[ARRIVALS_PLUS], at)
-        drain = mu + load(rows[ARRIVALS_MINUS], at)
-        lower = minimum((arrivals + load(rows[_LOW_PLUS], at)) / (drain + load(rows[_HIGH_MINUS], at)), 1.0)
-        upper = minimum((arrivals + load(rows[_HIGH_PLUS], at)) / (drain + load(rows[_LOW_MINUS], at)), 1.0)
-        # Rounding is monotone too, so bounds that stop moving have stopped for good.
-        moved |= (lower > load(rows[LOWER], at)) | (upper < load(rows[UPPER], at))
-        store(rows[LOWER], at, lower)
-        store(rows[UPPER], at, upper)
-        store(rows[_LOW_FLOW], at, lower * mu)
-        store(rows[_HIGH_FLOW], at, upper * mu)
-        gap = maximum(gap, relative_gap(lower, upper, drain))
-    widest = largest(gap)
-    last = count_step(job, widest)
-    if max(widest, 0.5 * EPSILON) <= job.tol:
-        status = CONVERGED
-    elif not any_lane(moved):
-        status = STALLED
-    elif last:
-        status = OUT_OF_STEPS
-    else:
-        return RUNNING
-    _finish(job)
-    return status
+def widen(job: Job, condition: float) -> None:
+    """Move the bounds out by what rounding can have moved them in. They may then improve ERROR_BOUND."""
+    own, half_gap = own_rows(job), splat(0.0)
+    drift = job.state.rounding * min(condition, job.gauges[Gauge.ITERATIONS, 0])
+    for at in range(0, job.length, LANES):
+        q, lower = load(job.rows[Row.Q], at), load(own[Bracket.LOWER], at) * (1.0 - drift)
+        upper = minimum(load(own[Bracket.UPPER], at) * (1.0 + drift), 1.0)
+        store(own[Bracket.LOWER], at, lower)
+        store(own[Bracket.UPPER], at, upper)
+        half_gap = maximum(half_gap, maximum(upper - q, q - lower))
+    bound = job.gauges[Gauge.ERROR_BOUND, 0]
+    if bound > math.sqrt(EPSILON):
+        put_all(job, Gauge.ERROR_BOUND, min(bound, largest(half_gap) * (1.0 + EPSILON)))

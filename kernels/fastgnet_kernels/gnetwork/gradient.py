@@ -1,93 +1,251 @@
-"""The adjoint a, which solves J a = ∂L/∂q on the unsaturated queues, by GTH elimination."""
+"""The adjoint a on plain arrays, and the gradients for the weights that follow from it.
+
+∂L/∂λ⁺ is a and ∂L/∂λ⁻ is -q a. A weight's gradient is its sender's q times one of those at its target.
+"""
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import Any, NamedTuple
 
-from fastgnet_kernels.compile import inner, kernel
-from fastgnet_kernels.gnetwork.batch import MU_STEPS, network_of, offset
-from fastgnet_kernels.gnetwork.checks import valid_band
-from fastgnet_kernels.gnetwork.linearised import FREE, INHIBITION, SOLUTION, factor, refine_leaks
-from fastgnet_kernels.gnetwork.transfer import load_row
-from fastgnet_kernels.gnetwork.workspace import ARRIVALS_MINUS, LEAK, MU, Network, Q, carve
-from fastgnet_kernels.linalg import lu
-from fastgnet_kernels.linalg.dense import fill
-from fastgnet_kernels.memory import Array, Matrix, Pointer, pointer
-from fastgnet_kernels.vector import (
-    LANES,
-    first_lanes,
-    load,
-    load_masked,
-    splat,
-    store,
-    store_masked,
-    total,
-    where,
+import numpy as np
+from numpy import empty
+
+from fastgnet_kernels.gnetwork import members
+from fastgnet_kernels.gnetwork.dense import gradient as dense
+from fastgnet_kernels.gnetwork.lanes import gradient as lanes
+from fastgnet_kernels.gnetwork.lanes.choice import (
+    member_seconds,
+    sharing_members,
+    stack_fits_lanes,
+    suits_lanes,
 )
+from fastgnet_kernels.gnetwork.lanes.stack import LARGEST_STACKED_ORDER
+from fastgnet_kernels.gnetwork.lanes.tile import tile_length
+from fastgnet_kernels.gnetwork.problem import COST_SECONDS, NO_MATRIX, as_rows, shapes_of, share_out
+from fastgnet_kernels.gnetwork.routing import LARGEST_FILLED_ORDER, NOTHING, Matrices, Routing, survey_dense
+from fastgnet_kernels.gnetwork.settings import ONE_ADJOINT, Shape, layout_of, make_call
+from fastgnet_kernels.gnetwork.surveyed import gradient as surveyed
+from fastgnet_kernels.gnetwork.surveyed import pattern
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.workers import run_slices
 
-# Rows of the layout, after those of the network.
-STATE_STEPS, COTANGENT_STEPS = 4, 5
+# BLAS multiplies this many narrow rows where they lie. It would first copy more, which takes as long again.
+_CHUNK = 512
+# Networks of up to this order need no workspace beyond the stack.
+_STACK_ORDER = max(n for n in range(1, 1000, 7) if members.work_length(n, 0) <= members.STACK)
 
 
-class Adjoints(NamedTuple):
-    """Laid out like a `Batch`."""
-
-    mu: Array
-    p_plus: Array
-    p_minus: Array
-    q: Array
-    lambda_minus: Array
-    cotangent: Array
-    layout: Array
-    # The gradients for Λ⁺, which is a, and for Λ⁻, which is -q a.
+class Adjoint(NamedTuple):
+    # Some status other than CONVERGED, if a member has one.
+    status: int
     to_plus: Array
     to_minus: Array
-    solved: Array
-    n: int
+    # INVALID, SINGULAR or OUT_OF_RANGE where there is no gradient, and STALLED where it was not found.
+    statuses: Array
 
 
-@inner
-def adjoint(
-    network: Network, rows: Matrix, square: Matrix, cotangent: Pointer, to_plus: Pointer, to_minus: Pointer
-) -> bool:
-    """The rows hold MU, Q, LEAK, and λ⁻ as ARRIVALS_MINUS + INHIBITION. False if no finite answer exists."""
-    n, zero = network.n, splat(0.0)
-    refine_leaks(network, rows[LEAK])
-    for at in range(0, n, LANES):
-        free = first_lanes(n - at) & (load(rows[Q], at) < 1.0)
-        store(rows[FREE], at, where(free, 1.0, 0.0))
-        given = load_masked(cotangent, at, first_lanes(n - at))
-        zero += 0.0 * given
-        store(rows[SOLUTION], at, where(free, given / load(rows[MU], at), 0.0))
-    if factor(network, rows, square, 1.0) != lu.NONSINGULAR:
-        return False
-    lu.solve(square, n, rows[SOLUTION])
-    for at in range(0, n, LANES):
-        a = load(rows[SOLUTION], at)
-        store_masked(to_plus, at, a, first_lanes(n - at))
-        store_masked(to_minus, at, -load(rows[Q], at) * a, first_lanes(n - at))
-        zero += 0.0 * a
-    return total(zero) == 0.0
+def vjp_of_one(
+    mu: Array, routing: Routing, q: Array, lambda_minus: Array, cotangent: Array
+) -> tuple[Array, ...] | None:
+    """The gradients for W⁺, W⁻, λ⁺ and λ⁻ with no set-up. The first two are flat, on a canonical pattern.
 
-
-@kernel
-def adjoint_members(inputs: Any, work: Array, first: int, stop: int) -> None:
-    """Solve those members that are not solved yet."""
-    problem = Adjoints(*inputs)
-    n, layout = problem.n, problem.layout
-    rows, _, square = carve(pointer(work), n)
-    fill(rows[ARRIVALS_MINUS], 0.0, rows.stride)
-    for member in range(first, stop):
-        if problem.solved[member]:
-            continue
-        network, state = (
-            network_of(problem.p_plus, problem.p_minus, layout, n, member),
-            offset(layout, STATE_STEPS, member),
+    None means that `adjoint` must take over.
+    """
+    n, facts = routing.n, routing.facts
+    out, work = empty(2 * n + 1), NOTHING if n <= _STACK_ORDER else empty(members.work_length(n, 0))
+    if facts.dense and not (facts.head or dense.sweeps_pay(n)):
+        status = dense.adjoint_members(
+            *routing.matrices, mu, q, lambda_minus, cotangent, out, work, ONE_ADJOINT, 0, 1
         )
-        valid_band(network, rows[LEAK], 0, n)
-        load_row(rows, MU, pointer(problem.mu) + offset(layout, MU_STEPS, member), n, False)
-        load_row(rows, Q, pointer(problem.q) + state, n, False)
-        load_row(rows, INHIBITION, pointer(problem.lambda_minus) + state, n, False)
-        cotangent = pointer(problem.cotangent) + offset(layout, COTANGENT_STEPS, member)
-        to_plus, to_minus = pointer(problem.to_plus) + member * n, pointer(problem.to_minus) + member * n
-        problem.solved[member] = adjoint(network, rows, square, cotangent, to_plus, to_minus)
+    else:
+        status = surveyed.adjoint_members(
+            routing.data, mu, q, lambda_minus, cotangent, out, work, ONE_ADJOINT, 0, 1
+        )
+    if status != 0:
+        return None
+    w_plus, w_minus = empty(facts.plus_length), empty(facts.minus_length)
+    pattern.outer_of_one(routing.data, q, out, w_plus, w_minus)
+    return w_plus, w_minus, out[:n], out[n:-1]
+
+
+@functools.lru_cache(maxsize=256)
+def _call(shapes: Any, only_hard: bool) -> Array:
+    layout: Any = layout_of(*shapes)
+    return make_call(layout[1], only_hard=only_hard)
+
+
+class _Task:
+    def __init__(self, given: tuple[Array, ...], shapes: Any, workers: int) -> None:
+        self.given, self.shapes, self.workers = given, shapes, workers
+        self.shape, self.n = given[1].shape[:-1], given[1].shape[-1]
+        self.out = empty(2 * given[1].size + math.prod(self.shape))
+        self.statuses = self.out[2 * given[1].size :]
+        self.inputs = given[0].ravel(), given[1].ravel(), given[2].ravel(), given[3].ravel(), self.out
+
+    def in_lanes(self, plan: Array, stacks: tuple[Array, Array], links: int, span: range) -> int:
+        n, call = self.n, _call(self.shapes, False)
+        return share_out(
+            lambda work, first, stop: lanes.adjoint_members(
+                plan, *stacks, *self.inputs, work, call, n, first, stop
+            ),
+            tile_length(n, not len(plan)),
+            span.start,
+            span.stop,
+            member_seconds(n, links),
+            self.workers,
+            LANES,
+        )
+
+    def alone(
+        self,
+        kernel: Any,
+        links: tuple[Array, ...],
+        costs: tuple[int, int],
+        span: range,
+        only_hard: bool = False,
+    ) -> int:
+        call = _call(self.shapes, only_hard)
+        return share_out(
+            lambda work, first, stop: kernel(*links, *self.inputs, work, call, first, stop),
+            members.work_length(self.n, costs[1]),
+            span.start,
+            span.stop,
+            COST_SECONDS * members.step_cost(self.n, 10 * costs[0], costs[1]),
+            self.workers,
+        )
+
+    def on_matrices(self, matrices: Matrices, span: range, only_hard: bool) -> int:
+        return self.alone(dense.adjoint_members, as_rows(matrices), (self.n**2, 1), span, only_hard)
+
+    def on_network(self, routing: Routing, span: range, in_lanes: bool) -> int:
+        facts = routing.facts
+        if in_lanes and suits_lanes(facts):
+            status = self.in_lanes(routing.plan, (NO_MATRIX, NO_MATRIX), facts.links, span)
+        else:
+            costs = facts.links * (1 if facts.dense else 4), 0
+            status = self.alone(surveyed.adjoint_members, (routing.data,), costs, span)
+        if status == Status.CONVERGED:
+            return status
+        if facts.dense or self.n <= LARGEST_FILLED_ORDER:
+            return self.on_matrices(routing.matrices, span, True)
+        from fastgnet_kernels.gnetwork.sparse.derivatives import adjoint_by_factors
+
+        vectors, found = (
+            np.broadcast_arrays(*self.given),
+            self.out[: 2 * self.given[1].size].reshape(2, -1, self.n),
+        )
+        for member in span.start + np.flatnonzero(self.statuses[span.start : span.stop]):
+            own = [array[np.unravel_index(member, self.shape)] for array in vectors]
+            self.statuses[member], found[0, member] = adjoint_by_factors(routing, *own)
+            with np.errstate(all="ignore"):
+                found[1, member] = -own[1] * found[0, member]
+        return int(self.statuses[span.start : span.stop].max())
+
+    def on_stack(self, matrices: Matrices) -> int:
+        everyone = range(len(self.statuses))
+        if sharing := self.shape and sharing_members(matrices, self.shape):
+            failures = []
+            for first in everyone[::sharing]:
+                routing = survey_dense(*matrices.member(self.shape, first), NOTHING, False)
+                run = everyone[first : first + sharing]
+                failures.append(
+                    self.on_network(routing.standing_for(matrices), run, True)
+                    if routing
+                    else self.on_matrices(matrices, run, False)
+                )
+            return max(failures)
+        in_lanes = bool(self.shape) and stack_fits_lanes(self.n)
+        if in_lanes and self.in_lanes(NOTHING, as_rows(matrices), self.n**2, everyone) == Status.CONVERGED:
+            return Status.CONVERGED
+        return self.on_matrices(matrices, everyone, in_lanes)
+
+
+def adjoint(
+    mu: Array, routing: Any, q: Array, lambda_minus: Array, cotangent: Array, workers: int
+) -> Adjoint | None:
+    """For a solution of a valid network. None if the other arrays do not broadcast to the shape of `q`."""
+    plus_shape, minus_shape, stack = shapes_of(routing)
+    shapes = (mu.shape, cotangent.shape, q.shape, plus_shape, minus_shape), stack
+    layout = layout_of(*shapes)
+    if layout is None or layout[0] != q.shape[:-1]:
+        return None
+    task = _Task((mu, q, lambda_minus, cotangent), shapes, workers)
+    if not q.size:
+        status: int = Status.CONVERGED
+    elif type(routing) is Routing:
+        status = task.on_network(routing, range(len(task.statuses)), bool(task.shape))
+    elif type(routing) is Matrices:
+        status = task.on_stack(routing)
+    else:
+        each = np.broadcast_to(routing, task.shape).flat
+        status = max(
+            task.on_network(one, range(member, member + 1), False) for member, one in enumerate(each)
+        )
+    to_plus, to_minus = task.out[: 2 * q.size].reshape(2, *q.shape)
+    return Adjoint(status, to_plus, to_minus, task.statuses.reshape(task.shape))
+
+
+def group(vectors: Array, leading: Shape) -> Array:
+    """Arrange a batch of vectors as (*leading, the members that share each place, n)."""
+    batch, n = vectors.shape[:-1], vectors.shape[-1]
+    if not leading:
+        return vectors.reshape(-1, n)
+    padded = (1,) * (len(batch) - len(leading)) + leading
+    shared = [axis for axis, size in enumerate(padded) if size != batch[axis]]
+    moved = np.moveaxis(vectors, shared, range(len(batch) - len(shared), len(batch)))
+    return moved.reshape(*leading, math.prod(batch[axis] for axis in shared), n)
+
+
+def sum_to(vectors: Array, leading: Shape) -> Array:
+    """The gradient for an input with these leading axes."""
+    if vectors.shape[:-1] == leading:
+        return vectors
+    grouped = group(vectors, leading)
+    return np.ones(grouped.shape[-2]) @ grouped
+
+
+def sum_outer(q: Array, to_rate: Array, leading: Shape) -> Array:
+    """The gradient for a full matrix of weights with these leading axes."""
+    if q.shape[:-1] == leading:
+        return q[..., None] * to_rate[..., None, :]
+    q, to_rate = group(q, leading), group(to_rate, leading)
+    whole, n = len(q) - len(q) % _CHUNK, q.shape[-1]
+    if leading or whole < 2 * _CHUNK or n > LARGEST_STACKED_ORDER:
+        return q.swapaxes(-1, -2) @ to_rate
+    chunks = q[:whole].reshape(-1, _CHUNK, n).swapaxes(1, 2) @ to_rate[:whole].reshape(-1, _CHUNK, n)
+    return chunks.sum(0) + q[whole:].T @ to_rate[whole:]
+
+
+def sum_on_pattern(routing: Routing, minus: bool, q: Array, to_rate: Array) -> Array:
+    """The gradient for the stored weights of one matrix of a sparse network. Rows are members."""
+    n, facts, count = routing.n, routing.facts, 0
+    values, in_block = empty(facts.minus_length if minus else facts.plus_length), np.zeros(n, bool)
+    blocks = empty((facts.runs // 2, 5), np.int64)
+    if facts.runs:
+        count = pattern.find_blocks(routing.data, minus, blocks, in_block)
+    rest = len(values) - int((blocks[:count, 1] * blocks[:count, 3]).sum())
+    if rest:
+        values.fill(0.0)
+        inputs = (
+            routing.data,
+            minus,
+            in_block,
+            q.ravel(),
+            to_rate.ravel(),
+            values,
+            empty(pattern.links_work_length(n)),
+        )
+        run_slices(
+            functools.partial(pattern.sum_over_members, *inputs),
+            len(q),
+            seconds_each=1e-9 * (rest + n),
+            multiple=32,
+        )
+    for row, rows, first, targets, start in blocks[:count].tolist():
+        block = values[start : start + rows * targets].reshape(rows, targets)
+        np.matmul(q[:, row : row + rows].T, to_rate[:, first : first + targets], out=block)
+    return values

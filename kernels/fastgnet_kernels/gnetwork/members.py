@@ -1,8 +1,8 @@
-"""Entry points that take the members of a batch in turn, one for each method so that each compiles alone.
+"""The loop that takes the members of a batch in turn, whatever the method and the form of the links.
 
-A call is ``(work, trace, bounds, member, stop, steps, resume, only_hard, caller_routes)``. It works from
-`member` towards `stop` for at most `steps` steps, and returns the member that it reached and whether
-that one is under way, which is the next call's `resume`.
+A kernel built on it works from `first` towards `stop`, and returns the first status that is not CONVERGED. It
+returns RUNNING or WAITING instead to be called again with `resume`. Given an empty workspace it uses the
+stack, and RUNNING then means that it needs a real one.
 """
 
 from __future__ import annotations
@@ -10,149 +10,144 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from fastgnet_kernels.compile import inline, inner, kernel
-from fastgnet_kernels.gnetwork import anderson, auto, feedforward, fixed_point, fourneau, newton
+from numba import types
+
+from fastgnet_kernels.compile import VECTOR, formula, inline, inner
 from fastgnet_kernels.gnetwork.batch import (
-    ARRIVALS_MINUS_STEPS,
-    ARRIVALS_PLUS_STEPS,
-    MU_STEPS,
-    Q0_STEPS,
     Batch,
+    Call,
+    Input,
     answer_of,
-    network_of,
+    fits,
+    load_input,
+    load_row,
     offset,
     report_of,
+    unload,
+    valid_rates,
 )
-from fastgnet_kernels.gnetwork.flows import route_columns
-from fastgnet_kernels.gnetwork.linearised import bound_sharply
-from fastgnet_kernels.gnetwork.transfer import load_row, open_job, unload
+from fastgnet_kernels.gnetwork.equation import start
+from fastgnet_kernels.gnetwork.fourneau import Bracket
 from fastgnet_kernels.gnetwork.workspace import (
-    ARRIVALS_MINUS,
-    ARRIVALS_PLUS,
-    FLOW,
-    HARD,
-    INVALID,
-    ITERATIONS,
-    METHODS,
-    MINUS,
-    MU,
-    OUTCOME,
-    PLUS,
-    RUNNING,
+    REPORT,
+    ROWS,
+    Gauge,
     Job,
-    Q,
+    Method,
+    Row,
     carve,
+    job_length,
+    open_job,
+    own_rows,
+    put_all,
 )
 from fastgnet_kernels.linalg.dense import copy
-from fastgnet_kernels.memory import Array, pointer
+from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, pointer, stack
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.vector import LANES, all_lanes, padded, row_stride
 
-Progress = tuple[int, bool]
+STACK = 4096
+# About 50 ms of work, in links followed.
+_SLICE = 1e8
+# The types of Λ⁺, Λ⁻, the output, the workspace, the call, `first`, `stop` and `resume`.
+ARGUMENTS = *[VECTOR] * 5, types.intp, types.intp, types.boolean
+Rates = tuple[Array, Array, Array]
+
+
+@formula
+def work_length(n: int, squares: int) -> int:
+    """With room for `squares` scratch matrices."""
+    return job_length(padded(n), ROWS) + squares * n * row_stride(n) + LANES
+
+
+@formula
+def step_cost(n: int, links: int, squares: int) -> float:
+    """Roughly, in links followed."""
+    return 200.0 + 20.0 * n + links + 0.1 * squares * n * n * n
+
+
+@inline
+def carve_one(work: Pointer, n: int, trace: Pointer) -> tuple[Job, Matrix]:
+    """A job for one network, and its scratch matrices."""
+    job, rest = carve(work, padded(n), ROWS, False, trace)
+    return job, matrix(rest, row_stride(n))
 
 
 @inner
-def _open_member(batch: Batch, job: Job, member: int, hard: bool) -> bool:
-    rows, layout, n = job.rows, batch.layout, batch.n
-    for row, values, steps in (
-        (MU, batch.mu, MU_STEPS),
-        (ARRIVALS_PLUS, batch.arrivals_plus, ARRIVALS_PLUS_STEPS),
-        (ARRIVALS_MINUS, batch.arrivals_minus, ARRIVALS_MINUS_STEPS),
-    ):
-        load_row(rows, row, pointer(values) + offset(layout, steps, member), n, False)
-    warm = hard or len(batch.q0) > 0
+def _load(job: Job, batch: Batch, rates: Rates, member: int, rounding: float) -> bool:
+    n, call = batch.n, batch.call
+    load_input(job, Row.MU, rates[0], offset(batch, Input.MU, member), n)
+    load_input(job, Row.ARRIVALS_PLUS, rates[1], offset(batch, Input.ARRIVALS_PLUS, member), n)
+    load_input(job, Row.ARRIVALS_MINUS, rates[2], offset(batch, Input.ARRIVALS_MINUS, member), n)
+    warm = call.warm or call.only_hard
     if warm:
-        first = answer_of(batch, member)[0] if hard else pointer(batch.q0) + offset(layout, Q0_STEPS, member)
-        load_row(rows, Q, first, n, False)
-    valid = open_job(job, warm)
-    if hard:
-        job.state[ITERATIONS] = report_of(batch, member)[ITERATIONS]
-    return valid
+        load_row(job.rows[Row.Q], answer_of(batch, member)[0], n, False, 0.0)
+    open_job(job, rounding)
+    if call.only_hard:
+        put_all(job, Gauge.ITERATIONS, report_of(batch, member)[Gauge.ITERATIONS])
+    start(job, warm)
+    return all_lanes(valid_rates(job.rows, job.length, warm))
 
 
 @inline
-def _run(
-    begin: Callable[[Job, bool], None],
-    advance: Callable[[Job], int],
-    finish: Callable[[Job], None],
-    inputs: Any,
-    call: Any,
-) -> Progress:
-    batch = Batch(*inputs)
-    work, trace, bounds, first, stop, steps, resume, only_hard, caller_routes = call
-    n = batch.n
-    rows, state, square = carve(pointer(work), n)
-    for member in range(first, stop):
-        report = report_of(batch, member)
-        if only_hard and report[OUTCOME] // METHODS != HARD:
-            continue
-        network = network_of(batch.p_plus, batch.p_minus, batch.layout, n, member)
-        job = Job(
-            network, rows, state, square, batch.tol, batch.max_iter, pointer(trace), len(trace), caller_routes
-        )
-        if not resume:
-            if steps <= 0:
-                return member, False
-            if not _open_member(batch, job, member, only_hard):
-                report[OUTCOME] = INVALID * METHODS
+def run(
+    locate: Callable[[Any, Batch, int, Matrix], Any],
+    begin: Callable[[Job, Any, Call], int],
+    advance: Callable[[Job, Any, Call], int],
+    links: Any,
+    rates: Rates,
+    batch: Batch,
+    work: Array,
+    progress: tuple[int, int, bool],
+    costs: tuple[int, int, float],
+) -> int:
+    """`locate` finds a member's network in `links`. `costs` are the links, the squares and the rounding."""
+    (first, stop, resume), (count, squares, rounding), n, call = progress, costs, batch.n, batch.call
+    if not call.axes and not (fits(rates[0], n) and fits(rates[1], n) and fits(rates[2], n)):
+        return Status.INVALID
+    length = work_length(n, squares)
+    if not len(work) and length > STACK:
+        return Status.RUNNING
+    space = pointer(work) if len(work) else stack(STACK)
+    job, square = carve_one(space, n, space + length)
+    state, budget, cost = job.state, _SLICE, step_cost(n, count, squares)
+    if not resume:
+        state.tol, state.max_iter, state.trace_length = call.tol, call.max_iter, call.trace_length
+        state.member, state.under_way, state.failure = first, False, Status.CONVERGED
+    while state.member < stop:
+        member, status = state.member, int(Status.RUNNING)
+        report, network = report_of(batch, member), locate(links, batch, member, square)
+        if not state.under_way:
+            if call.only_hard and report[Gauge.STATUS] != Status.HARD:
+                state.member += 1
                 continue
-            begin(job, len(batch.q0) > 0)
-        resume, status = False, RUNNING
-        while status == RUNNING:
-            if steps <= 0:
-                return member, True
-            status = advance(job)
-            steps -= 1
-        finish(job)
-        unload(job, status, answer_of(batch, member), report)
-        if len(bounds):
-            copy(pointer(bounds) + member * n, rows[fourneau.LOWER], n)
-            copy(pointer(bounds) + (batch.members + member) * n, rows[fourneau.UPPER], n)
-    return stop, False
-
-
-@inline
-def _already_bounded(job: Job) -> None:
-    pass
-
-
-@kernel
-def run_auto(inputs: Any, call: Any) -> Progress:
-    return _run(auto.begin, auto.advance, _already_bounded, inputs, call)
-
-
-@kernel
-def run_anderson(inputs: Any, call: Any) -> Progress:
-    return _run(anderson.begin, anderson.advance, _already_bounded, inputs, call)
-
-
-@kernel
-def run_feedforward(inputs: Any, call: Any) -> Progress:
-    return _run(feedforward.begin, feedforward.advance, _already_bounded, inputs, call)
-
-
-@kernel
-def run_fourneau(inputs: Any, call: Any) -> Progress:
-    return _run(fourneau.begin, fourneau.advance, _already_bounded, inputs, call)
-
-
-@kernel
-def run_newton(inputs: Any, call: Any) -> Progress:
-    return _run(newton.begin, newton.advance, bound_sharply, inputs, call)
-
-
-@kernel
-def run_fixed_point(inputs: Any, call: Any) -> Progress:
-    return _run(fixed_point.begin, fixed_point.advance, bound_sharply, inputs, call)
-
-
-@kernel
-def run_newton_z(inputs: Any, call: Any) -> Progress:
-    return _run(fixed_point.begin_newton_z, fixed_point.advance_newton_z, bound_sharply, inputs, call)
-
-
-@kernel
-def route_part(inputs: Any, work: Array, member: int, left: int, right: int) -> None:
-    """Some columns of the routing that `caller_routes` leaves out; `left` is a multiple of 16."""
-    batch = Batch(*inputs)
-    rows, _, _ = carve(pointer(work), batch.n)
-    network = network_of(batch.p_plus, batch.p_minus, batch.layout, batch.n, member)
-    route_columns(network, rows[FLOW], rows[PLUS], rows[MINUS], left, right)
+            status = Status.INVALID
+            if _load(job, batch, rates, member, rounding):
+                if call.keeps_rates:
+                    kept = report + (REPORT + (2 * n if call.method == Method.FOURNEAU else 0))
+                    copy(kept, job.rows[Row.ARRIVALS_PLUS], n)
+                    copy(kept + n, job.rows[Row.ARRIVALS_MINUS], n)
+                    copy(kept + 2 * n, job.rows[Row.MU], n)
+                status = begin(job, network, call)
+            state.under_way, budget = True, budget - cost
+            if status == Status.RUNNING and call.caller_routes:
+                return Status.WAITING
+        while status == Status.RUNNING:
+            if budget <= 0.0:
+                return Status.RUNNING
+            status, budget = advance(job, network, call), budget - cost
+            if status == Status.RUNNING and call.caller_routes:
+                return Status.WAITING
+        put_all(job, Gauge.STATUS, status)
+        if status == Status.INVALID or status == Status.DEFERRED:
+            report[Gauge.STATUS] = status
+        else:
+            unload(job, n, answer_of(batch, member), report)
+            if call.method == Method.FOURNEAU:
+                bounds = matrix(report_of(batch, call.members) + member * n, call.members * n)
+                copy(bounds[0], own_rows(job)[Bracket.LOWER], n)
+                copy(bounds[1], own_rows(job)[Bracket.UPPER], n)
+        state.member, state.under_way, state.failure = member + 1, False, state.failure or status
+        if budget <= 0.0 and state.member < stop:
+            return Status.RUNNING
+    return state.failure

@@ -11,12 +11,14 @@ import math
 from typing import Any, NamedTuple
 
 from fastgnet_kernels.compile import inline, inner, kernel
-from fastgnet_kernels.gnetwork import auto, workspace
+from fastgnet_kernels.gnetwork.dense.gradient import solve_adjoint
+from fastgnet_kernels.gnetwork.dense.products import Network
 from fastgnet_kernels.gnetwork.embedded import solve_loaded
-from fastgnet_kernels.gnetwork.gradient import adjoint
-from fastgnet_kernels.gnetwork.linearised import INHIBITION
+from fastgnet_kernels.gnetwork.members import carve_one
+from fastgnet_kernels.gnetwork.workspace import Job, Row
 from fastgnet_kernels.linalg.dense import copy
 from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, pointer
+from fastgnet_kernels.status import Status
 from fastgnet_kernels.vector import LANES, load, maximum, minimum, splat, store, total, where
 
 # Columns of the table of stages.
@@ -63,34 +65,32 @@ def _stage(lesson: Lesson, number: int, values: Array) -> _Stage:
 
 
 @inline
-def _core_job(lesson: Lesson, stage: _Stage) -> workspace.Job:
+def _core_job(lesson: Lesson, stage: _Stage) -> tuple[Job, Network]:
     routing, width = pointer(lesson.routing), stage.width
-    network = workspace.Network(matrix(routing, 2 * width), matrix(routing + width, 2 * width), stage.used)
-    rows, state, square = workspace.carve(pointer(lesson.work), stage.used)
-    return workspace.Job(network, rows, state, square, _TOL, auto.MAX_ITER, state, 0, False)
+    job, square = carve_one(pointer(lesson.work), stage.used, routing)
+    return job, Network(matrix(routing, 2 * width), matrix(routing + width, 2 * width), stage.used, square)
 
 
 @inner
 def _solve_core(lesson: Lesson, rows: Matrix, stage: _Stage) -> bool:
-    job, start, width = _core_job(lesson, stage), stage.start, stage.width
+    (job, network), start, width = _core_job(lesson, stage), stage.start, stage.width
     for queue in range(stage.used):
         weights, share = stage.block[start + queue - stage.first_source], 1.0 / rows[_MU, start + queue]
         for at in range(0, 2 * width, LANES):
-            store(job.network.p_plus[queue], at, share * load(weights, at))
-    copy(job.rows[workspace.MU], rows[_MU] + start, width)
-    copy(job.rows[workspace.ARRIVALS_PLUS], rows[_PLUS] + start, width)
-    copy(job.rows[workspace.ARRIVALS_MINUS], rows[_MINUS] + start, width)
-    status = solve_loaded(job, False)
-    copy(rows[Q] + start, job.rows[workspace.Q], width)
-    return status == workspace.CONVERGED
+            store(network.p_plus[queue], at, share * load(weights, at))
+    copy(job.rows[Row.MU], rows[_MU] + start, width)
+    copy(job.rows[Row.ARRIVALS_PLUS], rows[_PLUS] + start, width)
+    copy(job.rows[Row.ARRIVALS_MINUS], rows[_MINUS] + start, width)
+    status = solve_loaded(job, network, _TOL, False)
+    copy(rows[Q] + start, job.rows[Row.Q], width)
+    return status == Status.CONVERGED
 
 
 @inner
 def _reverse_core(lesson: Lesson, rows: Matrix, stage: _Stage) -> bool:
-    job, start = _core_job(lesson, stage), stage.start
-    copy(job.rows[INHIBITION], job.rows[workspace.MINUS], stage.width)
+    (job, network), start = _core_job(lesson, stage), stage.start
     given, to_plus, to_minus = rows[_COTANGENT] + start, rows[_TO_PLUS] + start, rows[_TO_MINUS] + start
-    return adjoint(job.network, job.rows, job.square, given, to_plus, to_minus)
+    return solve_adjoint(job, network, given, to_plus, to_minus, True) == Status.CONVERGED
 
 
 @inner

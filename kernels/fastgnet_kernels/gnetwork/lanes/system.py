@@ -1,4 +1,4 @@
-"""The Jacobian K of `linearised`, built and solved in lanes.
+"""The Jacobian K of `dense.linearised`, built and solved in lanes.
 
 K is diagonally dominant, so elimination needs no pivoting and no lane ever branches. Its order is
 made even with an idle queue, since pivots are taken two at a time to halve the stores and divisions.
@@ -7,51 +7,69 @@ made even with an idle queue, since pivots are taken two at a time to halve the 
 from __future__ import annotations
 
 import math
+from typing import Any
 
-from fastgnet_kernels.compile import inline, inner
-from fastgnet_kernels.gnetwork.lanes.links import BLOCK, ENTRY, Links, weight
-from fastgnet_kernels.gnetwork.workspace import ARRIVALS_MINUS, IMAGE, LEAK, MINUS, MU, Q
+from fastgnet_kernels.compile import formula, inline, inner
+from fastgnet_kernels.gnetwork.equation import coupling, rates
+from fastgnet_kernels.gnetwork.lanes.blocks import ENTRY, WIDTH, Block, Kind, Links, block_at, weight
+from fastgnet_kernels.gnetwork.workspace import Job, Row
 from fastgnet_kernels.memory import Matrix, Pointer, matrix, take
-from fastgnet_kernels.vector import LANES, Vector, load, minimum, splat, store, where
+from fastgnet_kernels.vector import LANES, Mask, Vector, load, minimum, splat, store, where
 
-# Lanes keep no leaks, so that row is free.
-PER_MU = LEAK
+# Beyond this order the system leaves the cache, and one member at a time is as fast.
+LARGEST_FACTORED_ORDER = 48
+# Lanes keep no leaks, so that row holds 1 / μ.
+PER_MU = int(Row.LEAK)
 
 
+@formula
 def system_length(n: int) -> int:
-    return (n + 1) * (n + 2) * LANES + LANES
+    order = min(n, LARGEST_FACTORED_ORDER)
+    return (order + 1) * (order + 2) * LANES + LANES
+
+
+@formula
+def factoring_cost(n: int, links_per_queue: Any) -> Any:
+    """Of building and solving the system, in sweeps."""
+    return (n * (0.45 * n + 4.0) + 2.0 * links_per_queue) / (2.0 * links_per_queue + 8.0)
 
 
 @inline
 def carve_system(work: Pointer, n: int) -> tuple[Matrix, Pointer]:
     """A square of vectors, with one more column for the right side."""
-    order = n + (n & 1)
+    order = min(n + (n & 1), LARGEST_FACTORED_ORDER)
     entries, work = take(work, order * (order + 1) * LANES)
     return matrix(entries, (order + 1) * LANES), work
 
 
 @inner
-def invert_mu(rows: Matrix) -> None:
+def invert_mu(job: Job) -> None:
     """Needed once before `build`."""
-    for at in range(0, rows.stride, LANES):
-        store(rows[PER_MU], at, 1.0 / load(rows[MU], at))
+    for at in range(0, job.length, LANES):
+        store(job.rows[PER_MU], at, 1.0 / load(job.rows[Row.MU], at))
 
 
 @inline
-def _fill_line(line: Pointer, step: int, links: Links, target: int, rows: Matrix, shared: bool) -> None:
-    block, column = target // BLOCK, target % BLOCK
-    entries, origins = links.weights[block], links.sources + block * links.n
-    q, free = load(rows[Q], target * LANES), load(rows[IMAGE], target * LANES) < 1.0
-    for slot in range(links.counts[block]):
+def _fill_line(
+    line: Pointer, step: int, links: Links, block: Block, column: int, q: Vector, free: Mask, kind: int
+) -> None:
+    entries, origins = links.weights + block.weights, links.sources + block.sources
+    for slot in range(block.entries):
         place = slot * ENTRY + column
-        entry = q * weight(entries, place + BLOCK, shared) - weight(entries, place, shared)
-        store(line, origins[slot] * step, where(free, entry, 0.0))
+        entry = where(
+            free, -coupling(weight(entries, place, kind), weight(entries, place + WIDTH, kind), q), 0.0
+        )
+        if kind == Kind.SCATTERED:
+            at = origins[slot * WIDTH + column] * step
+            store(line, at, load(line, at) + entry)
+        else:
+            store(line, origins[slot] * step, entry)
 
 
 @inner
-def build(system: Matrix, links: Links, rows: Matrix, transposed: bool) -> None:
-    """K at the current q, without the links into queues whose IMAGE is 1."""
-    n = links.n
+def build(system: Matrix, links: Links, job: Job, loads: Pointer, transposed: bool) -> None:
+    """K at the current q, without the links into queues whose entry in `loads` is 1."""
+    rows, n = job.rows, job.length // LANES
     order = n + (n & 1)
     per_source, per_target = (1, order + 1) if transposed else (order + 1, 1)
     if n < order:
@@ -60,17 +78,16 @@ def build(system: Matrix, links: Links, rows: Matrix, transposed: bool) -> None:
             store(system[other], n * LANES, 1.0 if other == n else 0.0)
         store(right_side(system, n), 0, 0.0)
     for target in range(n):
-        at, block = target * LANES, target // BLOCK
-        line, count = system[0] + at * per_target, links.counts[block]
-        if count < n:
+        at, block, column = target * LANES, block_at(links, target // WIDTH), target % WIDTH
+        line, q, free = system[0] + at * per_target, load(rows[Row.Q], at), load(loads, at) < 1.0
+        if block.entries < n or block.kind == Kind.SCATTERED:
             for source in range(n):
                 store(line, source * LANES * per_source, 0.0)
-        if links.shared[0]:
-            _fill_line(line, per_source, links, target, rows, True)
+        if block.kind == Kind.SHARED:
+            _fill_line(line, per_source, links, block, column, q, free, Kind.SHARED)
         else:
-            _fill_line(line, per_source, links, target, rows, False)
-        z = 1.0 + (load(rows[ARRIVALS_MINUS], at) + load(rows[MINUS], at)) * load(rows[PER_MU], at)
-        store(system[target], at, load(system[target], at) + z)
+            _fill_line(line, per_source, links, block, column, q, free, block.kind)
+        store(system[target], at, load(system[target], at) + rates(rows, at)[1] * load(rows[PER_MU], at))
 
 
 @inline

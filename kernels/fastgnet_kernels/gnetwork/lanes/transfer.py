@@ -2,57 +2,110 @@
 
 from __future__ import annotations
 
-from fastgnet_kernels.compile import inline, inner
-from fastgnet_kernels.gnetwork.batch import offset
-from fastgnet_kernels.gnetwork.lanes.links import gather, store_tile
-from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, take
-from fastgnet_kernels.vector import LANES, first_lanes, load, store, store_masked, transpose
+from typing import NamedTuple
 
-# Whole tiles are read, so the last one can reach this far past its row.
-OVERHANG = LANES * LANES
+from fastgnet_kernels.compile import inline, inner
+from fastgnet_kernels.gnetwork.batch import Batch, offset
+from fastgnet_kernels.linalg.dense import fill
+from fastgnet_kernels.memory import Array, Pointer, pointer
+from fastgnet_kernels.vector import (
+    LANES,
+    Mask,
+    Vector,
+    first_lanes,
+    load,
+    load_masked,
+    store,
+    store_masked,
+    transpose,
+)
+
+
+class Places(NamedTuple):
+    """Where each queue lies in a row of vectors. The list is padded to whole vectors with the spare one."""
+
+    of_queue: Pointer
+    n: int
 
 
 @inline
-def carve_rows(work: Pointer, count: int, n: int) -> tuple[Matrix, Pointer]:
-    rows, work = take(work, count * n * LANES + OVERHANG)
-    return matrix(rows, n * LANES), work
+def gather(values: Pointer, offsets: Pointer, at: int, lanes: Mask) -> tuple[Vector, ...]:
+    """Up to eight consecutive values from each of eight places."""
+    return (
+        load_masked(values, offsets[0] + at, lanes), load_masked(values, offsets[1] + at, lanes),
+        load_masked(values, offsets[2] + at, lanes), load_masked(values, offsets[3] + at, lanes),
+        load_masked(values, offsets[4] + at, lanes), load_masked(values, offsets[5] + at, lanes),
+        load_masked(values, offsets[6] + at, lanes), load_masked(values, offsets[7] + at, lanes),
+    )  # fmt: skip
+
+
+@inline
+def store_tile(target: Pointer, tile: tuple[Vector, ...]) -> None:
+    for lane in range(LANES):
+        store(target, lane * LANES, tile[lane])
+
+
+@inline
+def in_own_order(of_queue: Pointer, n: int) -> Places:
+    for queue in range(n + LANES):
+        of_queue[queue] = min(queue, n) * LANES
+    return Places(of_queue, n)
 
 
 @inner
-def locate(offsets: Pointer, layout: Array, steps: int, first: int, stop: int) -> bool:
+def locate(offsets: Pointer, batch: Batch, which: int, first: int, stop: int) -> bool:
     """Find one input for the eight members from `first`; true if any place differs from before.
 
     Lanes past `stop` repeat the last member.
     """
-    if layout.shape[1] == 1 and layout[steps, 0] == 0 and offsets[0] == offsets[LANES - 1] == 0:
+    if batch.call.axes == 1 and batch.layout[1 + which] == 0 and offsets[0] == 0:
         return False
     moved = False
     for lane in range(LANES):
-        place = offset(layout, steps, min(first + lane, stop - 1))
+        place = offset(batch, which, min(first + lane, stop - 1))
         moved |= place != offsets[lane]
         offsets[lane] = place
     return moved
 
 
-@inner
-def to_lanes(row: Pointer, values: Pointer, offsets: Pointer, n: int) -> None:
-    for at in range(0, n, LANES):
-        tile = transpose(gather(values, offsets, at, first_lanes(n - at)))
-        if n - at >= LANES:
-            store_tile(row + at * LANES, tile)
-        else:
-            for queue in range(n - at):
-                store(row, (at + queue) * LANES, tile[queue])
+@inline
+def consecutive(offsets: Pointer, n: int, first: int, stop: int) -> Pointer:
+    """`locate` for an array that has a vector for every member."""
+    for lane in range(LANES):
+        offsets[lane] = min(first + lane, stop - 1) * n
+    return offsets
 
 
 @inner
-def from_lanes(target: Pointer, row: Pointer, n: int, members: int) -> None:
-    """Write the first `members` lanes as consecutive vectors of length n."""
+def to_lanes(row: Pointer, values: Pointer, offsets: Pointer, places: Places) -> None:
+    for at in range(0, places.n, LANES):
+        tile = transpose(gather(values, offsets, at, first_lanes(places.n - at)))
+        for queue in range(LANES):
+            store(row, places.of_queue[at + queue], tile[queue])
+
+
+@inline
+def load_lanes(row: Pointer, values: Array, offsets: Pointer, places: Places) -> None:
+    """An array of length 1 is a constant."""
+    if len(values) == 1:
+        fill(row, pointer(values)[0], places.n * LANES)
+    else:
+        to_lanes(row, pointer(values), offsets, places)
+
+
+@inner
+def from_lanes(target: Pointer, row: Pointer, places: Places, members: int) -> None:
+    """Write the first `members` lanes as consecutive vectors."""
+    n = places.n
     for at in range(0, n, LANES):
-        part, lanes = row + at * LANES, first_lanes(n - at)
-        front = load(part, 0), load(part, LANES), load(part, 2 * LANES), load(part, 3 * LANES)
-        back = load(part, 4 * LANES), load(part, 5 * LANES), load(part, 6 * LANES), load(part, 7 * LANES)
+        own, lanes = places.of_queue + at, first_lanes(n - at)
+        front = load(row, own[0]), load(row, own[1]), load(row, own[2]), load(row, own[3])
+        back = load(row, own[4]), load(row, own[5]), load(row, own[6]), load(row, own[7])
         tile = transpose(front + back)
-        for lane in range(LANES):
-            if lane < members:
-                store_masked(target, lane * n + at, tile[lane], lanes)
+        if members == LANES and n - at >= LANES:
+            for lane in range(LANES):
+                store(target, lane * n + at, tile[lane])
+        else:
+            for lane in range(LANES):
+                if lane < members:
+                    store_masked(target, lane * n + at, tile[lane], lanes)

@@ -6,78 +6,119 @@ link from it. New entries are only appended: repeats and eliminated neighbours s
 
 from __future__ import annotations
 
+from enum import auto
 from typing import NamedTuple
 
+from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import inline, inner, kernel
-from fastgnet_kernels.gnetwork.sparse.links import Links, opened
-from fastgnet_kernels.memory import Array, Matrix, Pointer, as_integers, matrix, pointer
+from fastgnet_kernels.gnetwork.sparse.links import CsrArrays, opened
+from fastgnet_kernels.memory import Array, Matrix, as_integers, matrix, pointer
+from fastgnet_kernels.structs import Struct, overlay
 
-# A node's fields fill one cache line. All but the last two are integers. DEGREE counts repeats, PLACE is
-# scratch for `tidy`, and LOSS, the weight of leaving the graph, becomes the pivot.
-START, LENGTH, ROOM, DEGREE, PLACE, ROUND, LOSS, FLOW = range(8)
-FIELDS = 8
-NEIGHBOUR, OUT, IN = range(3)
-ENTRY = 3
-# The ROUND of a node that has been eliminated.
-GONE = -1
-# Slots of the state. USED and NEEDED count entries of the pool.
-USED, NEEDED, DONE, CURSOR, THIS_ROUND, THRESHOLD, ROUND_WORK, SEED, SAMPLED = range(9)
-SLOTS = 9
+
+class Node(Struct):
+    """It fills one cache line."""
+
+    # Its list in the pool.
+    start: int
+    length: int
+    room: int
+    # Counts repeats.
+    degree: int
+    # Scratch for `tidy`.
+    place: int
+    # The last round that touched it, or GONE once it is eliminated.
+    round: int
+    # The weight of leaving the graph, which becomes the pivot.
+    loss: float
+    flow: float
+
+
+class Entry(Code):
+    NEIGHBOUR = auto()
+    OUT = auto()
+    IN = auto()
+
+
+class Tally(Struct):
+    # These two count entries of the pool.
+    used: int
+    needed: int
+    done: int
+    cursor: int
+    round: int
+    threshold: int
+    round_work: int
+    seed: int
+    sampled: int
+
+
+NODE, ENTRY, GONE = Node.size, len(Entry), -1
 
 
 class Graph(NamedTuple):
     nodes: Matrix
     pool: Matrix
-    state: Pointer
+    state: Tally
 
 
 @inline
 def graph_of(nodes: Array, pool: Array, state: Array) -> Graph:
-    return Graph(matrix(pointer(nodes), FIELDS), matrix(pointer(pool), ENTRY), pointer(state))
+    return Graph(matrix(pointer(nodes), NODE), matrix(pointer(pool), ENTRY), overlay(Tally, pointer(state)))
 
 
 @inline
-def fields(graph: Graph, node: int) -> Pointer:
-    return as_integers(graph.nodes[node])
+def fields(graph: Graph, node: int) -> Node:
+    return overlay(Node, graph.nodes[node])
 
 
 @inline
 def neighbour(graph: Graph, entry: int) -> int:
-    return as_integers(graph.pool[entry])[NEIGHBOUR]
+    return as_integers(graph.pool[entry])[Entry.NEIGHBOUR]
 
 
 @inline
 def put(pool: Matrix, entry: int, other: int, outward: float, inward: float) -> None:
-    as_integers(pool[entry])[NEIGHBOUR], pool[entry, OUT], pool[entry, IN] = other, outward, inward
+    as_integers(pool[entry])[Entry.NEIGHBOUR], pool[entry, Entry.OUT], pool[entry, Entry.IN] = (
+        other,
+        outward,
+        inward,
+    )
 
 
 @inner
 def tidy(graph: Graph, node: int) -> None:
     own, pool = fields(graph, node), graph.pool
-    start = end = own[START]
-    for entry in range(start, start + own[LENGTH]):
+    start = end = own.start
+    for entry in range(start, start + own.length):
         other = neighbour(graph, entry)
         theirs = fields(graph, other)
-        if theirs[ROUND] == GONE:
+        if theirs.round == GONE:
             continue
-        place = theirs[PLACE]
+        place = theirs.place
         if start <= place < end and neighbour(graph, place) == other:
-            pool[place, OUT] += pool[entry, OUT]
-            pool[place, IN] += pool[entry, IN]
+            pool[place, Entry.OUT] += pool[entry, Entry.OUT]
+            pool[place, Entry.IN] += pool[entry, Entry.IN]
         else:
-            put(pool, end, other, pool[entry, OUT], pool[entry, IN])
-            theirs[PLACE] = end
+            put(pool, end, other, pool[entry, Entry.OUT], pool[entry, Entry.IN])
+            theirs.place = end
             end += 1
-    own[LENGTH] = own[DEGREE] = end - start
+    own.length = own.degree = end - start
 
 
 @inner
 def _relocate(graph: Graph, node: int, pool: Matrix, room: int) -> None:
-    own, start = fields(graph, node), graph.state[USED]
-    for offset in range(own[LENGTH]):
-        entry = own[START] + offset
-        put(pool, start + offset, neighbour(graph, entry), graph.pool[entry, OUT], graph.pool[entry, IN])
-    own[START], own[ROOM], graph.state[USED] = start, room, start + room
+    own, start = fields(graph, node), graph.state.used
+    for offset in range(own.length):
+        entry = own.start + offset
+        put(
+            pool,
+            start + offset,
+            neighbour(graph, entry),
+            graph.pool[entry, Entry.OUT],
+            graph.pool[entry, Entry.IN],
+        )
+    own.start, own.room, graph.state.used = start, room, start + room
 
 
 @inline
@@ -89,13 +130,13 @@ def growth_limit(entries: int, lists: int) -> int:
 @inline
 def append(graph: Graph, node: int, other: int, outward: float, inward: float) -> None:
     own = fields(graph, node)
-    if own[LENGTH] == own[ROOM]:
+    if own.length == own.room:
         tidy(graph, node)
-        if 4 * own[LENGTH] >= 3 * own[ROOM]:
-            _relocate(graph, node, graph.pool, 2 * own[LENGTH] + 4)
-    put(graph.pool, own[START] + own[LENGTH], other, outward, inward)
-    own[LENGTH] += 1
-    own[DEGREE] += 1
+        if 4 * own.length >= 3 * own.room:
+            _relocate(graph, node, graph.pool, 2 * own.length + 4)
+    put(graph.pool, own.start + own.length, other, outward, inward)
+    own.length += 1
+    own.degree += 1
 
 
 @inline
@@ -107,7 +148,7 @@ def link(graph: Graph, source: int, target: int, weight: float) -> None:
 
 @kernel
 def insert_rows(
-    plus: Links, free: Array, nodes: Array, pool: Array, state: Array, first: int, stop: int
+    plus: CsrArrays, free: Array, nodes: Array, pool: Array, state: Array, first: int, stop: int
 ) -> None:
     """Link the free queues, whose lists must have room. A link to any other queue is a loss."""
     (starts, columns, values), graph = opened(plus), graph_of(nodes, pool, state)
@@ -116,18 +157,18 @@ def insert_rows(
             if free[columns[entry]]:
                 link(graph, row, columns[entry], values[entry])
             else:
-                graph.nodes[row, LOSS] += values[entry]
+                fields(graph, row).loss += values[entry]
 
 
 @kernel
 def repack(
     order: Array, nodes: Array, pool: Array, state: Array, larger: Array, first: int, stop: int
 ) -> None:
-    """Move lists to a new pool, which they fill from USED on."""
+    """Move lists to a new pool, which they fill from `used` on."""
     graph = graph_of(nodes, pool, state)
     for place in range(first, stop):
         own = fields(graph, order[place])
-        room = own[LENGTH] if own[ROUND] == GONE else own[ROOM]
+        room = own.length if own.round == GONE else own.room
         _relocate(graph, order[place], matrix(pointer(larger), ENTRY), room)
 
 

@@ -7,23 +7,16 @@
 from __future__ import annotations
 
 from fastgnet_kernels.compile import inline, kernel
+from fastgnet_kernels.gnetwork.equation import coupling
 from fastgnet_kernels.gnetwork.sparse import pairs
-from fastgnet_kernels.gnetwork.sparse.links import Links, opened
+from fastgnet_kernels.gnetwork.sparse.links import CsrArrays, opened
 from fastgnet_kernels.gnetwork.sparse.pairs import Pair
-from fastgnet_kernels.gnetwork.workspace import (
-    ARRIVALS_MINUS,
-    ARRIVALS_PLUS,
-    MU,
-    SHAPE,
-    SHAPE_MINUS,
-    SHAPE_PLUS,
-    Q,
-)
+from fastgnet_kernels.gnetwork.workspace import Row
 from fastgnet_kernels.memory import Array, Pointer, pointer
 
 
 @inline
-def _send(links: Links, row: int, flow: Pair, sums: Pointer) -> None:
+def _send(links: CsrArrays, row: int, flow: Pair, sums: Pointer) -> None:
     starts, columns, values = opened(links)
     for entry in range(starts[row], starts[row + 1]):
         at = 4 * columns[entry]
@@ -31,7 +24,9 @@ def _send(links: Links, row: int, flow: Pair, sums: Pointer) -> None:
 
 
 @inline
-def _serve(plus: Links, minus: Links, row: int, q: Pair, mu: float, stretch: float, sums: Array) -> None:
+def _serve(
+    plus: CsrArrays, minus: CsrArrays, row: int, q: Pair, mu: float, stretch: float, sums: Array
+) -> None:
     high, low = pairs.multiply(q, (mu, 0.0))
     flow = high, low + high * stretch
     _send(plus, row, flow, pointer(sums))
@@ -41,17 +36,24 @@ def _serve(plus: Links, minus: Links, row: int, q: Pair, mu: float, stretch: flo
 @inline
 def _rates(rows: Array, sums: Array, queue: int) -> tuple[Pair, Pair]:
     """λ⁺ and μ + λ⁻."""
-    arriving = pairs.add((rows[ARRIVALS_PLUS, queue], 0.0), pairs.read(pointer(sums), 4 * queue))
-    killing = pairs.add((rows[ARRIVALS_MINUS, queue], 0.0), pairs.read(pointer(sums), 4 * queue + 2))
-    return arriving, pairs.add((rows[MU, queue], 0.0), killing)
+    arriving = pairs.add((rows[Row.ARRIVALS_PLUS, queue], 0.0), pairs.read(pointer(sums), 4 * queue))
+    killing = pairs.add((rows[Row.ARRIVALS_MINUS, queue], 0.0), pairs.read(pointer(sums), 4 * queue + 2))
+    return arriving, pairs.add((rows[Row.MU, queue], 0.0), killing)
 
 
 @kernel
 def route(
-    plus: Links, minus: Links, stretch: Array, rows: Array, q: Array, sums: Array, first: int, stop: int
+    plus: CsrArrays,
+    minus: CsrArrays,
+    stretch: Array,
+    rows: Array,
+    q: Array,
+    sums: Array,
+    first: int,
+    stop: int,
 ) -> None:
     for row in range(first, stop):
-        _serve(plus, minus, row, pairs.read(pointer(q), 2 * row), rows[MU, row], stretch[row], sums)
+        _serve(plus, minus, row, pairs.read(pointer(q), 2 * row), rows[Row.MU, row], stretch[row], sums)
 
 
 @kernel
@@ -71,7 +73,7 @@ def correct(q: Array, change: Array) -> None:
 
 
 @inline
-def _send_shape(links: Links, row: int, flow: float, routed: Pointer) -> None:
+def _send_shape(links: CsrArrays, row: int, flow: float, routed: Pointer) -> None:
     starts, columns, values = opened(links)
     for entry in range(starts[row], starts[row + 1]):
         routed[columns[entry]] += flow * values[entry]
@@ -79,7 +81,7 @@ def _send_shape(links: Links, row: int, flow: float, routed: Pointer) -> None:
 
 @kernel
 def solve_in_order(
-    plus: Links, minus: Links, stretch: Array, rows: Array, order: Array, sums: Array, overload: float
+    plus: CsrArrays, minus: CsrArrays, stretch: Array, rows: Array, order: Array, sums: Array, overload: float
 ) -> None:
     """The direct pass, with the shape of its error bound. In plain floats a long tandem would drift."""
     for queue in order:
@@ -92,9 +94,9 @@ def solve_in_order(
         pinned = q[0] > overload
         if q[0] > 1.0 or (q[0] == 1.0 and q[1] > 0.0):
             q = 1.0, 0.0
-        _serve(plus, minus, queue, q, rows[MU, queue], stretch[queue], sums)
-        shape = q[0] + (rows[SHAPE_PLUS, queue] + q[0] * rows[SHAPE_MINUS, queue]) / drain[0]
-        rows[Q, queue], rows[SHAPE, queue] = q[0], 0.0 if pinned else shape
-        flow = rows[SHAPE, queue] * rows[MU, queue]
-        _send_shape(plus, queue, flow, pointer(rows) + SHAPE_PLUS * rows.shape[1])
-        _send_shape(minus, queue, flow, pointer(rows) + SHAPE_MINUS * rows.shape[1])
+        _serve(plus, minus, queue, q, rows[Row.MU, queue], stretch[queue], sums)
+        shape = q[0] + coupling(rows[Row.SHAPE_PLUS, queue], rows[Row.SHAPE_MINUS, queue], -q[0]) / drain[0]
+        rows[Row.Q, queue], rows[Row.SHAPE, queue] = q[0], 0.0 if pinned else shape
+        flow = rows[Row.SHAPE, queue] * rows[Row.MU, queue]
+        _send_shape(plus, queue, flow, pointer(rows) + Row.SHAPE_PLUS * rows.shape[1])
+        _send_shape(minus, queue, flow, pointer(rows) + Row.SHAPE_MINUS * rows.shape[1])

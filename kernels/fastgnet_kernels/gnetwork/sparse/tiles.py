@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastgnet_kernels.compile import kernel
-from fastgnet_kernels.gnetwork.sparse.links import Links, opened
+from fastgnet_kernels.gnetwork.sparse.links import CsrArrays, opened
 from fastgnet_kernels.linalg.dense import fill
 from fastgnet_kernels.memory import Array, pointer
 
@@ -19,7 +19,7 @@ _IN_TILE = (1 << TILE_BITS) - 1
 
 
 @kernel
-def count_tiles(links: Links, bits: int, counts: Array, first: int, stop: int) -> None:
+def count_tiles(links: CsrArrays, bits: int, counts: Array, first: int, stop: int) -> None:
     """Tile ``[r, c]`` has the rows from ``r << TILE_BITS`` and the columns from ``c << bits``."""
     starts, columns, _ = opened(links)
     for row in range(first, stop):
@@ -29,7 +29,7 @@ def count_tiles(links: Links, bits: int, counts: Array, first: int, stop: int) -
 
 
 @kernel
-def fill_tiles(links: Links, bits: int, tiles: Links, first: int, stop: int) -> None:
+def fill_tiles(links: CsrArrays, bits: int, tiles: CsrArrays, first: int, stop: int) -> None:
     """Copy these rows' links to their tiles, moving each tile's start past them."""
     (starts, columns, values), (cursors, places, packed) = opened(links), opened(tiles)
     for row in range(first, stop):
@@ -43,7 +43,7 @@ def fill_tiles(links: Links, bits: int, tiles: Links, first: int, stop: int) -> 
 
 
 @kernel
-def fetch_flows(tiles: Links, begins: Array, flow: Array, fetched: Array, first: int, stop: int) -> None:
+def fetch_flows(tiles: CsrArrays, begins: Array, flow: Array, fetched: Array, first: int, stop: int) -> None:
     """Each link's flow, for some parts. A part alone may use only one number of each cache line."""
     ends, places, sent = tiles[0], pointer(tiles[1]), pointer(fetched) + -begins[0, first]
     for band in range(len(ends)):
@@ -55,7 +55,7 @@ def fetch_flows(tiles: Links, begins: Array, flow: Array, fetched: Array, first:
 
 @kernel
 def scatter_tiles(
-    tiles: Links,
+    tiles: CsrArrays,
     begins: Array,
     twin: Array,
     flow: Array,

@@ -1,0 +1,114 @@
+"""The adjoint on full matrices: by sweeps where they are cheaper, and else by GTH elimination."""
+
+from __future__ import annotations
+
+from numba import types
+
+from fastgnet_kernels.compile import MATRIX, VECTOR, formula, inner, kernel_for
+from fastgnet_kernels.gnetwork import adjoint, pace
+from fastgnet_kernels.gnetwork.adjoint import Back, elimination_cost, load_state
+from fastgnet_kernels.gnetwork.batch import (
+    Input,
+    batch_of,
+    load_row,
+    offset,
+    status_of_adjoint,
+)
+from fastgnet_kernels.gnetwork.dense.checks import sum_rows
+from fastgnet_kernels.gnetwork.dense.linearised import Own, factor, refine_leaks
+from fastgnet_kernels.gnetwork.dense.products import Network, route_back
+from fastgnet_kernels.gnetwork.dense.sweeping import locate
+from fastgnet_kernels.gnetwork.members import STACK, carve_one
+from fastgnet_kernels.gnetwork.workspace import Gauge, Job, Row, every_lane, own_rows
+from fastgnet_kernels.linalg import lu
+from fastgnet_kernels.linalg.dense import copy
+from fastgnet_kernels.memory import Array, Pointer, pointer, stack
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.vector import LANES, all_lanes, first_lanes, load, load_masked, store, where
+
+
+@formula
+def sweeps_pay(n: int) -> bool:
+    """A network that mixes well takes about this many."""
+    return elimination_cost(n) >= 10.0
+
+
+@inner
+def _by_factors(job: Job, network: Network, cotangent: Pointer) -> bool:
+    rows, own, n = job.rows, own_rows(job), network.n
+    refine_leaks(network, rows[Row.LEAK])
+    copy(own[Own.INHIBITION], rows[Row.MINUS], job.length)
+    for at in range(0, n, LANES):
+        free = first_lanes(n - at) & (load(rows[Row.Q], at) < 1.0)
+        store(own[Own.FREE], at, where(free, 1.0, 0.0))
+        given = load_masked(cotangent, at, first_lanes(n - at))
+        # The product keeps a NaN at a saturated queue in sight.
+        store(rows[Back.ADJOINT], at, where(free, given / load(rows[Row.MU], at), 0.0 * given))
+    if factor(job, network, 1.0) != lu.NONSINGULAR:
+        return False
+    lu.solve(network.square, n, rows[Back.ADJOINT])
+    return True
+
+
+@inner
+def _by_sweeps(job: Job, network: Network, cotangent: Pointer) -> bool:
+    rows, n = job.rows, network.n
+    load_row(rows[Back.SOURCE], cotangent, n, False, 0.0)
+    if not all_lanes(adjoint.prepare(rows, job.length)):
+        return False
+    adjoint.take_row_sums(job, rows[Row.LEAK], rows[Row.SLOPE], n)
+    job.state.may_be_rough = 0
+    pace.weigh_costs(job, n, 2.0 * elimination_cost(n))
+    adjoint.begin(job, every_lane())
+    running = True
+    while running:
+        adjoint.weigh_kills(job)
+        route_back(network, rows[Back.ADJOINT], rows[Back.KILLS], rows[Back.BACK])
+        running = adjoint.advance(job)
+    return job.gauges[Gauge.STATUS, 0] == Status.CONVERGED
+
+
+@inner
+def solve_adjoint(
+    job: Job, network: Network, cotangent: Pointer, to_plus: Pointer, to_minus: Pointer, try_sweeps: bool
+) -> int:
+    """The rows hold MU, Q, and λ⁻ as ARRIVALS_MINUS + MINUS, and keep them."""
+    if not sum_rows(network, job.rows[Row.LEAK], job.rows[Row.SLOPE]):
+        return Status.INVALID
+    solved = try_sweeps and sweeps_pay(network.n) and _by_sweeps(job, network, cotangent)
+    if not (solved or _by_factors(job, network, cotangent)):
+        return Status.SINGULAR
+    return adjoint.unload(job, network.n, to_plus, to_minus)
+
+
+@kernel_for(MATRIX, MATRIX, *[VECTOR] * 7, types.intp, types.intp)
+def adjoint_members(
+    p_plus: Array,
+    p_minus: Array,
+    mu: Array,
+    q: Array,
+    lambda_minus: Array,
+    cotangent: Array,
+    out: Array,
+    work: Array,
+    call: Array,
+    first: int,
+    stop: int,
+) -> int:
+    """Returns the first status that is not CONVERGED. Without a workspace it uses the stack."""
+    n, failure = p_plus.shape[1], int(Status.CONVERGED)
+    batch, space = batch_of(call, out, n), pointer(work) if len(work) else stack(STACK)
+    job, square = carve_one(space, n, space)
+    for member in range(first, stop):
+        status = status_of_adjoint(batch, member)
+        if batch.call.only_hard and status[0] == Status.CONVERGED:
+            continue
+        load_state(job, batch, mu, q, lambda_minus, member)
+        network, to_plus = locate((p_plus, p_minus), batch, member, square), batch.out + member * n
+        given, to_minus = (
+            pointer(cotangent) + offset(batch, Input.COTANGENT, member),
+            to_plus + batch.call.members * n,
+        )
+        status[0] = solve_adjoint(job, network, given, to_plus, to_minus, not batch.call.only_hard)
+        failure = failure or int(status[0])
+    return failure

@@ -1,0 +1,139 @@
+"""The linear system under Newton's method, the fixed point on z, the gradient and the sharpest bound.
+
+In terms of flows x = q μ it is K = diag(1 + λ⁻ / μ) - P⁺ + sign P⁻ diag(q), on the queues that are
+free, that is neither saturated nor unfed. Its row sums are sums of nonnegative terms, so GTH
+elimination keeps its accuracy however nearly closed the network is.
+"""
+
+from __future__ import annotations
+
+from enum import auto
+
+from fastgnet_kernels.codes import Code
+from fastgnet_kernels.compile import inner
+from fastgnet_kernels.gnetwork.bound import (
+    allow_shape_sweeps,
+    bound_by_balance,
+    clear_excess,
+    judge,
+    roles,
+    weigh,
+)
+from fastgnet_kernels.gnetwork.dense.products import Network, route
+from fastgnet_kernels.gnetwork.equation import coupling, measure
+from fastgnet_kernels.gnetwork.workspace import EPSILON, Gauge, Job, Row, every_lane, get, own_rows, put_all
+from fastgnet_kernels.linalg import lu
+from fastgnet_kernels.linalg.compensated import add_exactly, shortfall
+from fastgnet_kernels.memory import Pointer
+from fastgnet_kernels.vector import (
+    LANES,
+    any_lane,
+    first_lanes,
+    load,
+    load_masked,
+    minimum,
+    splat,
+    store,
+    total,
+    where,
+)
+
+
+class Own(Code):
+    # These two hold 1 or 0.
+    FED = auto()
+    FREE = auto()
+    # The part of λ⁻ that comes from other queues, as K assumes it.
+    INHIBITION = auto()
+    SOLUTION = auto()
+    PREVIOUS = auto()
+    SUMS = auto()
+    SPARE = auto()
+    # 1 at the queues whose saturation is on trial.
+    ON_TRIAL = auto()
+
+
+@inner
+def refine_leaks(network: Network, leak: Pointer) -> None:
+    """The probabilities of leaving, to full relative accuracy. One of a rounding or two counts as 0."""
+    p_plus, p_minus, n, _ = network
+    for row in range(n):
+        if leak[row] > 0.25:
+            continue
+        high = low = splat(0.0)
+        for at in range(0, n, LANES):
+            high, low = add_exactly(high, low, load_masked(p_plus[row], at, first_lanes(n - at)))
+            high, low = add_exactly(high, low, load_masked(p_minus[row], at, first_lanes(n - at)))
+        exact = shortfall(high, low)
+        leak[row] = exact if exact > 2.0 * EPSILON else 0.0
+
+
+@inner
+def evaluate(job: Job, network: Network) -> None:
+    """Route FLOW, fill IMAGE and set RESIDUAL."""
+    route(network, job.rows[Row.FLOW], job.rows[Row.PLUS], job.rows[Row.MINUS])
+    put_all(job, Gauge.RESIDUAL, measure(job, splat(1.0))[0])
+
+
+@inner
+def factor(job: Job, network: Network, sign: float) -> int:
+    """Factor K, with the identity in place of the other queues. Returns as `lu.factor` does."""
+    (p_plus, p_minus, n, square), rows, own = network, job.rows, own_rows(job)
+    for row in range(n):
+        share, lost = own[Own.FREE, row], splat(0.0)
+        for at in range(0, n, LANES):
+            lanes, free = first_lanes(n - at), load(own[Own.FREE], at) > 0.0
+            plus, minus = load_masked(p_plus[row], at, lanes), load_masked(p_minus[row], at, lanes)
+            weight = sign * load(rows[Row.Q], at)
+            store(square[row], at, where(free, share * coupling(plus, minus, weight), 0.0))
+            lost += where(free, minus * (1.0 + weight), plus + minus)
+        killed = (rows[Row.ARRIVALS_MINUS, row] + own[Own.INHIBITION, row]) / rows[Row.MU, row]
+        own[Own.SUMS, row] = rows[Row.LEAK, row] + killed + total(lost) if share else 1.0
+    return lu.factor(square, n, own[Own.SUMS], True)
+
+
+@inner
+def bound_error(job: Job, network: Network, sweeps: int) -> float:
+    """Set ERROR_BOUND, and return the condition. IMAGE and the flows must belong to q."""
+    rows = job.rows
+    job.state.has_shape = 0
+    allow_shape_sweeps(job, sweeps)
+    while True:
+        verdict, growing = weigh(job, every_lane())
+        if not any_lane(growing):
+            break
+        route(network, rows[Row.FLOW], rows[Row.SHAPE_PLUS], rows[Row.SHAPE_MINUS])
+    if not verdict.bound[0] < 1.0:
+        bound_by_balance(job, network.n)
+    return verdict.condition[0]
+
+
+@inner
+def _bound_by_best_shape(job: Job, network: Network, excess: float) -> None:
+    rows, own = job.rows, own_rows(job)
+    for at in range(0, job.length, LANES):
+        free, _ = roles(rows, at, excess)
+        store(own[Own.FREE], at, where(free, 1.0, 0.0))
+        store(own[Own.INHIBITION], at, load(rows[Row.MINUS], at))
+        store(
+            rows[Row.FLOW], at, where(free, load(rows[Row.ARRIVALS_PLUS], at) + load(rows[Row.PLUS], at), 0.0)
+        )
+    if factor(job, network, -1.0) != lu.NONSINGULAR:
+        return
+    lu.solve_left(network.square, network.n, rows[Row.FLOW])
+    route(network, rows[Row.FLOW], rows[Row.SHAPE_PLUS], rows[Row.SHAPE_MINUS])
+    for at in range(0, job.length, LANES):
+        store(rows[Row.SHAPE], at, load(rows[Row.FLOW], at) / load(rows[Row.MU], at))
+    put_all(job, Gauge.ERROR_BOUND, minimum(judge(job, excess).bound, get(job, Gauge.ERROR_BOUND)))
+
+
+@inner
+def bound_sharply(job: Job, network: Network) -> None:
+    """Set ERROR_BOUND, solving for the best shape if a few sweeps do not find a good one."""
+    if bound_error(job, network, 4 + network.n // 8) < 1e4 and job.gauges[Gauge.ERROR_BOUND, 0] < 1e-6:
+        return
+    # An overload that the error could undo proves nothing, so the second try counts such queues as free.
+    for excess in (8.0 * job.state.rounding, clear_excess(1e-6)):
+        _bound_by_best_shape(job, network, excess)
+        if job.gauges[Gauge.ERROR_BOUND, 0] < 0.25:
+            return

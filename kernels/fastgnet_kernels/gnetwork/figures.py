@@ -1,0 +1,57 @@
+"""Figures of a network that take no solve."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fastgnet_kernels.gnetwork.routing import LARGEST_FILLED_ORDER, NOTHING, Matrices, Routing, survey_dense
+from fastgnet_kernels.gnetwork.settings import Shape
+from fastgnet_kernels.gnetwork.workspace import EPSILON
+from fastgnet_kernels.memory import Array
+
+
+def member_of(routing: Any, shape: Shape, index: Shape) -> Routing:
+    """One network of a valid batch."""
+    if type(routing) is Matrices:
+        number = int(np.ravel_multi_index(index, shape)) if shape else 0
+        found: Any = survey_dense(*routing.member(shape, number), NOTHING, False)
+        return found
+    return routing if type(routing) is Routing else np.broadcast_to(routing, shape)[index]
+
+
+def flows(routing: Routing, sent: Array) -> tuple[Array, Array]:
+    """``sent @ P⁺`` and ``sent @ P⁻``."""
+    if routing.facts.dense:
+        return sent @ routing.matrices.p_plus, sent @ routing.matrices.p_minus
+    from fastgnet_kernels.gnetwork.sparse.network import network_of
+
+    return network_of(routing).routed(np.array(sent), 1)
+
+
+def full_inflow(mu: Array, routing: Any, shape: Shape) -> Array:
+    """μ P⁺."""
+    if type(routing) is Matrices:
+        return (mu[..., None, :] @ routing.p_plus)[..., 0, :]
+    sent = np.array(np.broadcast_to(mu, (*shape, mu.shape[-1])))
+    for index in np.ndindex(shape):
+        sent[index] = flows(member_of(routing, shape, index), sent[index])[0]
+    return sent
+
+
+def spectral_radius(routing: Routing, mu: Array, q: Array, lambda_minus: Array) -> float:
+    """Of diag(q) (diag(z) - P⁺)⁻¹ P⁻ on the unsaturated queues, with z = 1 + λ⁻ / μ; NaN if not found."""
+    from fastgnet_kernels.markov import mmatrix
+
+    killed, busy = lambda_minus / mu, (q > 0) & (q < 1)
+    if not (routing.facts.dense or routing.n <= LARGEST_FILLED_ORDER):
+        from fastgnet_kernels.gnetwork.sparse import derivatives
+
+        return derivatives.spectral_radius(routing, mu, q, killed)
+    if not busy.any():
+        return 0.0
+    p_plus, p_minus = (p[np.ix_(busy, busy)] for p in routing.matrices)
+    failed, factors = mmatrix.factor(p_plus, killed[busy] + np.maximum(1 - p_plus.sum(1), EPSILON))
+    failed, solved = (failed, p_minus) if failed else mmatrix.solve(factors, p_minus)
+    return np.nan if failed else float(np.abs(np.linalg.eigvals(q[busy, None] * solved)).max())

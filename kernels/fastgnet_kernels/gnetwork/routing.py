@@ -1,0 +1,234 @@
+"""The three forms in which the drivers take P⁺ and P⁻.
+
+`Matrices` are full arrays with any leading axes, which kernels check as they go. A `Routing` is one network,
+dense or sparse, that was surveyed once. A stack of sparse networks is an object array of those.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import namedtuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import empty
+
+from fastgnet_kernels.gnetwork.dense.checks import check_stack
+from fastgnet_kernels.gnetwork.sparse.csr import LINK_SECONDS, Csr
+from fastgnet_kernels.gnetwork.surveyed import layout
+from fastgnet_kernels.gnetwork.surveyed.layout import Facts
+from fastgnet_kernels.gnetwork.surveyed.survey import STACK_ORDER, survey_links
+from fastgnet_kernels.interrupt import interruptible
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.vector import LANES
+
+NOTHING = empty(0)
+# The row sums to rescale to 1: none.
+AS_GIVEN = 2.0, 0.0
+_NO_STARTS, _NO_COLUMNS = empty(0, np.int64), empty(0, np.int32)
+_Facts = namedtuple("_Facts", Facts.dtype.names or ())  # type: ignore[misc]
+_survey_length = layout.survey_length.py_func  # type: ignore[attr-defined]
+# Below this order the flows of a sparse network stay in cache, and a pass is too short to share.
+TILED_ORDER = 1 << 15
+# Up to here a sparse network is factored as a dense one, which is faster.
+LARGEST_FILLED_ORDER = 256
+
+
+class Matrices(NamedTuple):
+    p_plus: Array
+    p_minus: Array
+
+    @classmethod
+    def from_weights(cls, w_plus: Array, w_minus: Array, mu: Array) -> Matrices:
+        with np.errstate(all="ignore"):
+            return cls(w_plus / mu[..., None], w_minus / mu[..., None])
+
+    def rescaled(self, low: float, high: float) -> Matrices:
+        """With the rows whose sums lie between these divided by them."""
+        with np.errstate(all="ignore"):
+            sums = self.p_plus.sum(-1, keepdims=True) + self.p_minus.sum(-1, keepdims=True)
+            chosen = (sums >= low) & (sums <= high)
+            scale = np.where(chosen, sums, 1.0)
+            return Matrices(self.p_plus / scale, self.p_minus / scale) if chosen.any() else self
+
+    def fingerprint(self) -> float:
+        """A number that tells these from others, or NaN if they are invalid."""
+        plus, minus = self if self.p_plus.shape == self.p_minus.shape else np.broadcast_arrays(*self)
+        return check_stack(plus.ravel(), minus.ravel(), empty(plus.shape[-1]))
+
+    def member(self, shape: tuple[int, ...], number: int) -> Matrices:
+        """One network of the flattened batch."""
+        index = np.unravel_index(number, shape)
+        return Matrices(
+            *(
+                p[tuple(i % size for i, size in zip(index[len(shape) + 2 - p.ndim :], p.shape, strict=False))]
+                for p in self
+            )
+        )
+
+
+class Routing:
+    """Made by `survey_dense` or `survey_sparse`. What only some paths need is derived on first use."""
+
+    __slots__ = ("_canonical", "_facts", "_given", "_matrices", "_plan", "data", "derived", "n")
+
+    def __init__(self, data: Array, n: int, given: tuple[Any, Any]) -> None:
+        self.data, self.n, self._given = data, n, given
+        self._facts: Any = None
+        self._matrices: Any = None
+        self._plan: Any = None
+        self._canonical: Any = None
+        # What the sparse drivers keep.
+        self.derived: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The survey holds addresses.
+        return (survey_dense, (*self.matrices, NOTHING, True)) if self.facts.dense else (_restore, self.links)
+
+    @property
+    def facts(self) -> Facts:
+        if self._facts is None:
+            self._facts = _Facts._make(np.frombuffer(self.data, Facts.dtype, 1).item())
+        return self._facts
+
+    @property
+    def is_copy(self) -> bool:
+        """Whether it holds its own values, as a network that is solved many times does."""
+        return len(self.data) > _survey_length(self.n, 0)
+
+    def _values(self, side: int, given: Array | None) -> Array:
+        if given is not None:
+            return given
+        facts = self.facts
+        start = facts.copy_at + side * (-(-facts.plus_length // LANES) * LANES)
+        return self.data[start : start + (facts.minus_length if side else facts.plus_length)]
+
+    def _integers(self, start: int, dtype: type, count: int) -> Array:
+        return self.data[start:].view(dtype)[:count]
+
+    @property
+    def order(self) -> Array:
+        return self._integers(layout.order_at(self.n), np.int32, self.n)
+
+    @property
+    def links(self) -> tuple[Csr, Csr]:
+        """Views of a sparse network, and a copy of a dense one."""
+        return self.side(0), self.side(1)
+
+    def side(self, side: int) -> Csr:
+        if self.facts.dense:
+            full = self._full(side)
+            rows, columns = np.nonzero(full)
+            return Csr(
+                np.searchsorted(rows, np.arange(self.n + 1)), columns.astype(np.int32), full[rows, columns]
+            )
+        starts, (columns, given) = (
+            self._integers(layout.starts_at(self.n, side), np.int64, self.n + 1),
+            self._given[side],
+        )
+        return Csr(starts, columns, self._values(side, given))
+
+    @property
+    def matrices(self) -> Matrices:
+        """Views of a dense network, and a copy of a sparse one."""
+        if self._matrices is None:
+            self._matrices = Matrices(self._full(0), self._full(1))
+        return self._matrices
+
+    def _full(self, side: int) -> Array:
+        n = self.n
+        if self.facts.dense:
+            return self._values(side, self._given[side]).reshape(n, n)
+        starts, columns, values = self.side(side)
+        places = np.repeat(np.arange(0, n * n, n), np.diff(starts)) + columns
+        return np.bincount(places, values, n * n).astype(float, copy=False).reshape(n, n)
+
+    @property
+    def canonical(self) -> Routing:
+        """The same sparse network, with its entries sorted and its repeats added up."""
+        if self.facts.canonical:
+            return self
+        if self._canonical is None:
+            tidy = (links.matrix() for links in self.links)
+            plus, minus = (Csr(m.indptr.astype(np.int64), m.indices.astype(np.int32), m.data) for m in tidy)
+            # Adding repeats can round a full row up.
+            self._canonical = survey_sparse(plus, minus, NOTHING, True, False, (1.0 + 1e-15, 2.0))
+        return self._canonical
+
+    def standing_for(self, stack: Matrices) -> Routing:
+        """Make `matrices` the stack that this network was taken from."""
+        self._matrices = stack
+        return self
+
+    @property
+    def plan(self) -> Array:
+        """The links, packed for lanes."""
+        if self._plan is None:
+            from fastgnet_kernels.gnetwork.lanes import packing
+
+            scratch = empty(packing.scratch_length(self.n))
+            plan = empty(packing.outline_plan(self.data, scratch))
+            interruptible(packing.fill_plan, 1e-9 * len(plan))(self.data, scratch, plan)
+            self._plan = plan
+        return self._plan
+
+
+def survey_dense(
+    plus: Array,
+    minus: Array,
+    mu: Array,
+    copy: bool,
+    weights: bool = False,
+    rescaled: tuple[float, float] = AS_GIVEN,
+) -> Routing | None:
+    """None if the network or `mu`, which may be empty, is invalid. `weights` and `rescaled` need `copy`."""
+    n = len(plus)
+    given = plus.ravel(), minus.ravel()
+    data = empty(_survey_length(n, 2 * n * n if copy else 0))
+    scratch = NOTHING if n <= STACK_ORDER else empty(n + LANES)
+    status = survey_links(
+        data,
+        scratch,
+        mu,
+        given[0],
+        _NO_STARTS,
+        _NO_COLUMNS,
+        given[1],
+        _NO_STARTS,
+        _NO_COLUMNS,
+        n,
+        weights,
+        *rescaled,
+    )
+    return Routing(data, n, (None, None) if copy else given) if status == 0 else None
+
+
+def survey_sparse(
+    plus: Csr,
+    minus: Csr,
+    mu: Array,
+    copy: bool,
+    weights: bool = False,
+    rescaled: tuple[float, float] = AS_GIVEN,
+) -> Routing | None:
+    """As `survey_dense`. The routing keeps the columns themselves, even with `copy`."""
+    n, count = len(plus.starts) - 1, len(plus.values) + len(minus.values)
+    data = empty(_survey_length(n, count if copy else 0))
+    scratch = NOTHING if n <= STACK_ORDER else empty(n + LANES)
+    status = interruptible(survey_links, LINK_SECONDS * count)(
+        data, scratch, mu, plus.values, *plus[:2], minus.values, *minus[:2], n, weights, *rescaled
+    )
+    kept = tuple((links.columns, None if copy else links.values) for links in (plus, minus))
+    return Routing(data, n, (kept[0], kept[1])) if status == 0 else None
+
+
+def _restore(plus: Csr, minus: Csr) -> Routing | None:
+    return survey_sparse(Csr(*map(np.array, plus)), Csr(*map(np.array, minus)), NOTHING, True)
+
+
+def fingerprint(routing: Any) -> float:
+    if type(routing) is Routing:
+        return routing.data.item(0)
+    if type(routing) is Matrices:
+        return routing.fingerprint()
+    return math.fsum(fingerprint(each) * (1 + place) for place, each in enumerate(routing.flat))

@@ -1,0 +1,349 @@
+"""The steady state on plain arrays: which kernel takes which members, and what follows where one gives up.
+
+Vectors are C-contiguous float64 with the queues along the last axis; arrivals may have length 1 there.
+The way that a member takes depends on its network and the options, never on the other members.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import empty
+
+from fastgnet_kernels.gnetwork.batch import AUTO
+from fastgnet_kernels.gnetwork.dense.bracketing import run_fourneau
+from fastgnet_kernels.gnetwork.dense.factored import run_factored, squares_needed
+from fastgnet_kernels.gnetwork.dense.sweeping import route_part, run_sweeps
+from fastgnet_kernels.gnetwork.lanes import solve as lanes
+from fastgnet_kernels.gnetwork.lanes.choice import (
+    member_seconds,
+    sharing_members,
+    stack_fits_lanes,
+    suits_lanes,
+)
+from fastgnet_kernels.gnetwork.lanes.system import LARGEST_FACTORED_ORDER
+from fastgnet_kernels.gnetwork.lanes.tile import tile_length
+from fastgnet_kernels.gnetwork.members import work_length
+from fastgnet_kernels.gnetwork.problem import NO_MATRIX, Problem, Workspace, as_rows, shapes_of, share_out
+from fastgnet_kernels.gnetwork.routing import (
+    LARGEST_FILLED_ORDER,
+    NOTHING,
+    TILED_ORDER,
+    Matrices,
+    Routing,
+    survey_dense,
+)
+from fastgnet_kernels.gnetwork.settings import SHARED_ORDER, Settings, Shape, layout_of
+from fastgnet_kernels.gnetwork.surveyed.solve import run_surveyed
+from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge, Method
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
+
+_SWEEPING = frozenset({AUTO, int(Method.ANDERSON), int(Method.FEEDFORWARD)})
+_DENSE_KERNELS: dict[int, Any] = {
+    **dict.fromkeys(map(int, Method), run_factored),
+    **dict.fromkeys(_SWEEPING, run_sweeps),
+    int(Method.FOURNEAU): run_fourneau,
+}
+_FINAL = frozenset(map(int, (Status.CONVERGED, Status.OUT_OF_STEPS, Status.STALLED)))
+_HARD, _DEFERRED, _RUNNING = int(Status.HARD), int(Status.DEFERRED), int(Status.RUNNING)
+# Threads share out sparse networks of up to this many links, and work together on larger ones.
+_MOST_LINKS_ALONE = 200_000
+# Lanes spend their steps freely, so a smaller `max_iter` keeps members out of them.
+_LEAST_STEPS_IN_LANES = 100
+
+
+class Solution(NamedTuple):
+    # INVALID or CYCLIC if any member is; else some status other than CONVERGED, if a member has one.
+    status: int
+    # As in `Problem`.
+    out: Array
+    shape: Shape
+    traces: list[Array] | None
+
+
+def _squares(method: int) -> int:
+    return squares_needed(method) if _DENSE_KERNELS[method] is run_factored else 0
+
+
+def _off_the_stack(kernel: Any, inputs: tuple[Array, ...], call: Array, n: int, squares: int) -> int:
+    work, resume = empty(work_length(n, squares)), False
+    while (status := kernel(*inputs, work, call, 0, 1, resume)) == _RUNNING:
+        resume = True
+    return status
+
+
+def _run_one(kernel: Any, inputs: tuple[Array, ...], call: Array, n: int, squares: int) -> int:
+    status = kernel(*inputs, NOTHING, call, 0, 1, False)
+    return _off_the_stack(kernel, inputs, call, n, squares) if status == _RUNNING else status
+
+
+def solve_small(
+    mu: Array, p_plus: Array, p_minus: Array, plus: Array, minus: Array, q0: Array | None, settings: Settings
+) -> tuple[int, Array] | None:
+    """One dense network with no set-up. The output ends with Λ⁺, Λ⁻ and μ, which may be given with length 1.
+
+    The arrays may be of any kind. None means that `solve` must take over: they are not plain float64, or the
+    network is large or invalid.
+    """
+    method, n = settings.method, len(p_plus)
+    if n > settings.largest_short_order:
+        return None
+    out, call, kernel = empty(settings.output_rows * n + REPORT), settings.cold, _DENSE_KERNELS[method]
+    if q0 is not None:
+        out[:n], call = q0, settings.warm
+    status = kernel(mu, p_plus, p_minus, plus, minus, out, NOTHING, call, 0, 1, False)
+    if status == 0:
+        return 0, out
+    inputs = mu, p_plus, p_minus, plus, minus, out
+    if status == _RUNNING:
+        status = _off_the_stack(kernel, inputs, call, n, _squares(method))
+    if status == _DEFERRED:
+        routing = survey_dense(p_plus, p_minus, NOTHING, False)
+        return None if routing is None else solve_routed(mu, routing, plus, minus, q0, settings)
+    if status == _HARD:
+        status = _run_one(run_factored, inputs, settings.hard, n, 1)
+    return (status, out) if status in _FINAL else None
+
+
+def solve_routed(
+    mu: Array, routing: Routing, plus: Array, minus: Array, q0: Array | None, settings: Settings
+) -> tuple[int, Array] | None:
+    """`solve_small` for a surveyed network."""
+    n = routing.n
+    if n > settings.largest_short_order and (routing.facts.dense or n >= TILED_ORDER):
+        return None
+    if settings.method not in _SWEEPING:
+        filled = n <= LARGEST_FILLED_ORDER or routing.facts.dense
+        return solve_small(mu, *routing.matrices, plus, minus, q0, settings) if filled else None
+    out, call = empty(6 * n + REPORT), settings.cold
+    if q0 is not None:
+        out[:n], call = q0, settings.warm
+    status = run_surveyed(mu, routing.data, plus, minus, out, NOTHING, call, 0, 1, False)
+    if status == 0:
+        return 0, out
+    if status == _RUNNING:
+        status = _off_the_stack(run_surveyed, (mu, routing.data, plus, minus, out), call, n, 0)
+    if status == _HARD and routing.facts.head < n <= LARGEST_FILLED_ORDER:
+        status = _run_one(run_factored, (mu, *routing.matrices, plus, minus, out), settings.hard, n, 1)
+    elif status == _HARD:
+        problem = Problem((out[-n:], plus, minus), None, settings, (((n,),) * 3 + ((1, 1),) * 2,), ())
+        problem.out = out
+        _finish_hard(problem, routing, range(1), settings.workers)
+        status = int(problem.reports[0, Gauge.STATUS])
+    return (status, out) if status in _FINAL else None
+
+
+def _may_use_lanes(problem: Problem) -> bool:
+    settings = problem.settings
+    unhurried = settings.max_iter >= _LEAST_STEPS_IN_LANES or settings.method == Method.FEEDFORWARD
+    return bool(problem.shape) and unhurried and not settings.trace_length
+
+
+def _lanes_have_method(method: int, n: int, head: int) -> bool:
+    if method == AUTO or method == Method.FEEDFORWARD:
+        return method == AUTO or head == n
+    return not head and (
+        method == Method.ANDERSON or (method == Method.NEWTON and n <= LARGEST_FACTORED_ORDER)
+    )
+
+
+def _in_lanes(problem: Problem, plan: Array, stacks: tuple[Array, Array], links: int, span: range) -> int:
+    (mu, plus, minus), n, out = problem.given, problem.n, problem.out
+    inputs, call = (
+        (plan, *stacks, mu.ravel(), plus.ravel(), minus.ravel(), out),
+        problem.call(problem.settings.method),
+    )
+    return share_out(
+        lambda work, first, stop: lanes.solve_members(*inputs, work, call, n, first, stop),
+        tile_length(n, not len(plan)),
+        span.start,
+        span.stop,
+        member_seconds(n, links),
+        problem.settings.workers,
+        LANES,
+    )
+
+
+def _by_dense_kernel(
+    problem: Problem, matrices: Matrices, method: int, span: range, workers: int, only_hard: bool = False
+) -> None:
+    costs = problem.n**2, _squares(method)
+    problem.run_members(_DENSE_KERNELS[method], as_rows(matrices), method, costs, span, workers, only_hard)
+
+
+def _route_on_threads(matrices: Matrices, workers: int, work: Workspace) -> None:
+    n = matrices.p_plus.shape[-1]
+    width, (p_plus, p_minus) = -(-n // (2 * LANES * workers)) * 2 * LANES, as_rows(matrices)
+
+    def route(first: int, stop: int) -> None:
+        route_part(p_plus, p_minus, work.data, first * width, min(stop * width, n))
+
+    run_slices(route, -(-n // width), seconds_each=SLICE_SECONDS, workers=workers)
+
+
+def _each_sparse(
+    problem: Problem,
+    steps: Callable[[Problem, Routing, int, int], Iterator[None]],
+    routing: Routing,
+    chosen: Any,
+    workers: int,
+) -> None:
+    """Run ``steps(problem, routing, member, workers)`` for the chosen members."""
+    links = routing.n + routing.facts.links
+    across = workers if len(chosen) > 1 and links <= _MOST_LINKS_ALONE else 1
+
+    def task(first: int, stop: int) -> Iterator[None]:
+        for member in chosen[first:stop]:
+            yield from steps(problem, routing, member, workers if across == 1 else 1)
+
+    run_slices(task, len(chosen), seconds_each=1e-3 + 2e-7 * links, workers=across)
+
+
+def _sparse() -> Any:
+    """Loaded on first use, which spares a program with only dense networks its import time."""
+    from fastgnet_kernels.gnetwork.sparse import solve
+
+    return solve
+
+
+def _sweep_alone(
+    problem: Problem, routing: Routing, span: range, workers: int, only_hard: bool = False
+) -> None:
+    facts, method, n = routing.facts, problem.settings.method, routing.n
+    direct = facts.head == n and method != Method.ANDERSON
+    if facts.needs_precision and direct:
+        problem.reports[span.start : span.stop, Gauge.STATUS] = Status.HARD
+    elif not (facts.dense or direct) and (facts.needs_precision or n >= TILED_ORDER):
+        _each_sparse(problem, _sparse().by_sweeps, routing, span, workers)
+    elif facts.whole and problem.count == 1 and workers > 1 and n >= SHARED_ORDER:
+        route = functools.partial(_route_on_threads, routing.matrices, workers)
+        for _ in problem.steps_routed_by(route, run_surveyed, (routing.data,), 0, only_hard):
+            pass
+    else:
+        costs = facts.links * (1 if facts.dense else 4), 0
+        problem.run_members(run_surveyed, (routing.data,), method, costs, span, workers, only_hard)
+
+
+def _finish_hard(problem: Problem, routing: Routing, span: range, workers: int) -> None:
+    """Members that sweeps, or a plain direct pass, could not bring to `tol`."""
+    hard = problem.with_status(Status.HARD, span.start, span.stop)
+    if not hard:
+        return
+    if problem.settings.method == Method.ANDERSON:
+        _sweep_alone(problem, routing, span, workers, True)
+    elif routing.facts.head == routing.n:
+        _each_sparse(problem, _sparse().by_precise_pass, routing, hard, workers)
+    elif routing.facts.dense or routing.n <= LARGEST_FILLED_ORDER:
+        _by_dense_kernel(problem, routing.matrices, Method.NEWTON, span, workers, True)
+    else:
+        _each_sparse(problem, _sparse().by_newton_after_sweeps, routing, hard, workers)
+
+
+def _solve_network(problem: Problem, routing: Routing, span: range, workers: int, in_lanes: bool) -> bool:
+    """These members share one network. Returns true only if all of them converged."""
+    method, facts, n = problem.settings.method, routing.facts, routing.n
+    if in_lanes and suits_lanes(facts) and _lanes_have_method(method, n, facts.head):
+        if _in_lanes(problem, routing.plan, (NO_MATRIX, NO_MATRIX), facts.links, span) == Status.CONVERGED:
+            return True
+        for member in problem.with_status(Status.DEFERRED, span.start, span.stop):
+            _sweep_alone(problem, routing, range(member, member + 1), 1)
+    elif method == Method.FEEDFORWARD and facts.head < n:
+        problem.reports[span.start : span.stop, Gauge.STATUS] = Status.CYCLIC
+    elif method in _SWEEPING:
+        _sweep_alone(problem, routing, span, workers)
+    elif facts.dense or n <= LARGEST_FILLED_ORDER:
+        _by_dense_kernel(problem, routing.matrices, method, span, workers)
+    else:
+        _each_sparse(problem, _sparse().by_named_method, routing, span, workers)
+    _finish_hard(problem, routing, span, workers)
+    return False
+
+
+def _survey_and_solve(
+    problem: Problem, matrices: Matrices, span: range, workers: int, in_lanes: bool
+) -> bool:
+    routing = survey_dense(*matrices.member(problem.shape, span.start), NOTHING, False)
+    if routing is None:
+        problem.reports[span.start : span.stop, Gauge.STATUS] = Status.INVALID
+        return False
+    # Kernels that take full matrices find each member's in the stack.
+    return _solve_network(problem, routing.standing_for(matrices), span, workers, in_lanes)
+
+
+def _solve_matrices(problem: Problem, matrices: Matrices) -> bool:
+    (method, workers), n, everyone = (
+        (problem.settings.method, problem.settings.workers),
+        problem.n,
+        range(problem.count),
+    )
+    may_use_lanes, sharing = _may_use_lanes(problem), sharing_members(matrices, problem.shape)
+    if may_use_lanes and sharing and (method in _SWEEPING or method == Method.NEWTON):
+        runs = [everyone[first : first + sharing] for first in everyone[::sharing]]
+        return all([_survey_and_solve(problem, matrices, run, workers, True) for run in runs])  # noqa: C419
+    if may_use_lanes and stack_fits_lanes(n) and _lanes_have_method(method, n, 0):
+        if _in_lanes(problem, NOTHING, as_rows(matrices), n * n, everyone) == Status.CONVERGED:
+            return True
+    elif problem.count == 1 and workers > 1 and n >= SHARED_ORDER and method in _SWEEPING:
+        route = functools.partial(_route_on_threads, matrices, workers)
+        for _ in problem.steps_routed_by(route, run_sweeps, as_rows(matrices), 0):
+            pass
+    else:
+        _by_dense_kernel(problem, matrices, method, everyone, workers)
+    if problem.with_status(Status.HARD, 0, problem.count):
+        _by_dense_kernel(
+            problem, matrices, method if method == Method.ANDERSON else Method.NEWTON, everyone, workers, True
+        )
+    deferred = problem.with_status(Status.DEFERRED, 0, problem.count)
+    if deferred and matrices.p_plus.ndim == matrices.p_minus.ndim == 2:
+        return _survey_and_solve(problem, matrices, everyone, workers, False)
+    for member in deferred:
+        _survey_and_solve(problem, matrices, range(member, member + 1), workers, False)
+    return False
+
+
+def _solve_sparse_stack(problem: Problem, stack: Any) -> bool:
+    routings, workers = np.broadcast_to(stack, problem.shape).ravel(), problem.settings.workers
+    links = max(each.n + each.facts.links for each in stack.flat)
+    across = workers if links <= _MOST_LINKS_ALONE else 1
+
+    def task(first: int, stop: int) -> Iterator[None]:
+        for member in range(first, stop):
+            _solve_network(
+                problem, routings[member], range(member, member + 1), workers if across == 1 else 1, False
+            )
+            yield
+
+    run_slices(task, problem.count, seconds_each=5e-5 + 5e-8 * links, workers=across)
+    return False
+
+
+def solve(
+    mu: Array, routing: Any, plus: Array, minus: Array, q0: Array | None, settings: Settings
+) -> Solution | None:
+    """`routing` has one of the forms in `routing.py`. None if the leading axes do not broadcast."""
+    plus_shape, minus_shape, stack = shapes_of(routing)
+    shapes = (
+        (mu.shape, plus.shape, minus.shape, plus_shape, minus_shape),
+        stack,
+        () if q0 is None else q0.shape[:-1],
+    )
+    layout = layout_of(*shapes)
+    if layout is None:
+        return None
+    problem = Problem((mu, plus, minus), q0, settings, shapes, layout[0])
+    if not problem.count:
+        converged = True
+    elif type(routing) is Routing:
+        converged = _solve_network(
+            problem, routing, range(problem.count), settings.workers, _may_use_lanes(problem)
+        )
+    else:
+        converged = (_solve_matrices if type(routing) is Matrices else _solve_sparse_stack)(problem, routing)
+    status = Status.CONVERGED if converged else int(problem.reports[:, Gauge.STATUS].max())
+    return Solution(status, problem.out, problem.shape, problem.traces)

@@ -1,0 +1,68 @@
+"""One sparse matrix as kernels take it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastgnet_kernels.gnetwork.sparse import links as kernels
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.workers import run_slices
+
+# Roughly what it costs to follow a link that misses the cache.
+LINK_SECONDS = 1e-8
+
+
+def in_slices(kernel: Callable[..., Any], count: int, links: int, *arguments: Any, **options: int) -> None:
+    """Call ``kernel(*arguments, first, stop)`` over `count` items that hold `links` links in all."""
+    if count + links < 1_000_000 and options.get("workers", 1) == 1:
+        kernel(*arguments, 0, count)
+    else:
+        run_slices(
+            partial(kernel, *arguments), count, seconds_each=LINK_SECONDS * (1 + links / count), **options
+        )
+
+
+class Csr(NamedTuple):
+    """One square matrix. Within a row, entries come in any order, may be zero and may repeat a column."""
+
+    starts: NDArray[np.int64]
+    columns: NDArray[np.int32]
+    values: Array
+
+    def run(self, kernel: Callable[..., Any], *arguments: Any, **options: int) -> None:
+        in_slices(kernel, len(self.starts) - 1, len(self.values), tuple(self), *arguments, **options)
+
+    def times(self, vector: Array, own: Array | None = None) -> Array:
+        """Σⱼ P[i, j] (vector[j] - own[i]); without `own`, the plain product."""
+        result = np.empty(len(vector))
+        self.run(kernels.gather, np.zeros(len(vector)) if own is None else own, vector, result)
+        return result
+
+    def row_sums(self) -> Array:
+        return self.times(np.ones(len(self.starts) - 1))
+
+    def by_row(self, vector: NDArray[Any]) -> NDArray[Any]:
+        """For each link, the value at its row."""
+        return np.repeat(vector, np.diff(self.starts))
+
+    def matrix(self) -> Any:
+        """A `csr_array` of its own, sorted and without repeats."""
+        from scipy import sparse
+
+        n, bands = len(self.starts) - 1, []
+
+        def add_band(first: int, stop: int) -> None:
+            part = slice(self.starts[first], self.starts[stop])
+            starts = self.starts[first : stop + 1] - part.start
+            narrow = starts.astype(np.int32) if starts[-1] < 2**31 else starts
+            arrays = self.values[part], self.columns[part], narrow
+            bands.append(sparse.csr_array(arrays, shape=(stop - first, n), copy=True))
+            bands[-1].sum_duplicates()
+
+        in_slices(add_band, n, 2 * len(self.values))
+        return bands[0] if len(bands) == 1 else sparse.vstack(bands, format="csr")

@@ -1,0 +1,122 @@
+"""One member of a large sparse network, under way in a Python driver."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from fastgnet_kernels.gnetwork.fourneau import Bracket
+from fastgnet_kernels.gnetwork.problem import Problem, Workspace
+from fastgnet_kernels.gnetwork.routing import Routing
+from fastgnet_kernels.gnetwork.sparse import steps
+from fastgnet_kernels.gnetwork.sparse.csr import LINK_SECONDS
+from fastgnet_kernels.gnetwork.sparse.network import Mask, SparseNetwork, network_of
+from fastgnet_kernels.gnetwork.surveyed.layout import rounding_of
+from fastgnet_kernels.gnetwork.workspace import EVERY_LANE, REPORT, ROWS_AT, SHARED_ROWS, Gauge, Method, Row
+from fastgnet_kernels.interrupt import interruptible
+from fastgnet_kernels.memory import Array
+
+# A method pauses after each step, and returns a status.
+Steps = Generator[None, None, int]
+
+
+def take_sums(rows: Array, sums: Array) -> None:
+    """Fill PLUS and MINUS from flows in twice the usual precision."""
+    n = len(sums)
+    rows[Row.PLUS, :n], rows[Row.MINUS, :n] = sums[:, 0] + sums[:, 1], sums[:, 2] + sums[:, 3]
+
+
+def route_q_precisely(network: SparseNetwork, rows: Array, q: Array) -> Array:
+    return network.route_precisely(rows, np.stack([q[: network.n], np.zeros(network.n)], 1))
+
+
+class Job(Workspace):
+    """``job[row]`` is one of the vectors that `Row` names."""
+
+    def __init__(self, problem: Problem, routing: Routing, member: int, workers: int, goes_on: bool) -> None:
+        """With `goes_on`, it starts from the member's answer so far."""
+        settings, facts = problem.settings, routing.facts
+        super().__init__(routing.n, settings.trace_length)
+        self.routing, self.network, self.n, self.workers = routing, network_of(routing), routing.n, workers
+        self.tol, self.rounding = settings.tol, rounding_of(facts.terms, facts.largest_excess)
+        self.data[:ROWS_AT] = self.rows[:, self.n :] = 0.0
+        self.rows[Row.MU, self.n :] = 1.0
+        state = self.state
+        state["tol"], state["max_iter"], state["trace_length"] = self.tol, settings.max_iter, len(self.trace)
+        state["rounding"] = self.rounding
+        self[Row.MU], self[Row.ARRIVALS_PLUS], self[Row.ARRIVALS_MINUS] = problem.rates_of(member)
+        self[Row.LEAK] = self.network.shortfall
+        self.gauges[Gauge.ITERATIONS] = problem.reports[member, Gauge.ITERATIONS] if goes_on else 0.0
+        self.is_warm = goes_on or problem.q0 is not None
+        self[Row.Q] = problem.answers[0, member] if self.is_warm else 0.0
+        self.is_valid = steps.begin(self.data, self.n, self.is_warm)
+
+    def __getitem__(self, row: int) -> Array:
+        return self.rows[row, : self.n]
+
+    def __setitem__(self, row: int, values: Any) -> None:
+        self.rows[row, : self.n] = values
+
+    def own(self, row: int) -> Array:
+        return self[SHARED_ROWS + row]
+
+    @property
+    def steps(self) -> int:
+        return int(self.gauges[Gauge.ITERATIONS, 0])
+
+    @property
+    def has_shape(self) -> bool:
+        return bool(self.state["has_shape"])
+
+    def fed(self) -> Mask:
+        """The queues that a positive customer can reach."""
+        interruptible(steps.find_fed, LINK_SECONDS * self.network.count)(self.data, self.routing.data)
+        return self.own(Bracket.UPPER) > 0
+
+    def drain(self) -> Array:
+        """μ + λ⁻."""
+        return self[Row.MU] + self[Row.ARRIVALS_MINUS] + self[Row.MINUS]
+
+    def set_q(self, q: Array) -> None:
+        self[Row.Q] = q
+        np.multiply(q, self[Row.MU], out=self[Row.FLOW])
+
+    def count_step(self, error: float) -> bool:
+        """Record one iteration; true if it was the last one allowed."""
+        self.trace[self.steps : self.steps + 1] = error
+        self.gauges[Gauge.ITERATIONS] += 1
+        return bool(self.steps >= self.state["max_iter"])
+
+    def take_sums(self, sums: Array) -> None:
+        take_sums(self.rows, sums)
+
+    def measure(self) -> float:
+        """Fill IMAGE and set the residual."""
+        steps.measure(self.data, self.n)
+        return float(self.gauges[Gauge.RESIDUAL, 0])
+
+    def route_shape(self) -> None:
+        """FLOW holds the shape times μ."""
+        self.network.route(self[Row.FLOW], self[Row.SHAPE_PLUS], self[Row.SHAPE_MINUS], self.workers)
+        self.state["has_shape"] = EVERY_LANE
+
+    def judge(self, excess: float) -> float:
+        """The bound that the shape proves as it stands."""
+        return steps.weigh(self.data, self.n, excess)[1]
+
+    def certify(self, sweeps: int) -> float:
+        """Set the error bound, and return the condition. FLOW is overwritten."""
+        self.gauges[Gauge.SHAPE_SWEEPS], self.gauges[Gauge.SPREAD] = sweeps, 0.0
+        while (verdict := steps.weigh(self.data, self.n, 0.0))[2]:
+            self.route_shape()
+        return verdict[0]
+
+    def unload(self, problem: Problem, member: int, status: int) -> None:
+        answers, self.gauges[Gauge.STATUS] = problem.answers[:, member], status
+        answers[0], problem.reports[member] = self[Row.Q], self.gauges[:REPORT, 0]
+        np.add(self[Row.ARRIVALS_PLUS], self[Row.PLUS], out=answers[1])
+        np.add(self[Row.ARRIVALS_MINUS], self[Row.MINUS], out=answers[2])
+        if problem.settings.method == Method.FOURNEAU:
+            problem.bounds[:, member] = self.own(Bracket.LOWER), self.own(Bracket.UPPER)

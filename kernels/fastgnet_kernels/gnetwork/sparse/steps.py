@@ -1,0 +1,105 @@
+"""The shared steps of a job, as entry points for the Python drivers of large sparse networks."""
+
+from __future__ import annotations
+
+from fastgnet_kernels.compile import inline, kernel
+from fastgnet_kernels.gnetwork import bound, equation, fourneau
+from fastgnet_kernels.gnetwork.batch import valid_rates
+from fastgnet_kernels.gnetwork.members import carve_one, work_length
+from fastgnet_kernels.gnetwork.reach import mark_fed
+from fastgnet_kernels.gnetwork.sparse.links import CsrArrays, opened
+from fastgnet_kernels.gnetwork.surveyed.layout import positive_links, survey_in
+from fastgnet_kernels.gnetwork.workspace import Gauge, Job, every_lane, own_rows, put_all
+from fastgnet_kernels.memory import Array, pointer
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.vector import all_lanes, any_lane, splat
+
+
+@inline
+def _job(work: Array, n: int) -> Job:
+    return carve_one(pointer(work), n, pointer(work) + work_length(n, 0))[0]
+
+
+@kernel
+def begin(work: Array, n: int, warm: bool) -> bool:
+    """Set the first q; false if the rates are invalid."""
+    job = _job(work, n)
+    equation.start(job, warm)
+    return all_lanes(valid_rates(job.rows, job.length, warm))
+
+
+@kernel
+def measure(work: Array, n: int) -> None:
+    job = _job(work, n)
+    put_all(job, Gauge.RESIDUAL, equation.measure(job, splat(1.0))[0])
+
+
+@kernel
+def find_fed(work: Array, data: Array) -> None:
+    """Mark the queues that are fed in the row where Fourneau's upper bound starts."""
+    survey = survey_in(pointer(data))
+    job = _job(work, survey.n)
+    mark_fed(
+        positive_links,
+        survey,
+        job,
+        own_rows(job)[fourneau.Bracket.UPPER],
+        own_rows(job)[fourneau.Bracket.LOWER],
+    )
+
+
+@kernel
+def weigh(work: Array, n: int, excess: float) -> tuple[float, float, bool]:
+    """The condition, the bound, and whether the shape has grown. An `excess` judges it as it stands."""
+    job = _job(work, n)
+    if excess:
+        verdict = bound.judge(job, excess)
+        return verdict.condition[0], verdict.bound[0], False
+    verdict, growing = bound.weigh(job, every_lane())
+    if not (any_lane(growing) or verdict.bound[0] < 1.0):
+        bound.bound_by_balance(job, n)
+    return verdict.condition[0], job.gauges[Gauge.ERROR_BOUND, 0], any_lane(growing)
+
+
+@kernel
+def tighten(work: Array, n: int, first: bool) -> int:
+    """Begin Fourneau's iteration, or take one step."""
+    if first:
+        fourneau.begin(_job(work, n))
+        return Status.RUNNING
+    return fourneau.tighten(_job(work, n))
+
+
+@kernel
+def widen(work: Array, n: int, condition: float) -> None:
+    fourneau.widen(_job(work, n), condition)
+
+
+@kernel
+def drain_locally(
+    plus: CsrArrays, mu: Array, drain: Array, arriving: Array, q: Array, ring: Array, count: int, visits: int
+) -> None:
+    """Lower q to λ⁺ / (μ + λ⁻) at the first `count` queues of `ring`, and wherever that is felt next.
+
+    It costs only as much as the region that changes, and ends after following `visits` links. While a
+    queue is in the ring, its entry in `drain` is negated.
+    """
+    (starts, columns, values), n, head = opened(plus), len(q), 0
+    for place in range(count):
+        drain[ring[place]] *= -1.0
+    while count and visits > 0:
+        queue = ring[head]
+        head, count = head + 1 if head + 1 < n else 0, count - 1
+        drain[queue] *= -1.0
+        fall = q[queue] - max(arriving[queue], 0.0) / drain[queue]
+        if not fall > 1e-12 * q[queue]:
+            continue
+        q[queue] -= fall
+        visits -= 1 + starts[queue + 1] - starts[queue]
+        for entry in range(starts[queue], starts[queue + 1]):
+            target = columns[entry]
+            arriving[target] -= fall * mu[queue] * values[entry]
+            if drain[target] > 0.0:
+                drain[target] *= -1.0
+                ring[head + count if head + count < n else head + count - n] = target
+                count += 1

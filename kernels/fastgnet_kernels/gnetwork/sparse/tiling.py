@@ -1,0 +1,62 @@
+"""A copy of a large sparse matrix in tiles, and the routing through it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastgnet_kernels.gnetwork.sparse import tiles
+from fastgnet_kernels.gnetwork.sparse.csr import Csr, in_slices
+from fastgnet_kernels.memory import Array
+
+_BAND = 1 << tiles.TILE_BITS
+_MOST_COLUMN_BITS = 14
+# From this many parts on, their flows are fetched for a group at a time.
+_MANY_PARTS, _GROUP = 160, 48
+_PAGE = 4096
+
+
+def _paged_in(count: int, dtype: type) -> NDArray[Any]:
+    """Tiles are filled all over at once, so the first slice would wait for every page."""
+    array: NDArray[Any] = np.empty(count, dtype)
+    in_slices(lambda first, stop: array[first : stop : _PAGE // array.itemsize].fill(0), count, 0)
+    return array
+
+
+class Tiles:
+    """Of one matrix, or of two with the same pattern."""
+
+    def __init__(self, matrices: list[Csr], workers: int) -> None:
+        n, count = len(matrices[0].starts) - 1, len(matrices[0].values)
+        self._bits, options = (
+            min(n.bit_length() - 4, _MOST_COLUMN_BITS),
+            {"workers": workers, "multiple": _BAND},
+        )
+        sizes, places = np.zeros((-(-n // _BAND), -(-n >> self._bits)), np.int64), _paged_in(count, np.uint32)
+        matrices[0].run(tiles.count_tiles, self._bits, sizes, **options)
+        self._begins = np.ascontiguousarray(np.cumsum(sizes.T).reshape(sizes.T.shape).T) - sizes
+        copies = [(self._begins.copy(), places, _paged_in(count, np.float64)) for _ in matrices]
+        for links, copy in zip(matrices, copies, strict=True):
+            links.run(tiles.fill_tiles, self._bits, copy, **options)
+        self._first, self._twin = copies[0], copies[1][2] if len(copies) > 1 else np.empty(0)
+
+    def route(self, flow: Array, routed: tuple[Array, Array], workers: int) -> None:
+        """The second of `routed` is filled only if there are two matrices."""
+        (ends, places, _), begins = self._first, self._begins
+        parts = begins.shape[1]
+        # Where links stay near the diagonal, a part reads few flows as it is.
+        fetching = parts >= _MANY_PARTS and int(np.count_nonzero(ends - begins)) > ends.size // 2
+
+        def route_parts(first: int, stop: int) -> None:
+            scratch, flows = np.empty((1 << self._bits, 2)), flow
+            if fetching:
+                flows = np.empty(ends[-1, stop - 1] - begins[0, first])
+                tiles.fetch_flows(self._first, begins, flow, flows, first, stop)
+            for part in range(first, stop):
+                own = flows[begins[0, part] - begins[0, first] :] if fetching else flow
+                tiles.scatter_tiles(self._first, begins, self._twin, own, fetching, part, scratch, routed)
+
+        work = (len(places) + len(flow)) // 2
+        in_slices(route_parts, parts, work, workers=workers, multiple=_GROUP if fetching else 1)

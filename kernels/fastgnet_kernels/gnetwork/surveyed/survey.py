@@ -1,0 +1,264 @@
+"""Check a network's links, copy them if need be, and note their structure, all in about one pass."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from numba import types
+
+from fastgnet_kernels.compile import VECTOR, inline, inner, kernel_for
+from fastgnet_kernels.gnetwork.bound import row_slack
+from fastgnet_kernels.gnetwork.dense.checks import has_source
+from fastgnet_kernels.gnetwork.reach import SCATTERED
+from fastgnet_kernels.gnetwork.surveyed.layout import (
+    Facts,
+    Side,
+    Survey,
+    matrices_of,
+    span,
+    survey_in,
+    survey_length,
+)
+from fastgnet_kernels.gnetwork.surveyed.order import count_senders, find_order
+from fastgnet_kernels.gnetwork.workspace import EPSILON, LARGEST_RATE, SMALLEST_MU
+from fastgnet_kernels.linalg.compensated import add_exactly, shortfall
+from fastgnet_kernels.linalg.dense import fill
+from fastgnet_kernels.memory import Array, Pointer, location, matrix, pointer, stack
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.structs import overlay
+from fastgnet_kernels.vector import (
+    LANES,
+    Vector,
+    any_lane,
+    first_lanes,
+    lane_numbers,
+    lanes_of,
+    load_indices,
+    load_masked,
+    load_up_to,
+    minimum,
+    padded,
+    splat,
+    store,
+    store_masked,
+    total,
+)
+
+# Scratch for networks of up to this many queues is on the stack.
+STACK_ORDER = 2040
+_SCRATCH, _FACTS = STACK_ORDER + LANES, Facts.size
+# Plain sums of this many more terms than the average queue has can round badly enough to matter.
+_MOST_PLAIN_TERMS = 64
+_MATRIX = VECTOR, types.int64[::1], types.int32[::1]
+
+
+class Rule(NamedTuple):
+    """How the given numbers become probabilities. Anything but the identity needs a copy."""
+
+    copy: bool
+    # Each row is divided by its μ.
+    weights: bool
+    # A row whose sum lies between these is divided by it.
+    low: float
+    high: float
+
+
+@inline
+def _take_values(
+    source: Pointer, target: Pointer, count: int, divisor: float, copy: bool
+) -> tuple[Vector, Vector]:
+    """Returns lanewise sums, which are NaN after a negative entry, and sums that depend on the order."""
+    sums = least = ordered = splat(0.0)
+    reciprocal = 1.0 / divisor
+    for at in range(0, count, LANES):
+        values = load_up_to(source, at, count - at)
+        if copy:
+            # One correction makes the product a quotient, at a third of the cost.
+            rough = values * reciprocal
+            values = rough + (values - rough * divisor) * reciprocal
+            if count - at >= LANES:
+                store(target, at, values)
+            else:
+                store_masked(target, at, values, first_lanes(count - at))
+        sums, least, ordered = sums + values, minimum(least, values), 0.9999 * ordered + values
+    return splat(math.nan) if any_lane(least < 0.0) else sums, ordered
+
+
+@inline
+def _trim(side: Side, row: int, n: int) -> None:
+    """Leave out the vectors of zeros at both ends of a full row."""
+    values, first, stop = side.values + row * n, 0, padded(n)
+    while stop and not any_lane(load_up_to(values, stop - LANES, n - stop + LANES) > 0.0):
+        stop -= LANES
+    while first < stop and not any_lane(load_up_to(values, first, n - first) > 0.0):
+        first += LANES
+    side.starts[row], side.runs[2 * row], side.runs[2 * row + 1] = (
+        row * n + first,
+        first,
+        min(stop, n) - first,
+    )
+
+
+@inline
+def _take_columns(survey: Survey, side: Side, row: int, start: int, count: int) -> float:
+    """Returns a sum that depends on the columns, or NaN if one is out of range."""
+    columns, facts, sums = side.columns + start, survey.facts, splat(0.0)
+    stray = gaps = unsorted = lanes_of(0)
+    for at in range(0, count, LANES):
+        lanes, pairs = first_lanes(count - at), first_lanes(count - at - 1)
+        targets = load_indices(columns, at, lanes)
+        stray |= (targets < 0.0) | (targets >= survey.n)
+        steps = load_indices(columns, at + 1, pairs) - targets
+        gaps, unsorted = gaps | pairs & (steps > 1.0), unsorted | pairs & (steps < 1.0)
+        sums += targets
+    is_run = count >= LANES and not any_lane(gaps | unsorted)
+    facts.canonical &= not any_lane(unsorted)
+    facts.runs += is_run
+    side.starts[row], side.starts[row + 1] = start, start + count
+    side.runs[2 * row], side.runs[2 * row + 1] = columns[0] if is_run else SCATTERED, count
+    return math.nan if any_lane(stray) else total(sums * (lane_numbers() + 3.0)) / (count * survey.n + 1.0)
+
+
+@inner
+def _exact_leak(survey: Survey, row: int) -> float:
+    high = low = splat(0.0)
+    for side in (survey.plus, survey.minus):
+        values, _, _, count = span(side, row)
+        for at in range(0, count, LANES):
+            high, low = add_exactly(high, low, load_masked(values, at, first_lanes(count - at)))
+    return shortfall(high, low)
+
+
+@inner
+def _rescale(survey: Survey, row: int, row_sum: float) -> None:
+    for side in (survey.plus, survey.minus):
+        values, _, _, count = span(side, row)
+        for entry in range(count):
+            values[entry] /= row_sum
+    survey.killing[row] /= row_sum
+
+
+@inner
+def _take_side(
+    survey: Survey, side: Side, given: Side, length: int, row: int, divisor: float, copy: bool
+) -> float:
+    """Returns the row's sum, or NaN if it is bad."""
+    n, facts = survey.n, survey.facts
+    start, stop = (row * n, row * n + n) if facts.dense else (given.starts[row], given.starts[row + 1])
+    if not 0 <= start <= stop <= length:
+        return math.nan
+    sums, ordered = _take_values(given.values + start, side.values + start, stop - start, divisor, copy)
+    mark = 0.0
+    if facts.dense:
+        _trim(side, row, n)
+    else:
+        mark = _take_columns(survey, side, row, start, stop - start)
+    weight = 1.0 + (row * 2654435761 + facts.links >> 5 & 0xFFFF) / 65536.0
+    facts.fingerprint += weight * (mark + total(ordered * (lane_numbers() + 2.0) * (lane_numbers() + 0.3)))
+    facts.links += side.runs[2 * row + 1]
+    return total(sums) + 0.0 * mark
+
+
+@inner
+def _are_twins(survey: Survey) -> bool:
+    plus, minus, differ = survey.plus, survey.minus, False
+    for row in range(survey.n + 1):
+        differ |= plus.starts[row] != minus.starts[row]
+    for entry in range(0 if differ else plus.starts[survey.n]):
+        differ |= plus.columns[entry] != minus.columns[entry]
+    return not differ
+
+
+@inner
+def take_survey(
+    data: Pointer, n: int, plus: Side, minus: Side, mu: Pointer, rule: Rule, scratch: Pointer
+) -> int:
+    """The facts hold `dense` and the lengths, and are otherwise zero. `scratch` has n + LANES floats."""
+    facts, target = overlay(Facts, data), data + survey_length(n, 0)
+    facts.n, facts.canonical = n, True
+    facts.copy_at = survey_length(n, 0) + (-location(target) >> 3 & LANES - 1)
+    target = data + facts.copy_at
+    facts.plus_values = location(target if rule.copy else plus.values)
+    facts.minus_values = location(target + padded(facts.plus_length) if rule.copy else minus.values)
+    facts.plus_columns, facts.minus_columns = location(plus.columns), location(minus.columns)
+    survey, longest = survey_in(data), 0
+    for row in range(n):
+        divisor = mu[row] if rule.weights else 1.0
+        passed = _take_side(survey, survey.plus, plus, facts.plus_length, row, divisor, rule.copy)
+        killing = _take_side(survey, survey.minus, minus, facts.minus_length, row, divisor, rule.copy)
+        row_sum, survey.killing[row] = passed + killing, killing
+        if not row_sum < math.inf:
+            return Status.INVALID
+        if rule.low <= row_sum <= rule.high:
+            _rescale(survey, row, row_sum)
+            row_sum = 1.0
+        leak = survey.leak[row] = 1.0 - row_sum
+        if leak < -2.0 * EPSILON:
+            excess = -_exact_leak(survey, row) if row_sum < 2.0 else math.inf
+            facts.largest_excess = max(facts.largest_excess, excess)
+        longest = max(longest, survey.plus.runs[2 * row + 1] + survey.minus.runs[2 * row + 1])
+        survey.order[row] = row
+    if facts.largest_excess > row_slack(n):
+        return Status.INVALID
+
+    facts.terms = n
+    if not facts.dense or has_source(matrices_of(survey, matrix(scratch, n))):
+        count_senders(survey, 0, n, scratch)
+        if not facts.dense:
+            most = 0.0
+            for queue in range(n):
+                most = max(most, scratch[queue])
+            facts.terms, facts.twins = max(int(most), longest), _are_twins(survey)
+            hub = most > _MOST_PLAIN_TERMS + 8.0 * facts.links / n
+            facts.needs_precision = hub or facts.largest_excess > 4.0 * EPSILON
+        find_order(survey, scratch)
+    facts.whole = facts.dense and not facts.head and facts.links > 1.2 * n * n
+    return Status.CONVERGED
+
+
+@inline
+def clear_facts(data: Pointer, dense: bool, plus_length: int, minus_length: int) -> None:
+    fill(data, 0.0, _FACTS)
+    facts = overlay(Facts, data)
+    facts.dense, facts.plus_length, facts.minus_length = dense, plus_length, minus_length
+
+
+@inline
+def _given(values: Array, starts: Array, columns: Array) -> Side:
+    return Side(pointer(values), pointer(columns), pointer(starts), pointer(columns))
+
+
+@kernel_for(*[VECTOR] * 3, *_MATRIX, *_MATRIX, types.intp, types.boolean, types.float64, types.float64)
+def survey_links(
+    data: Array,
+    scratch: Array,
+    mu: Array,
+    plus: Array,
+    plus_starts: Array,
+    plus_columns: Array,
+    minus: Array,
+    minus_starts: Array,
+    minus_columns: Array,
+    n: int,
+    weights: bool,
+    low: float,
+    high: float,
+) -> int:
+    """Full matrices are flattened, and have empty `starts`. There is a copy if `data` has room for one."""
+    dense = len(plus_starts) == 0
+    if dense:
+        fitting = len(plus) == len(minus) == n * n
+    else:
+        fitting = len(plus_starts) == len(minus_starts) == n + 1 and plus_starts[0] == minus_starts[0] == 0
+        fitting = fitting and len(plus) == len(plus_columns) == plus_starts[n]
+        fitting = fitting and len(minus) == len(minus_columns) == minus_starts[n]
+    for rate in mu:
+        fitting &= SMALLEST_MU <= rate <= LARGEST_RATE
+    if not (n and fitting and (len(mu) == n or not weights)):
+        return Status.INVALID
+    clear_facts(pointer(data), dense, len(plus), len(minus))
+    rule = Rule(len(data) > survey_length(n, 0), weights, low, high)
+    given = _given(plus, plus_starts, plus_columns), _given(minus, minus_starts, minus_columns)
+    space = pointer(scratch) if len(scratch) else stack(_SCRATCH)
+    return take_survey(pointer(data), n, given[0], given[1], pointer(mu), rule, space)
