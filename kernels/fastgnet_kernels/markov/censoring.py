@@ -1,4 +1,4 @@
-"""Subtraction-free cyclic reduction for chains of M/G/1 type: the method that solves every chain.
+"""Subtraction-free cyclic reduction for chains of M/G/1 type.
 
 Each step censors every other level. Short series go to the QBD solver, with levels taken in groups; long
 ones are reduced coefficient by coefficient, since an FFT would lose the small entries.
@@ -18,7 +18,7 @@ from fastgnet_kernels.markov.records import (
     Settings,
 )
 from fastgnet_kernels.markov.reduce import MOST_STEPS, reducer
-from fastgnet_kernels.markov.series import add_convolution
+from fastgnet_kernels.markov.series import add_convolution, product_seconds
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
 
@@ -125,9 +125,24 @@ def _by_series(chain: Chain, settings: Settings) -> Attempt:
     return Attempt(g, errors, not fault and errors[-1] <= settings.tol, Method.CYCLIC_REDUCTION, fault)
 
 
+def _is_short(chain: Chain) -> bool:
+    # Gaps make the reduced series long.
+    most = _MOST_QUICKLY_GROUPED * (2 if chain.gap > 1 else 1)
+    return chain.k * (len(chain.wide) - 2) <= most or len(chain.wide) <= 4
+
+
+def censoring_seconds(chain: Chain) -> float:
+    """About how long `censored` takes."""
+    count = len(chain.wide)
+    as_qbd = 6e-5 + 100 * product_seconds(chain.k * (count - 2))
+    if _is_short(chain) or (chain.gap > 1 and count > 16):
+        return as_qbd
+    return 2e-3 + (150 + count / 2) * count * product_seconds(chain.k)
+
+
 def censored(chain: Chain, settings: Settings) -> Attempt:
     order = chain.k * (len(chain.blocks) - 2)
-    if order <= _MOST_QUICKLY_GROUPED or len(chain.blocks) <= 4:
+    if _is_short(chain):
         return grouped(chain, settings)
     attempt = _by_series(chain, settings)
     return grouped(chain, settings) if attempt.fault and order <= _MOST_GROUPED else attempt

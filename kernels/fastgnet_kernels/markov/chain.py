@@ -87,6 +87,8 @@ class Chain:
 
     Attributes:
         wide: The probabilities, with padded rows and a zero local diagonal, up to the last block not zero.
+        used: The places of the local block and of the later ones that are not zero.
+        gap: The longest step between those.
         stochastic: Whether G is sure to be. With no drift it need not be, if the level is confined.
         vectors: The padded vectors of `layout.Row`.
     """
@@ -98,14 +100,16 @@ class Chain:
             aligned_empty(max(count, 3), k, width),
             np.empty((VECTORS + 2 * k, width)),
         )
-        count, kind, self.drift, self.recurrence, self.continuous = loading.load_series(
-            given, slack, leaks, wide, self.vectors
+        used = np.empty(len(wide), np.int64)
+        found, self.gap, kind, self.drift, self.recurrence, self.continuous = loading.load_series(
+            given, slack, leaks, wide, used, self.vectors
         )
         if kind == Kind.INVALID:
             raise Failure(Status.INVALID, Cause.CHAIN_RANGE)
         if kind == Kind.FAILED:
             raise Failure(Status.OUT_OF_RANGE, Cause.CHAIN_RANGE)
-        self.k, self.wide, self.shiftable = k, wide[:count], kind == Kind.SHIFTABLE
+        self.k, self.used, self.shiftable = k, used[:found], kind == Kind.SHIFTABLE
+        self.wide = wide[: max(used.item(found - 1) + 1, 3)]
         self.stochastic = self.recurrence == Recurrence.POSITIVE or (
             self.recurrence == Recurrence.NULL and self.shiftable
         )
@@ -162,6 +166,12 @@ class Chain:
         """The residual of `g`, and a bound on its error over the change that one more step would make."""
         work = np.empty((4, *self.wide.shape[1:]))
         return functional.examine(self.wide, widened(g), self.stochastic, -1.0, work)
+
+    def amplified(self, g: Array, ratio: float, changes: Array) -> tuple[float, float, Array]:
+        """The same for errors that G shrinks by `ratio`, and the error that row-wise `changes` hide."""
+        work, k = np.empty((4, *self.wide.shape[1:])), self.k
+        residual, bound = functional.examine(self.wide, widened(g), self.stochastic, ratio, work)
+        return residual, bound, work[3, :, :k] @ (changes - work[1, :, :k] @ changes)
 
     def is_minimal(self, g: Array) -> bool:
         """Whether a solution is the minimal one: else the rate matrix that it implies has a radius over 1."""

@@ -62,7 +62,8 @@ def examine(blocks: Array, g: Array, recurrent: bool, ratio: float, work: Array)
 
     An error E returns as N Σⱼ Sⱼ E Gʲ, where the Sⱼ are the inner values of Horner's rule. G shrinks E by its
     norm, or if it is stochastic, so that the rows of E sum to zero, by its coefficient of ergodicity. With a
-    negative `ratio` that factor is used. U + Σⱼ ratioʲ Sⱼ is left in ``work[0]``; `work` has four matrices.
+    negative `ratio` that factor is used. `work` has four matrices. The first is left with
+    U + Σⱼ ratioʲ Sⱼ, the second with U, and the last with the inverse of I less the first.
     """
     count, k, width = blocks.shape
     series, x, moves = matrix(pointer(blocks), width), matrix(pointer(g), width), matrix(pointer(work), width)

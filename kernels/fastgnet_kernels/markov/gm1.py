@@ -51,7 +51,7 @@ def _solve_reversed(rates: Rates, forward: Chain, settings: Settings) -> Solutio
         x, leaks = visits * (scale.min() / scale), scale / visits
     ratios = x / x[:, None]
     if settings.method in SERIES_METHODS and x.min() < _LEAST_EVEN * x.max():
-        settings = settings._replace(method=Method.CYCLIC_REDUCTION)
+        settings = settings._replace(method=Method.AUTO)
     if isinstance(settings.start, np.ndarray):
         settings = settings._replace(start=settings.start.T * ratios)
     blocks = np.ascontiguousarray(rates.blocks.transpose(0, 2, 1)) * ratios

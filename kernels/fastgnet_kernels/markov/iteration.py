@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet_kernels.markov import anderson, functional
-from fastgnet_kernels.markov.anderson import Part
+from fastgnet_kernels.markov import functional
 from fastgnet_kernels.markov.chain import Attempt, Chain
 from fastgnet_kernels.markov.functional import Form
-from fastgnet_kernels.markov.layout import aligned_empty, widened
+from fastgnet_kernels.markov.layout import widened
 from fastgnet_kernels.markov.records import (
-    TOL,
     Method,
     Recurrence,
     Settings,
@@ -22,57 +20,11 @@ from fastgnet_kernels.memory import Array
 from fastgnet_kernels.workers import SLICE_SECONDS
 
 _MOST_STEPS = 200_000
-_MOST_ACCELERATED_STEPS = 120
-# The accelerated iteration is trusted only if its error is at most this multiple of its last change.
-_MOST_AMPLIFICATION = 300.0
 _MOST_PENCIL_ORDER = 256
-# The size of the short problem whose solution starts a long one.
-_START_BLOCKS, _START_STEPS = 24, 16
 
 
 def _steps_per_call(chain: Chain) -> int:
     return 1 + int(SLICE_SECONDS / (1e-6 + 2 * chain.wide.size * max(chain.k, 8) * SECONDS_PER_FLOP))
-
-
-def _accelerate(chain: Chain, blocks: Array, work: Array, tol: float, most: int) -> Array:
-    """Iterate from the state in `work`, and return the error of each step."""
-    errors, steps, each = np.empty(most), 0, _steps_per_call(chain)
-    while steps == 0 or (steps < most and errors[steps - 1] > tol):
-        steps = anderson.accelerate(
-            blocks, chain.vectors, not chain.stochastic, work, tol, errors, steps, min(steps + each, most)
-        )
-    return errors[:steps]
-
-
-def accelerated(chain: Chain, settings: Settings) -> Attempt | None:
-    """The subtraction-free U-based iteration with Anderson acceleration; None unless it is trusted."""
-    count, k, width = chain.wide.shape
-    work, tol = aligned_empty(anderson.ROWS, k + 1, width), max(settings.tol, TOL) / 4
-    state = work[Part.STATE]
-    state.fill(0.0)
-    if not chain.stochastic:
-        state[k, :k] = 1.0
-    else:
-        state.reshape(-1)[: k * width : width + 1] = 1.0
-        if count > 4 * _START_BLOCKS and k > 4:
-            # If the phases mix quickly, long jumps differ only in length, and cutting them short keeps G.
-            short = chain.wide[:_START_BLOCKS].copy()
-            short[-1] += chain.wide[_START_BLOCKS:].sum(0)
-            if not np.isfinite(_accelerate(chain, short, work, tol, _START_STEPS)[-1]):
-                return None
-            state[:] = work[Part.IMAGE]
-    errors = _accelerate(
-        chain, chain.wide, work, tol, min(settings.max_iter or _MOST_STEPS, _MOST_ACCELERATED_STEPS)
-    )
-    if not errors[-1] <= tol:
-        return None
-    g = work[Part.IMAGE, :k, :k].copy()
-    residual, amplification = chain.examine(g)
-    return (
-        Attempt(g, errors, True, Method.FUNCTIONAL_ITERATION, None, residual)
-        if amplification <= _MOST_AMPLIFICATION
-        else None
-    )
 
 
 def _spectral_start(chain: Chain) -> Array:

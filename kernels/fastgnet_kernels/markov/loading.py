@@ -116,12 +116,12 @@ def scale_and_classify(
 
 @kernel
 def load_series(
-    given: Array, slack: float, leaks: Array, blocks: Array, work: Array
-) -> tuple[int, int, float, int, bool]:
+    given: Array, slack: float, leaks: Array, blocks: Array, used: Array, work: Array
+) -> tuple[int, int, int, float, int, bool]:
     """Fill `blocks`, which has room for at least three. `work` holds the vectors, then visits and moves.
 
-    Returns the count of blocks up to the last that is not zero, the three results of `scale_and_classify`,
-    and whether time is continuous.
+    `used` is filled with 1 and the places of the later blocks that are not zero. Returns their count, the
+    longest gap between them, the three results of `scale_and_classify`, and whether time is continuous.
     """
     count, k, width = blocks.shape
     source, target, vectors = (
@@ -138,12 +138,15 @@ def load_series(
     copy(vectors[Row.LEAK], pointer(leaks), len(leaks))
     balanced, continuous = judge_rows(vectors, block(source, k, 0), k, slack)
     if not (valid and balanced):
-        return count, Kind.INVALID, 0.0, 0, continuous
-    while count > 3 and row_sum(target[(count - 1) * k], k * width) == 0.0:
-        count -= 1
+        return 0, 0, Kind.INVALID, 0.0, 0, continuous
+    used[0], found, gap = 1, 1, 1
+    for index in range(2, count):
+        if row_sum(target[index * k], k * width) > 0.0:
+            used[found], found, gap = index, found + 1, max(gap, index - used[found - 1])
+    count = max(used[found - 1] + 1, 3)
     visits, moves = block(vectors, VECTORS, 0), block(vectors, VECTORS + k, 0)
     kind, drift, recurrence = scale_and_classify(target, count, k, vectors, moves, visits)
-    return count, kind, drift, recurrence, continuous
+    return found, gap, kind, drift, recurrence, continuous
 
 
 @kernel

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from fastgnet_kernels.markov import comparison, iteration
+from fastgnet_kernels.markov.automatic import automatic
 from fastgnet_kernels.markov.censoring import censored, grouped
 from fastgnet_kernels.markov.chain import Attempt, Chain
 from fastgnet_kernels.markov.pointwise import pointwise_reduction
@@ -12,9 +13,9 @@ from fastgnet_kernels.markov.records import Method, Settings
 def _attempt(chain: Chain, settings: Settings) -> Attempt:
     method = settings.method
     if method == Method.AUTO:
-        if len(chain.blocks) == 3:
+        if len(chain.wide) == 3:
             return grouped(chain, settings, method)
-        return iteration.accelerated(chain, settings) or censored(chain, settings)
+        return automatic(chain, settings)
     if method == Method.CYCLIC_REDUCTION:
         return censored(chain, settings)
     if method == Method.POINTWISE_CYCLIC_REDUCTION:

@@ -13,6 +13,11 @@ from fastgnet_kernels.workers import run_slices
 SECONDS_PER_FLOP = 5e-11
 
 
+def product_seconds(k: int) -> float:
+    """About how long a product of two padded matrices takes in a kernel."""
+    return 3.5e-8 + 8e-11 * k * k * (k + -k % 8)
+
+
 @kernel
 def _horner(blocks: Array, x: Array, start: int, stop: int) -> None:
     """``blocks[i] += blocks[i + 1] @ x`` from the top down, counting from the last block but one."""

@@ -1,0 +1,130 @@
+"""Drive `anderson`, and judge whether what it found is accurate in every entry."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fastgnet_kernels.markov import anderson
+from fastgnet_kernels.markov.anderson import Part
+from fastgnet_kernels.markov.chain import Attempt, Chain
+from fastgnet_kernels.markov.layout import aligned_empty
+from fastgnet_kernels.markov.records import TOL, Method
+from fastgnet_kernels.markov.series import product_seconds
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.workers import SLICE_SECONDS
+
+# An answer is trusted if its error is at most this multiple of the change that was aimed at.
+_MOST_AMPLIFICATION = 300.0
+# The size of the short problem whose solution starts a long one.
+_START_BLOCKS, _START_STEPS = 24, 16
+# With such jumps the norm of a G that loses mass is too near 1 to bound anything.
+_LONG_JUMP = 16
+_STATE, _IMAGE = int(Part.STATE), int(Part.IMAGE)
+
+
+class Iteration:
+    """The iteration on one chain. A state is G with one more row, the probability of never coming down."""
+
+    def __init__(self, chain: Chain, tol: float) -> None:
+        k, bits = chain.k, chain.gap.bit_length()
+        self.chain, self.tol, self.errors = chain, max(tol, TOL) / 4, np.empty(0)
+        self._work = aligned_empty(anderson.ROWS + bits, k + 1, chain.wide.shape[2])
+        self.step_seconds = 5e-7 + (len(chain.used) + 2 * bits + 6) * product_seconds(k)
+
+    @property
+    def image(self) -> Array:
+        """The last state that the map gave."""
+        return self._work[_IMAGE, :, : self.chain.k]
+
+    def _advance(self, blocks: Array, used: Array, most: int, losing: bool) -> bool:
+        errors, steps, each = np.empty(most), 0, 1 + int(SLICE_SECONDS / self.step_seconds)
+        done = False
+        while not done and steps < most:
+            steps, done = anderson.accelerate(
+                blocks, used, self.chain.vectors, self._work, errors[: steps + each], steps, self.tol, losing
+            )
+        self.errors = errors[:steps]
+        return done and errors[steps - 1] < 1
+
+    def run(self, start: Array, most: int, losing: bool | None = None) -> bool:
+        """Whether it converged within so many steps. By default the chain says whether G loses mass."""
+        chain, state = self.chain, self._work[_STATE]
+        state.fill(0.0)
+        state[:, : chain.k] = start
+        return self._advance(chain.wide, chain.used, most, not chain.stochastic if losing is None else losing)
+
+    def from_below(self, all_entries: bool = True) -> Array:
+        """Plain steps from zero, until every entry that can be positive is, or else one in each such row."""
+        k, known = self.chain.k, -1
+        state = np.vstack([np.zeros((k, k)), np.ones(k)])
+        while known < (known := int(np.count_nonzero(state[:-1]))) and (
+            all_entries or not state[:-1].any(1).all()
+        ):
+            self.run(state, 1, True)
+            state = self.image.copy()
+        return state
+
+    def run_afresh(self, most: int) -> bool:
+        chain, state, k = self.chain, self._work[_STATE], self.chain.k
+        state.fill(0.0)
+        if not chain.stochastic:
+            state[k, :k] = 1.0
+            return self._advance(chain.wide, chain.used, most, True)
+        if chain.wide[0].diagonal().all():
+            state.reshape(-1)[: k * state.shape[1] : state.shape[1] + 1] = 1.0
+        else:
+            # G may be periodic, and an entry that it lacks would take for ever to vanish.
+            below = self.from_below(False)[:-1]
+            state.fill(0.0)
+            state[:k, :k] = below / np.maximum(below.sum(1, keepdims=True), 1e-300)
+        if len(chain.used) > 4 * _START_BLOCKS and k > 4:
+            # If the phases mix quickly, long jumps differ only in length, and cutting them short keeps G.
+            short = chain.wide[:_START_BLOCKS].copy()
+            short[-1] += chain.wide[_START_BLOCKS:].sum(0)
+            self._advance(short, np.arange(1, _START_BLOCKS), _START_STEPS, False)
+            if not np.isfinite(self.errors[-1]):
+                return False
+            state[:] = self._work[_IMAGE]
+        return self._advance(chain.wide, chain.used, most, False)
+
+    def attempt(self, reached: bool = True, residual: float | None = None) -> Attempt:
+        return Attempt(
+            self.image[:-1].copy(), self.errors, reached, Method.FUNCTIONAL_ITERATION, None, residual
+        )
+
+    def trusted(self) -> Attempt | None:
+        """The answer of a run that converged, if a small change implies a small error here."""
+        g, allowed = self.image[:-1], _MOST_AMPLIFICATION * self.tol / max(self.errors[-1], self.tol)
+        residual, amplification = None, np.inf
+        if self.chain.stochastic or self.chain.gap < _LONG_JUMP:
+            residual, amplification = self.chain.examine(g)
+        if not amplification <= allowed:
+            residual, amplification = _amplification_by_modes(self.chain, self.image)
+        return self.attempt(True, residual) if amplification <= allowed else None
+
+
+def normalised(state: Array) -> Array:
+    sums = state[:-1].sum(1) + state[-1]
+    return np.vstack([state[:-1] / sums[:, None], state[-1] / sums])
+
+
+def lesser_mass(state: Array) -> Array:
+    """What each row holds beside its largest entry, which takes up the errors of the others."""
+    return np.sort(np.vstack([state[:-1].T, state[-1]]), axis=0)[:-1].sum(0)
+
+
+def _amplification_by_modes(chain: Chain, state: Array) -> tuple[float, float]:
+    """The residual, and an estimate of what `Chain.examine` bounds by norms, which can overstate it.
+
+    An error along an eigenvector of G shrinks by its eigenvalue at each level. The leading one is either
+    absent, since G is stochastic, or carried by the probability of never coming down.
+    """
+    g, lost, weights = state[:-1], state[-1], lesser_mass(state)
+    *_, second, first = np.sort(np.append(np.abs(np.linalg.eigvals(g)), 0.0))
+    most, rows = 0.0, weights > 0
+    for ratio, errors in [(second, weights)] if chain.stochastic else [(second, weights), (first, lost)]:
+        residual, plain, grown = chain.amplified(g, ratio, errors)
+        if plain == np.inf:
+            return residual, plain
+        most = max(most, min(plain, (grown[rows] / weights[rows]).max(initial=0.0)))
+    return residual, most
