@@ -9,7 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from fastgnet_kernels.markov.accelerated import Iteration, lesser_mass, normalised
+from fastgnet_kernels.markov.chain import Chain
 from fastgnet_kernels.markov.classes import killed_sojourn_times
+from fastgnet_kernels.markov.records import Failure
 from fastgnet_kernels.markov.series import tails
 from fastgnet_kernels.memory import Array
 
@@ -43,39 +45,49 @@ def _solve(weights: Array, g: Array, change: Array) -> Array:
     return (columns.T @ basis.conj().T).real
 
 
-def _step(iteration: Iteration, state: Array, stochastic: bool, least: float = 0.0) -> tuple[Array, Array]:
-    """The next state and the correction. Entries whose relative residual is under `least` count as right."""
-    chain, k, g = iteration.chain, iteration.chain.k, state[:-1]
-    iteration.run(state, 1, not stochastic)
-    image = iteration.image.copy()
-    change = np.where(np.abs(image - state) > least * image, image - state, 0.0)
-    if not np.isfinite(image).all():
-        raise np.linalg.LinAlgError
-    sums = tails(chain.blocks[1:], g)
+def _correction(chain: Chain, state: Array, change: Array, stochastic: bool) -> Array:
+    """The error of a state, if one step of the map changes it so."""
+    k, g, sums = chain.k, state[:-1], tails(chain.blocks[1:], state[:-1])
     exits = chain.falls + chain.leaks + sums[1:].sum(0) @ state[-1]
-    weights = sums[1:].transpose(1, 0, 2).reshape(k, -1)
-    weights = (killed_sojourn_times(sums[0], exits)[0] @ weights).reshape(k, -1, k).transpose(1, 0, 2)
+    sideways = sums[1:].transpose(1, 0, 2).reshape(k, -1)
+    weights = (killed_sojourn_times(sums[0], exits)[0] @ sideways).reshape(k, -1, k).transpose(1, 0, 2)
     # The largest entry of a row changes by its own rounding too; the others give that change exactly.
     change[np.arange(k), g.argmax(1)] -= change[:-1].sum(1) + change[-1]
     step = _solve(weights.copy(), g - stochastic * g.mean(0), change[:-1])
-    step = np.vstack([step, np.zeros(k) if stochastic else -step.sum(1)])
     if not np.isfinite(step).all():
         raise np.linalg.LinAlgError
+    return np.vstack([step, np.zeros(k) if stochastic else -step.sum(1)])
+
+
+def _step(iteration: Iteration, state: Array, stochastic: bool, least: float = 0.0) -> tuple[Array, Array]:
+    """The next state and the correction. Entries whose relative residual is under `least` count as right."""
+    if not iteration.run(state, 1, not stochastic) and not np.isfinite(iteration.errors[-1]):
+        raise np.linalg.LinAlgError
+    image = iteration.image.copy()
+    change = np.where(np.abs(image - state) > least * image, image - state, 0.0)
+    step = _correction(iteration.chain, state, change, stochastic)
     meant = (np.abs(step) > _NOISE * np.abs(step).max()) & (image > 0)
-    return normalised(np.where(meant, np.maximum(state + step, 1e-8 * image), image)), meant * step
+    return normalised(np.where(meant, np.maximum(state + step, 1e-8 * image), image)), step
+
+
+def _relative(step: Array, state: Array) -> float:
+    """The size of a correction beside the lesser mass of each row."""
+    sizes, weights = np.abs(step[:-1] * (state[:-1] > 0)).max(1), lesser_mass(state)
+    return float((sizes[weights > 0] / weights[weights > 0]).max(initial=0.0))
 
 
 def _large_entries(iteration: Iteration, state: Array, most: int) -> tuple[Array, float]:
-    """The state where the corrections stop falling, and the last one beside each row's lesser mass."""
+    """The state where the corrections stop falling, and its error."""
     chain, last = iteration.chain, np.inf
     for _ in range(most):
         stochastic = chain.stochastic and state[-1].max() < _NEARLY_STOCHASTIC
         state[-1] *= not stochastic
         state, step = _step(iteration, normalised(state), stochastic)
-        sizes, weights = np.abs(step[:-1]).max(1), lesser_mass(state)
-        error = (sizes[weights > 0] / weights[weights > 0]).max(initial=0.0)
+        error = _relative(step, state)
         if stochastic == chain.stochastic and (error <= 4 * iteration.tol or last <= error <= 1e-8):
-            return state, error
+            # A residual can round to zero, so the effect of one rounding in each entry counts too.
+            rounding = 2.0**-53 * np.random.default_rng(0).uniform(0.5, 1.5, state.shape) * state
+            return state, max(error, _relative(_correction(chain, state, rounding, stochastic), state))
         last = error
     return state, np.inf
 
@@ -96,6 +108,6 @@ def refine(iteration: Iteration, guess: Array | None, max_iter: int | None) -> f
             state = normalised(iteration.image)
             for _ in range(2):
                 state = _step(iteration, state, iteration.chain.stochastic, 10 * iteration.tol)[0]
-    except np.linalg.LinAlgError:
+    except (np.linalg.LinAlgError, Failure):
         pass
     return np.inf

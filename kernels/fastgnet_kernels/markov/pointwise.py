@@ -16,6 +16,7 @@ from fastgnet_kernels.markov.chain import Attempt, Chain
 from fastgnet_kernels.markov.layout import aligned_empty, widened
 from fastgnet_kernels.markov.records import (
     Cause,
+    Failure,
     Fault,
     Method,
     Settings,
@@ -138,8 +139,11 @@ def _reduce(chain: Chain, settings: Settings, wary: bool) -> Attempt:
 def pointwise_reduction(chain: Chain, settings: Settings) -> Attempt | None:
     """The attempt, or None if the method breaks down on this chain."""
     for wary in (False, True):
-        with np.errstate(all="ignore"):
-            attempt = _reduce(chain, settings, wary)
+        try:
+            with np.errstate(all="ignore"):
+                attempt = _reduce(chain, settings, wary)
+        except Failure:
+            return None
         if not attempt.reached:
             return attempt if attempt.fault or len(attempt.errors) == settings.max_iter else None
         residual = chain.examine(attempt.G)[0]
