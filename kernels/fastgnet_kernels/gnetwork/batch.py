@@ -31,6 +31,9 @@ class Call(Struct):
     caller_routes: bool
     # End the output with Λ⁺, Λ⁻ and μ.
     keeps_rates: bool
+    # The caller has checked the links, whose rows may sum to more than 1. A member with such a row has an
+    # error bound only if it converges, and ends INVALID if it needs factors.
+    any_sums: bool
     members: int
     axes: int
 

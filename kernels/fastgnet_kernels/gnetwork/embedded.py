@@ -43,7 +43,7 @@ def solve_loaded(job: Job, network: Network, tol: float, warm: bool) -> int:
     """Sweeps, and then Newton's method if need be, on a job whose rates are loaded."""
     if not _open(job, network.n, tol, warm):
         return Status.INVALID
-    status = sweeping.first_step(job, network, AUTO, warm, False)
+    status = sweeping.first_step(job, network, AUTO, warm, False, False)
     while status == Status.RUNNING:
         status = sweeping.step(job, network, AUTO, False)
     if status == Status.HARD:

@@ -25,6 +25,8 @@ from fastgnet_kernels.vector import LANES
 NOTHING = empty(0)
 # The row sums to rescale to 1: none.
 AS_GIVEN = 2.0, 0.0
+# Likewise, and a sum above 1 is no fault.
+ANY_SUMS = math.inf, math.inf
 _NO_STARTS, _NO_COLUMNS = empty(0, np.int64), empty(0, np.int32)
 _Facts = namedtuple("_Facts", Facts.dtype.names or ())  # type: ignore[misc]
 _survey_length = layout.survey_length.py_func  # type: ignore[attr-defined]

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from fastgnet_kernels.gnetwork.batch import AUTO, Call, Input
+from fastgnet_kernels.gnetwork.routing import ANY_SUMS, AS_GIVEN
 from fastgnet_kernels.gnetwork.workspace import Method
 from fastgnet_kernels.memory import Array
 
@@ -73,8 +74,10 @@ class Settings:
         max_iter: int | None = None,
         trace: bool = False,
         workers: int = 1,
+        any_sums: bool = False,
     ) -> None:
         self.method, self.tol, self.workers = int(method), tol, workers
+        self.sums = ANY_SUMS if any_sums else AS_GIVEN
         self.max_iter = MAX_ITER[method] if max_iter is None else max_iter
         self.trace_length = min(self.max_iter, _LONGEST_TRACE) if trace else 0
         # For one network, whose output keeps its rates.
@@ -93,5 +96,6 @@ class Settings:
             tol=self.tol,
             max_iter=self.max_iter,
             trace_length=self.trace_length,
+            any_sums=self.sums is ANY_SUMS,
             **flags,
         )

@@ -104,7 +104,7 @@ def solve_small(
     if status == _RUNNING:
         status = _off_the_stack(kernel, inputs, call, n, _squares(method))
     if status == _DEFERRED:
-        routing = survey_dense(p_plus, p_minus, NOTHING, False)
+        routing = survey_dense(p_plus, p_minus, NOTHING, False, False, settings.sums)
         return None if routing is None else solve_routed(mu, routing, plus, minus, q0, settings)
     if status == _HARD:
         status = _run_one(run_factored, inputs, settings.hard, n, 1)
@@ -268,7 +268,8 @@ def _solve_network(problem: Problem, routing: Routing, span: range, workers: int
 def _survey_and_solve(
     problem: Problem, matrices: Matrices, span: range, workers: int, in_lanes: bool
 ) -> bool:
-    routing = survey_dense(*matrices.member(problem.shape, span.start), NOTHING, False)
+    own = matrices.member(problem.shape, span.start)
+    routing = survey_dense(*own, NOTHING, False, False, problem.settings.sums)
     if routing is None:
         problem.reports[span.start : span.stop, Gauge.STATUS] = Status.INVALID
         return False

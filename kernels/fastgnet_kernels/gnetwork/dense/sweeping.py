@@ -68,10 +68,12 @@ def step(job: Job, network: Network, method: int, caller_routes: bool) -> int:
 
 
 @inner
-def first_step(job: Job, network: Network, method: int, warm: bool, caller_routes: bool) -> int:
+def first_step(
+    job: Job, network: Network, method: int, warm: bool, caller_routes: bool, any_sums: bool
+) -> int:
     if warm:
         empty_unfed(positive_links, network, job)
-    if not check_and_route(network, job.rows):
+    if not (check_and_route(network, job.rows) or any_sums):
         return Status.INVALID
     pace.weigh_costs(job, network.n, newton_cost(network.n) if method == AUTO else math.inf)
     sweeps.begin(job, every_lane(), job.state.tol)
@@ -83,7 +85,9 @@ def _begin(job: Job, network: Network, call: Call) -> int:
     # Such a network goes to the survey, whose code the others then need not compile.
     if call.method == Method.FEEDFORWARD or (call.method == AUTO and has_source(network)):
         return Status.DEFERRED
-    return first_step(job, network, call.method, call.warm or call.only_hard, call.caller_routes)
+    return first_step(
+        job, network, call.method, call.warm or call.only_hard, call.caller_routes, call.any_sums
+    )
 
 
 @inline

@@ -235,6 +235,7 @@ def solve_members(
         ):
             at_plus, at_minus = offsets_of(tile, Input.P_PLUS), offsets_of(tile, Input.P_MINUS)
             routable, link_count = pack(core.links, n, pointer(p_plus), at_plus, pointer(p_minus), at_minus)
+            routable |= lanes_of(-1 if batch.call.any_sums else 0)
         # The head's flows are added to the arrivals of the core, which then no longer serve the next eight.
         folded = 0 < tile.head < n
         for which, row, values in (

@@ -59,7 +59,7 @@ class Rule(NamedTuple):
     copy: bool
     # Each row is divided by its μ.
     weights: bool
-    # A row whose sum lies between these is divided by it.
+    # A row whose sum lies between these is divided by it. If they are infinite, any sum will do.
     low: float
     high: float
 
@@ -194,7 +194,7 @@ def take_survey(
             _rescale(survey, row, row_sum)
             row_sum = 1.0
         leak = survey.leak[row] = 1.0 - row_sum
-        if leak < -2.0 * EPSILON:
+        if leak < -2.0 * EPSILON and rule.low < math.inf:
             excess = -_exact_leak(survey, row) if row_sum < 2.0 else math.inf
             facts.largest_excess = max(facts.largest_excess, excess)
         longest = max(longest, survey.plus.runs[2 * row + 1] + survey.minus.runs[2 * row + 1])
