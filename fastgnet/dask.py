@@ -26,6 +26,8 @@ from fastgnet._core.arrays import (
     require_square,
 )
 from fastgnet._core.errors import FastgnetError, InvalidModelError
+from fastgnet._core.labels import Axes, Tabular, has_labels, with_labels
+from fastgnet._core.names import ITEMS, in_messages, labels_in_use
 from fastgnet._core.options import check_count, check_flag
 from fastgnet._core.sparse import as_csr
 
@@ -41,18 +43,14 @@ __all__ = ["SteadyStates", "map_grid", "solve"]
 
 # The trailing axes of each input that belong to one network.
 _CORE_AXES = {"mu": 1, "p_plus": 2, "p_minus": 2, "arrivals_plus": 1, "arrivals_minus": 1, "q0": 1}
+_AXES = Axes(**{name: "n" * count for name, count in _CORE_AXES.items()})
 _VECTORS = ("q", "lambda_plus", "lambda_minus")
 _FIGURES = {"error_bound": float, "residual": float, "iterations": np.int64, "converged": bool}
 # Enough tasks to balance a cluster and move a progress bar, and few enough to cost the scheduler little.
 _GRID_TASKS = 256
 
 
-class SteadyStates(NamedTuple):
-    """The steady states of a batch, as Dask arrays that mean what they do in `fastgnet.SteadyState`.
-
-    Fields that are computed in one call share their solves.
-    """
-
+class _Fields(NamedTuple):
     q: Any
     lambda_plus: Any
     lambda_minus: Any
@@ -60,6 +58,15 @@ class SteadyStates(NamedTuple):
     residual: Any
     iterations: Any
     converged: Any
+
+
+class SteadyStates(_Fields, Tabular):
+    """The steady states of a batch, as Dask arrays that mean what they do in `fastgnet.SteadyState`.
+
+    Fields that are computed in one call share their solves.
+    """
+
+    _COLUMNS = (*_VECTORS, "saturated")
 
     def __repr__(self) -> str:
         lazy = dask.is_dask_collection(self.q)
@@ -77,7 +84,13 @@ class SteadyStates(NamedTuple):
 
     def compute(self, *, progress: bool = False) -> SteadyStates:
         """All the fields as NumPy arrays. `progress` shows a bar on standard error."""
-        return SteadyStates(*_compute(list(self), check_flag("progress", progress)))
+        return with_labels(
+            SteadyStates(*_compute(list(self), check_flag("progress", progress))), self._labels
+        )
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each member and queue, which is computed now."""
+        return Tabular.to_frame(self.compute())
 
 
 def _compute(collections: list[Any], show: bool) -> tuple[Any, ...]:
@@ -154,7 +167,9 @@ def _count_queues(inputs: dict[str, Any]) -> int:
     return n
 
 
-def _solve_chunk(*blocks: Any, names: tuple[str, ...], n: int, options: dict[str, Any]) -> FloatArray:
+def _solve_chunk(
+    *blocks: Any, names: tuple[str, ...], n: int, queues: tuple[Any, ...], options: dict[str, Any]
+) -> FloatArray:
     """The blocks are the inputs, then the chunk's indices along each batch axis. Packs all the fields."""
     inputs = {}
     for name, block in zip(names, blocks, strict=False):
@@ -166,7 +181,8 @@ def _solve_chunk(*blocks: Any, names: tuple[str, ...], n: int, options: dict[str
             block = np.repeat(block, n, axis=1)
         inputs[name] = block
     try:
-        state = fastgnet.solve(**inputs, **options)
+        with in_messages(_AXES.letters(inputs), {ITEMS: queues}):
+            state = fastgnet.solve(**inputs, **options)
     except FastgnetError as error:
         start = [int(indices[0]) if len(indices) else 0 for indices in blocks[len(names) :]]
         if any(start):
@@ -189,6 +205,7 @@ def solve(
     max_iter: int | None = None,
     throw: bool = True,
     workers: int = 1,
+    normalize: bool = False,
 ) -> SteadyStates:
     """`fastgnet.solve` on Dask arrays, lazily: each chunk of the batch is one task.
 
@@ -199,9 +216,13 @@ def solve(
         InvalidModelError: A shape or an option is bad. Bad values, and `ConvergenceError`, are raised when
             the result is computed.
     """
+    if has_labels(mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q0):
+        return _AXES.call(solve, locals())
     from fastgnet.gnetwork._settings import check_settings
 
     check_settings(method, tol, max_iter, False, throw, workers)
+    options = {"method": method, "tol": tol, "max_iter": max_iter, "throw": throw, "workers": workers}
+    options["normalize"] = check_flag("normalize", normalize)
     given = (mu, p_plus, p_minus, arrivals_plus, arrivals_minus) + (() if q0 is None else (q0,))
     inputs = {name: _as_input(name, value) for name, value in zip(_CORE_AXES, given, strict=False)}
     n = _count_queues(inputs)
@@ -229,7 +250,8 @@ def solve(
         token="fastgnet-solve",
         names=tuple(inputs),
         n=n,
-        options={"method": method, "tol": tol, "max_iter": max_iter, "throw": throw, "workers": workers},
+        queues=labels_in_use().get(ITEMS, ()),
+        options=options,
     )
     vectors = [packed[..., at * n : (at + 1) * n] for at in range(len(_VECTORS))]
     figures = [packed[..., at].astype(kind) for at, kind in enumerate(_FIGURES.values(), len(_VECTORS) * n)]

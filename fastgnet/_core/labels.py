@@ -178,8 +178,13 @@ class Axes:
     def letters(self, arguments: Mapping[str, Any]) -> dict[str, str]:
         return {name: own if isinstance(own, str) else own(arguments) for name, own in self._letters.items()}
 
-    def match(self, arguments: Mapping[str, Any], known: Labels) -> tuple[dict[str, Any], Labels]:
-        """The arguments in one order and without labels, and the labels of that order."""
+    def match(
+        self, arguments: Mapping[str, Any], known: Labels, members: bool = False
+    ) -> tuple[dict[str, Any], Labels]:
+        """The arguments in one order and without labels, and the labels of that order.
+
+        With `members`, a batch among the arguments is the batch that is `known`.
+        """
         tables: dict[tuple[str, int | None], _Table] = {}
         letters, matched = self.letters(arguments), dict(arguments)
         for name in filter(letters.__contains__, arguments):
@@ -189,7 +194,7 @@ class Axes:
                 where = name if place is None else f"{name}[{place}]"
                 if table := _table(where, part, letters[name], stacked=place is not None):
                     tables[name, place] = table
-        orders = {letter: _Axis("the model", labels) for letter, labels in known.items() if letter != MEMBERS}
+        orders = {key: _Axis("the model", own) for key, own in known.items() if members or key != MEMBERS}
         groups = [order.labels for order in orders.values()]
         # Matrices come first, and of a matrix its rows.
         for key in sorted(tables, key=lambda key: len(letters[key[0]]) != 2):
@@ -210,12 +215,18 @@ class Axes:
             warnings.warn(note, stacklevel=4)
         return matched, {letter: order.labels for letter, order in orders.items()}
 
-    def call(self, function: Callable[..., Any], arguments: Mapping[str, Any], owner: object = None) -> Any:
+    def call(
+        self,
+        function: Callable[..., Any],
+        arguments: Mapping[str, Any],
+        owner: object = None,
+        members: bool = False,
+    ) -> Any:
         """Call with matched arguments, and with labels in messages and on the result.
 
         `owner` is the model whose method this is.
         """
-        matched, labels = self.match(arguments, labels_of(owner))
+        matched, labels = self.match(arguments, labels_of(owner), members)
         with in_messages(self.letters(arguments), labels):
             result = function(**matched)
         with_labels(owner if function.__name__ == "__init__" else result, labels)

@@ -68,9 +68,13 @@ def in_messages(letters: Mapping[str, str], labels: Labels) -> Iterator[None]:
         _IN_USE.reset(token)
 
 
+def labels_in_use() -> Labels:
+    return _IN_USE.get(({}, {}))[1]
+
+
 def item(index: Any, letter: str = ITEMS) -> str:
     """How a message calls a queue, node or state: ``'web'`` if it has a name, and else ``0``."""
-    labels = _IN_USE.get(({}, {}))[1].get(letter, ())
+    labels = labels_in_use().get(letter, ())
     return f"{labels[index]!r:.60}" if 0 <= index < len(labels) else str(int(index))
 
 

@@ -154,6 +154,7 @@ def settle(
     normalize: bool = False,
     written: Digits | None = None,
     member: tuple[int, ...] = (),
+    epsilon: float = 0.0,
 ) -> Sequence[Any]:
     """The blocks, which lie side by side, with rows that keep the rule up to the rounding of a sum.
 
@@ -168,6 +169,7 @@ def settle(
         written: For a file, its digits. Rows that miss by more than the allowance are mended if the digits
             explain every miss, and nothing is raised.
         member: For messages, the place of these blocks in a batch.
+        epsilon: Of a coarser dtype from which the blocks were converted.
 
     Raises:
         InvalidModelError: A row misses its sum.
@@ -176,7 +178,12 @@ def settle(
     if any(map(holds_sparse, blocks)) and any(
         (holds_sparse(block) and not is_sparse(block)) or np.ndim(block) > 2 for block in blocks
     ):
-        options: dict[str, Any] = {"local": local, "normalize": normalize, "written": written}
+        options: dict[str, Any] = {
+            "local": local,
+            "normalize": normalize,
+            "written": written,
+            "epsilon": epsilon,
+        }
         return _settle_members(blocks, lambda parts, at: settle(name, parts, rule, member=at, **options))
     parts = {place: _Block(name, block) for place, block in enumerate(blocks) if block is not None}
     if any(part.given_shape for part in parts.values()):
@@ -191,7 +198,7 @@ def settle(
     if own and own.shape[-1] != own.shape[-2] and (len(own.given_shape) > 1 or rule.total != 1):
         return blocks
     with np.errstate(all="ignore"):
-        rows = _Rows(parts, rule, local)
+        rows = _Rows(parts, rule, local, epsilon)
         if not rows.are_rates:
             return blocks
         allowed = rows.slack + ALLOWANCE * rows.scale
@@ -243,9 +250,9 @@ def _conform(parts: list[_Block]) -> bool:
 class _Rows:
     """The sums of blocks that lie side by side. Arrays have the batch axes first and the rows last."""
 
-    def __init__(self, parts: dict[int, _Block], rule: Rule, local: int) -> None:
+    def __init__(self, parts: dict[int, _Block], rule: Rule, local: int, epsilon: float) -> None:
         self.parts, self.rule, self.local = parts, rule, local
-        epsilon = max(part.epsilon for part in parts.values())
+        epsilon = max(epsilon, *(part.epsilon for part in parts.values()))
         dust = max(DUST, 4 * epsilon)
         # The diagonal is kept apart, since only it may be negative.
         self.moves, self.diagonal = {place: part.values for place, part in parts.items()}, np.zeros(1)

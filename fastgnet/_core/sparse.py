@@ -48,12 +48,17 @@ def holds_sparse(value: object) -> bool:
     return is_sparse(value[0] if isinstance(value, list | tuple) and value else value)
 
 
-def as_csr(name: str, value: Any) -> Csr:
-    """Convert and check a sparse or dense square matrix, or a stack or list of them."""
+def as_csr(name: str, value: Any, any_values: bool = False) -> Csr:
+    """Convert and check a sparse or dense square matrix, or a stack or list of them.
+
+    With `any_values` the entries are left for the caller to check.
+    """
     from scipy import sparse
 
     if holds_sparse(value) and not is_sparse(value):
-        return _stack(name, [as_csr(f"{name}[{place}]", item) for place, item in enumerate(value)])
+        return _stack(
+            name, [as_csr(f"{name}[{place}]", item, any_values) for place, item in enumerate(value)]
+        )
     epsilon = None
     if not is_sparse(value):
         value, epsilon = as_floats_with_epsilon(name, value)
@@ -70,7 +75,7 @@ def as_csr(name: str, value: Any) -> Csr:
     csr = Csr(
         shape, starts, np.require(rows.indices[:count], np.int32, ["C", "A", "W"]), values, epsilon or given
     )
-    if not count or (values.min() >= 0 and values.max() < np.inf):
+    if any_values or not count or (values.min() >= 0 and values.max() < np.inf):
         return csr
     return _summed_and_checked(name, csr)
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 import fastgnet as fg
+from fastgnet._core.arrays import is_sparse
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.labels import Axes
-from fastgnet._core.records import Kind, ModelType, Record, Values, pick, require_key, row_sums
+from fastgnet._core.records import Kind, Mend, ModelType, Record, Values, pick, require_key, row_sums
 from fastgnet._core.report import FIGURES, Report, how_solved, labels, long_form
 from fastgnet._core.rows import SUBSTOCHASTIC
 from fastgnet._core.runs import Run
@@ -30,6 +31,30 @@ def _require_routing(values: Values) -> None:
             "a gnetwork needs the probabilities p_plus and p_minus, or the weights w_plus and w_minus; "
             + ("it has some of both" if forms else "it has neither")
         )
+
+
+def _times(matrix: Any, factors: Any) -> Any:
+    """With each row multiplied by its factor."""
+    if isinstance(matrix, list) or (is_sparse(matrix) and factors.ndim > 1):
+        members = matrix if isinstance(matrix, list) else [matrix] * len(factors)
+        return list(map(_times, members, np.broadcast_to(factors, (len(members), factors.shape[-1]))))
+    if is_sparse(matrix):
+        return matrix.multiply(factors[:, None]).tocsr()
+    return matrix * factors[..., None] if np.any(matrix) or np.ndim(matrix) else matrix
+
+
+def _rows(values: Values, mend: Mend, whole: bool) -> dict[str, Any]:
+    weights, mu = pick(values, *_WEIGHTS), np.atleast_1d(values["mu"])
+    if not weights:
+        return row_sums(SUBSTOCHASTIC, "p_plus p_minus")(values, mend, whole)
+    try:
+        with np.errstate(all="ignore"):
+            shares = {key: _times(matrix, 1 / mu) for key, matrix in weights.items()}
+    except ValueError:
+        # Shapes that do not fit are for the solver to name.
+        return {}
+    mended = mend(" + ".join(shares), shares, SUBSTOCHASTIC) or ()
+    return {key: _times(matrix, mu) for key, matrix in zip(shares, mended, strict=False)}
 
 
 def _build(values: Values) -> Any:
@@ -126,7 +151,7 @@ RECORD = Record(
                 arrivals_minus="n",
                 **dict.fromkeys(_PROBABILITIES + _WEIGHTS, "nn"),
             ),
-            rows=row_sums(SUBSTOCHASTIC, "p_plus p_minus"),
+            rows=_rows,
             network=True,
             zero_if_missing=("arrivals_plus", "arrivals_minus"),
             build=_build,

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastgnet._core.arrays import FloatArray, batch_shape, first_true, require_finite
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Tabular
 from fastgnet.gnetwork._model import Model, WeightAxes, as_vectors
 from fastgnet.gnetwork._refusals import no_gradient
 from fastgnet.gnetwork._sparse import on_pattern, routing_as_given
@@ -21,7 +22,7 @@ from fastgnet_kernels.workers import run_slices
 
 
 @dataclass(frozen=True, repr=False)
-class Gradients:
+class Gradients(Tabular):
     """The derivatives of a loss, each summed over the batch members that share that input.
 
     Attributes:
@@ -31,6 +32,8 @@ class Gradients:
         arrivals_plus: With respect to Λ⁺; a vector even if a scalar was given.
         arrivals_minus: With respect to Λ⁻; likewise.
     """
+
+    _COLUMNS = ("mu", "arrivals_plus", "arrivals_minus")
 
     w_plus: Any
     w_minus: Any
@@ -96,8 +99,8 @@ def _weight_axes(model: Model) -> WeightAxes:
     )
 
 
-def vjp(model: Model, state: SteadyState, given: Any, workers: int) -> Gradients:
-    details, cotangent = state._details, as_vectors("cotangent", given, state._n)
+def vjp(model: Model, state: SteadyState, cotangent: Any, workers: int) -> Gradients:
+    details, cotangent = state._details, as_vectors("cotangent", cotangent, state._n)
     if not details.batch and cotangent.ndim == 1 and type(model.routing) is Routing:
         gradients = _vjp_of_one(model, state, cotangent)
         if gradients is not None:

@@ -14,18 +14,25 @@ from fastgnet._core.arrays import (
     as_floats_with_epsilon,
     batch_shape,
     matrix_as_vector,
+    require_nonnegative,
     require_square,
     row_sum_slack,
 )
 from fastgnet._core.errors import InvalidModelError
-from fastgnet.gnetwork._refusals import explain_routing, require_valid_rates
-from fastgnet_kernels.gnetwork.routing import AS_GIVEN, Matrices, survey_dense
+from fastgnet._core.labels import Axes
+from fastgnet.gnetwork._refusals import require_valid_rates
+from fastgnet.gnetwork._rows import argument_names, settled, unmended
+from fastgnet_kernels.gnetwork.routing import AS_GIVEN, NOTHING, Matrices, survey_dense
 from fastgnet_kernels.gnetwork.settings import Shape
 
 # The leading axes of W⁺ and of W⁻, over which their gradients are not summed.
 WeightAxes = tuple[Shape, Shape]
 FLOAT = np.dtype(np.float64)
 ZERO = np.zeros(1)
+AXES = Axes(
+    **dict.fromkeys(("mu", "arrivals_plus", "arrivals_minus", "q0", "cotangent"), "n"),
+    **dict.fromkeys(("p_plus", "p_minus", "w_plus", "w_minus"), "nn"),
+)
 
 
 class Model(NamedTuple):
@@ -40,8 +47,7 @@ class Model(NamedTuple):
     @property
     def leading(self) -> dict[str, Shape]:
         """The leading axes of each argument."""
-        names = ("w_plus", "w_minus") if self.weights else ("p_plus", "p_minus")
-        return {"mu": self.mu.shape[:-1], **dict(zip(names, self.axes, strict=True))}
+        return {"mu": self.mu.shape[:-1], **dict(zip(argument_names(self.weights), self.axes, strict=True))}
 
 
 def as_vectors(name: str, value: Any, n: int, *, copy: bool = False) -> FloatArray:
@@ -83,13 +89,13 @@ def _as_matrices(names: tuple[str, str], values: tuple[Any, Any]) -> tuple[Float
     return plus, minus, max(plus_epsilon, minus_epsilon)
 
 
-def dense_model(mu: Any, plus: Any, minus: Any, *, weights: bool, keep: bool) -> Model:
+def dense_model(mu: Any, plus: Any, minus: Any, *, weights: bool, keep: bool, normalize: bool) -> Model:
     """With `keep` the model is checked and has its own copy. Otherwise the solver checks it."""
-    names = ("w_plus", "w_minus") if weights else ("p_plus", "p_minus")
-    plus, minus, epsilon = _as_matrices(names, (plus, minus))
+    plus, minus, epsilon = _as_matrices(argument_names(weights), (plus, minus))
     n, axes = plus.shape[-1], (plus.shape[:-2], minus.shape[:-2])
     rates = as_vectors("mu", mu, n, copy=keep)
-    rounded = rounded_sums(2 * n, max(epsilon, as_floats_with_epsilon("mu", mu)[1]) if weights else epsilon)
+    epsilon = max(epsilon, as_floats_with_epsilon("mu", mu)[1]) if weights else epsilon
+    rounded = rounded_sums(2 * n, epsilon)
     model = Model(rates, Matrices(plus, minus), axes, weights=weights)
     if not keep and rounded is AS_GIVEN:
         return model
@@ -100,11 +106,20 @@ def dense_model(mu: Any, plus: Any, minus: Any, *, weights: bool, keep: bool) ->
     batch_shape(**model.leading)
     matrices = Matrices.from_weights(plus, minus, rates) if weights else Matrices(plus.copy(), minus.copy())
     model = model._replace(routing=matrices if rounded is AS_GIVEN else matrices.rescaled(*rounded))
-    require_valid_dense(model)
-    return model
+    return checked_dense(model, normalize, epsilon)
 
 
-def require_valid_dense(model: Model) -> None:
-    require_valid_rates("mu", model.mu)
-    if type(model.routing) is Matrices and math.isnan(model.routing.fingerprint()):
-        raise explain_routing(model.mu, model.routing, model.weights)
+def checked_dense(model: Model, normalize: bool, epsilon: float = EPSILON) -> Model:
+    """The model itself if it is valid, or else one with mended rows."""
+    mu, given, _, _, weights = model
+    require_valid_rates("mu", mu)
+    if type(given) is not Matrices or not math.isnan(given.fingerprint()):
+        return model
+    matrices = Matrices(*map(np.ascontiguousarray, settled(given, mu, weights, normalize, epsilon)))
+    if math.isnan(matrices.fingerprint()):
+        for name, matrix in zip(argument_names(weights), given, strict=True):
+            with np.errstate(all="ignore"):
+                require_nonnegative(name, matrix * mu[..., None] if weights else matrix, 2)
+        raise unmended(weights)
+    single = matrices.p_plus.ndim == matrices.p_minus.ndim == 2
+    return model._replace(routing=(single and survey_dense(*matrices, NOTHING, True)) or matrices)

@@ -12,12 +12,15 @@ from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import FloatArray, batch_shape
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.options import check_workers
+from fastgnet._core.labels import Named, has_labels
+from fastgnet._core.names import in_messages
+from fastgnet._core.options import check_flag, check_workers
 from fastgnet._core.outcomes import error_for
 from fastgnet._core.sparse import holds_sparse
 from fastgnet.gnetwork import _gradient
-from fastgnet.gnetwork._model import FLOAT, ZERO, Model, as_vectors, dense_model
+from fastgnet.gnetwork._model import AXES, FLOAT, ZERO, Model, as_vectors, dense_model
 from fastgnet.gnetwork._refusals import require_valid_inputs
+from fastgnet.gnetwork._rows import argument_names
 from fastgnet.gnetwork._settings import check_settings
 from fastgnet.gnetwork._solve import AUTO, DEFAULTS, ONE, PLAIN, TOL, solve_model
 from fastgnet.gnetwork._sparse import routing_as_given, sparse_model
@@ -35,10 +38,11 @@ def _read_only(array: FloatArray) -> FloatArray:
     return view
 
 
-class GNetwork:
+class GNetwork(Named):
     """The service rates and routing of a G-network, or of a stack of them, without the arrivals.
 
-    The arrays are copied and checked here. See `fastgnet.solve` for their meaning.
+    The arrays are copied and checked here. See `fastgnet.solve` for their meaning. If they have labels,
+    the arguments of the methods are matched with those.
 
     Raises:
         InvalidModelError: The input is no G-network.
@@ -46,18 +50,25 @@ class GNetwork:
 
     __slots__ = ("_fingerprint", "_model", "_mu", "_single")
 
-    def __init__(self, mu: ArrayLike, p_plus: ArrayLike, p_minus: ArrayLike) -> None:
-        self._build(mu, p_plus, p_minus, False)
+    def __init__(
+        self, mu: ArrayLike, p_plus: ArrayLike, p_minus: ArrayLike, *, normalize: bool = False
+    ) -> None:
+        self._build(mu, p_plus, p_minus, False, normalize)
 
     @classmethod
-    def from_weights(cls, w_plus: ArrayLike, w_minus: ArrayLike, mu: ArrayLike) -> GNetwork:
-        """The network with rates ``w[i, j] = mu[i] * p[i, j]``, as random neural networks state them."""
+    def from_weights(
+        cls, w_plus: ArrayLike, w_minus: ArrayLike, mu: ArrayLike, *, normalize: bool = False
+    ) -> GNetwork:
+        """The network with rates ``w[i, j] = mu[i] * p[i, j]``, as random neural networks state them.
+
+        With `normalize`, a row of ``w_plus + w_minus`` that sums to more than its `mu` is scaled down to it.
+        """
         network = cls.__new__(cls)
-        network._build(mu, w_plus, w_minus, True)
+        network._build(mu, w_plus, w_minus, True, normalize)
         return network
 
-    def _build(self, mu: Any, plus: Any, minus: Any, weights: bool) -> None:
-        routing = None
+    def _build(self, mu: Any, plus: Any, minus: Any, weights: bool, normalize: bool) -> None:
+        routing, normalize = None, normalize is not False and check_flag("normalize", normalize)
         if (
             type(mu) is type(plus) is type(minus) is ndarray
             and mu.dtype is plus.dtype is minus.dtype is FLOAT
@@ -68,12 +79,18 @@ class GNetwork:
             routing = survey_dense(plus, minus, rates, True, weights)
         if routing is not None:
             model = Model(rates, routing, ((), ()), (False, False), weights)
+        elif has_labels(mu, plus, minus):
+            names = argument_names(weights)
+            given, self._labels = AXES.match({"mu": mu, names[0]: plus, names[1]: minus}, {})
+            with in_messages(AXES.letters(given), self._labels):
+                return self._build(given["mu"], given[names[0]], given[names[1]], weights, normalize)
         else:
             build = sparse_model if holds_sparse(plus) or holds_sparse(minus) else dense_model
-            model = build(mu, plus, minus, weights=weights, keep=True)
+            model = build(mu, plus, minus, weights=weights, keep=True, normalize=normalize)
         self._model, self._mu, self._fingerprint = model, model.mu, fingerprint(model.routing)
         # The routing, if one solve can take the short way.
         self._single = model.routing if type(model.routing) is Routing and model.mu.ndim == 1 else None
+        return None
 
     @property
     def _batch(self) -> Shape:
@@ -143,12 +160,21 @@ class GNetwork:
                 and not arrivals_minus
                 and q0 is None
                 and routing is not None
+                and not self._labels
             ):
                 found = solve_routed(self._mu, routing, arrivals_plus, ZERO, None, settings)
                 if found is not None and not found[0]:
                     return SteadyState(found[1], routing.n, PLAIN, self._fingerprint)
         else:
             settings = check_settings(method, tol, max_iter, trace, throw, workers)
+        if self._labels or has_labels(arrivals_plus, arrivals_minus, q0):
+            given: dict[str, Any] = {
+                "model": self._model,
+                "arrivals_plus": arrivals_plus,
+                "arrivals_minus": arrivals_minus,
+            }
+            given |= {"q0": q0, "settings": settings, "throw": throw, "origin": self._fingerprint}
+            return AXES.call(solve_model, given, self, members=True)
         return solve_model(self._model, arrivals_plus, arrivals_minus, q0, settings, throw, self._fingerprint)
 
     def _require_own(self, state: SteadyState) -> None:
@@ -180,7 +206,11 @@ class GNetwork:
             InvalidModelError: The state is another network's, or no gradient exists.
         """
         self._require_own(state)
-        return _gradient.vjp(self._model, state, cotangent, 1 if workers is ONE else check_workers(workers))
+        workers = 1 if workers is ONE else check_workers(workers)
+        if state._labels or self._labels or (type(cotangent) is not ndarray and has_labels(cotangent)):
+            given = {"model": self._model, "state": state, "cotangent": cotangent, "workers": workers}
+            return AXES.call(_gradient.vjp, given, state if state._labels else self, members=True)
+        return _gradient.vjp(self._model, state, cotangent, workers)
 
     def _for_each(self, shape: Shape, figure: Callable[[Routing, Shape], Any], dtype: type) -> Any:
         """Apply ``figure(routing, member)`` across a batch."""
@@ -196,6 +226,10 @@ class GNetwork:
 
     def is_damped(self, arrivals_plus: ArrayLike, arrivals_minus: ArrayLike = 0.0) -> Any:
         """Whether μ + Λ⁻ > Λ⁺ + μ P⁺ at every queue, which is enough for stability."""
+        given = {"arrivals_plus": arrivals_plus, "arrivals_minus": arrivals_minus}
+        return AXES.call(self._is_damped, given, self, members=True)
+
+    def _is_damped(self, arrivals_plus: ArrayLike, arrivals_minus: ArrayLike) -> Any:
         mu, n = self._mu, self.n_queues
         plus, minus = (
             as_vectors("arrivals_plus", arrivals_plus, n),

@@ -8,15 +8,14 @@ import numpy as np
 
 from fastgnet._core.arrays import (
     FloatArray,
-    first_true,
     in_member,
     list_briefly,
     reject_entries,
     require_nonnegative,
 )
-from fastgnet._core.errors import FastgnetError, InvalidModelError
+from fastgnet._core.errors import FastgnetError
+from fastgnet._core.names import items
 from fastgnet._core.outcomes import error_for
-from fastgnet_kernels.gnetwork.routing import Matrices
 from fastgnet_kernels.gnetwork.settings import Shape
 from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, SMALLEST_MU
 from fastgnet_kernels.graphs import communicating_classes, trapped_states
@@ -43,42 +42,6 @@ def require_valid_inputs(
         reject_entries("q0", q0, q0 > 1, "it is a probability, so at most 1", 1)
 
 
-def overfull_row(
-    row: int, member: Shape, sums: FloatArray, column_sums: FloatArray, mu: FloatArray, weights: bool
-) -> InvalidModelError:
-    """The error for one network's row above 1. With `weights` the sums are of weights."""
-    limit = mu if weights else np.ones(len(sums))
-    names = "w_plus + w_minus" if weights else "p_plus + p_minus"
-    where = f"row {row} of {names}{in_member(member)}"
-    if (column_sums <= limit * (1 + 1e-6)).all() and (sums > limit * (1 + 1e-6)).any():
-        cause = f"the columns sum to at most {'mu' if weights else 1}: pass the transpose"
-    elif sums[row] < limit[row] * 1.01:
-        cause = "were the entries rounded? Rescale the row"
-    elif weights:
-        cause = "a queue cannot send more than it serves"
-    elif (sums <= mu * (1 + 1e-6)).all():
-        cause = "if the entries are rates, use GNetwork.from_weights"
-    else:
-        cause = "its entries are the probabilities of going from that queue to each other"
-    above = f"mu[{row}] = {float(mu[row])!r}" if weights else "1"
-    return InvalidModelError(f"{where} sums to {float(sums[row])!r}, above {above}: {cause}")
-
-
-def explain_routing(mu: FloatArray, matrices: Matrices, weights: bool = False) -> InvalidModelError:
-    require_valid_rates("mu", mu)
-    plus, minus = matrices
-    scale = mu[..., None] if weights else 1.0
-    with np.errstate(all="ignore"):
-        for name, matrix in (("plus", plus), ("minus", minus)):
-            require_nonnegative(("w_" if weights else "p_") + name, matrix * scale, 2)
-        sums = plus.sum(-1) + minus.sum(-1)
-        *place, row = first_true((sums > 1 + 1e-9) | (sums == sums.max()))
-        member = tuple(place)
-        sent = np.broadcast_to((plus + minus) * scale, (*sums.shape, sums.shape[-1]))[member]
-        rates = np.broadcast_to(mu, sums.shape)[member] if weights else mu.reshape(-1, mu.shape[-1]).max(0)
-        return overfull_row(row, member, sent.sum(1), sent.sum(0), rates, weights)
-
-
 def cyclic_error(links: Any, member: Shape) -> FastgnetError:
     labels, _ = communicating_classes(links)
     on_cycle = (np.bincount(labels)[labels] > 1) | (links.diagonal() > 0)
@@ -86,7 +49,7 @@ def cyclic_error(links: Any, member: Shape) -> FastgnetError:
     return error_for(
         Status.CYCLIC,
         f"method='feedforward' needs a network without cycles, but customers return to queues "
-        f"{list_briefly(cycle)}{in_member(member)}: use method='auto'",
+        f"{list_briefly(items(cycle))}{in_member(member)}: use method='auto'",
     )
 
 
@@ -104,6 +67,6 @@ def no_gradient(
         return error_for(status, f"the gradient overflows{place}: rescale the cotangent or the rates")
     return error_for(
         status,
-        f"there is no gradient{place}: queues {list_briefly(trapped)} are empty, and no "
+        f"there is no gradient{place}: queues {list_briefly(items(trapped))} are empty, and no "
         "customer could leave them, so the smallest arrival rate would saturate one",
     )

@@ -10,15 +10,18 @@ from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import FloatArray, batch_shape, first_true
 from fastgnet._core.errors import FastgnetError
+from fastgnet._core.labels import has_labels
+from fastgnet._core.options import check_flag
 from fastgnet._core.sparse import holds_sparse
 from fastgnet.gnetwork._model import (
+    AXES,
     FLOAT,
     ZERO,
     Model,
     as_rates,
     as_vectors,
+    checked_dense,
     dense_model,
-    require_valid_dense,
     rounded_sums,
 )
 from fastgnet.gnetwork._refusals import cyclic_error, require_valid_inputs
@@ -78,9 +81,7 @@ def _try_small(mu: Any, p_plus: Any, p_minus: Any, plus: Any, minus: Any, q0: An
     return routing and solve_routed(mu, routing, plus, minus, start, settings)
 
 
-def _refusal(model: Model, inputs: tuple[Any, ...], state: SteadyState) -> FastgnetError:
-    require_valid_inputs(*inputs)
-    require_valid_dense(model)
+def _cyclic(model: Model, state: SteadyState) -> FastgnetError:
     statuses = state._report(Gauge.STATUS)
     member = first_true(statuses == Status.CYCLIC)
     plus, minus = routing_as_given(member_of(model.routing, statuses.shape, member))
@@ -95,6 +96,7 @@ def solve_model(
     settings: Settings,
     throw: bool,
     origin: float | None,
+    normalize: bool = False,
 ) -> SteadyState:
     """A model without an `origin` may change afterwards, so the state copies what it needs of it."""
     mu, routing = model.mu, model.routing
@@ -129,11 +131,12 @@ def solve_model(
         shape, (plus.shape[:-1], minus.shape[:-1]), mu, settings.method == Method.FOURNEAU, trace, first
     )
     state = SteadyState(out, n, details, origin)
-    if not len(out):
+    if not len(out) or (status and status in (Status.INVALID, Status.CYCLIC)):
         require_valid_inputs(plus, minus, start)
-        require_valid_dense(model)
-    elif status and status in (Status.INVALID, Status.CYCLIC):
-        raise _refusal(model, (plus, minus, start), state)
+        if (mended := checked_dense(model, normalize)) is not model:
+            return solve_model(mended, arrivals_plus, arrivals_minus, q0, settings, throw, origin)
+        if len(out):
+            raise _cyclic(model, state)
     elif status and throw:
         raise convergence_error(state, settings)
     return state
@@ -153,12 +156,14 @@ def solve(
     trace: bool = False,
     throw: bool = True,
     workers: int = 1,
+    normalize: bool = False,
 ) -> SteadyState:
     """The steady state of a G-network (Gelenbe, 1991).
 
     Solves q = min(1, λ⁺ / (μ + λ⁻)), where λ⁺ = Λ⁺ + (q μ) P⁺ and λ⁻ = Λ⁻ + (q μ) P⁻. Leading axes of all
     arrays broadcast, and a scalar stands for a constant vector. An overloaded network is no error:
     q is 1 at its saturated queues. The routing may be in any `scipy.sparse` format.
+    Series and DataFrames are matched by their labels.
 
     Args:
         mu: Service rates μ, one a queue.
@@ -176,6 +181,7 @@ def solve(
         trace: Keep the error measure of each step.
         throw: If false, return an unconverged state instead of raising.
         workers: Threads to use; -1 for all cores. The answer does not depend on it.
+        normalize: Divide each row of ``p_plus + p_minus`` that sums to more than 1 by its sum.
 
     Raises:
         InvalidModelError: The input is no G-network, or an option is bad.
@@ -188,10 +194,12 @@ def solve(
         and trace is False
         and throw is True
         and workers is ONE
+        and normalize is False
     ):
         settings = DEFAULTS
     else:
         settings = check_settings(method, tol, max_iter, trace, throw, workers)
+        normalize = normalize is not False and check_flag("normalize", normalize)
     if type(p_plus) is ndarray is type(p_minus) and not trace:
         found, minus = None, ZERO if type(arrivals_minus) is float and not arrivals_minus else arrivals_minus
         # Once Numba has seen an unaligned array, its dispatch overlooks byte order.
@@ -207,13 +215,11 @@ def solve(
         found = found or _try_small(mu, p_plus, p_minus, arrivals_plus, minus, q0, settings)
         if found is not None:
             return _small_state(found, len(p_plus), settings, throw, None)
+    if has_labels(mu, p_plus, p_minus, arrivals_plus, arrivals_minus, q0):
+        arrays: dict[str, Any] = {"mu": mu, "p_plus": p_plus, "p_minus": p_minus}
+        arrays |= {"arrivals_plus": arrivals_plus, "arrivals_minus": arrivals_minus, "q0": q0}
+        options = {"method": method, "tol": tol, "max_iter": max_iter, "trace": trace, "throw": throw}
+        return AXES.call(solve, {**arrays, **options, "workers": workers, "normalize": normalize})
     build = sparse_model if holds_sparse(p_plus) or holds_sparse(p_minus) else dense_model
-    return solve_model(
-        build(mu, p_plus, p_minus, weights=False, keep=False),
-        arrivals_plus,
-        arrivals_minus,
-        q0,
-        settings,
-        throw,
-        None,
-    )
+    model = build(mu, p_plus, p_minus, weights=False, keep=False, normalize=normalize)
+    return solve_model(model, arrivals_plus, arrivals_minus, q0, settings, throw, None, normalize)

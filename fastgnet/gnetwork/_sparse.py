@@ -21,9 +21,9 @@ from fastgnet._core.arrays import (
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.sparse import as_csr, holds_sparse
 from fastgnet.gnetwork._model import FLOAT, Model, as_vectors, rounded_sums
-from fastgnet.gnetwork._refusals import overfull_row, require_valid_rates
+from fastgnet.gnetwork._refusals import require_valid_rates
+from fastgnet.gnetwork._rows import argument_names, settled, unmended
 from fastgnet_kernels.gnetwork.routing import AS_GIVEN, NOTHING, Routing, survey_sparse
-from fastgnet_kernels.gnetwork.settings import Shape
 from fastgnet_kernels.gnetwork.sparse.csr import Csr
 
 _NARROW, _WIDE = np.dtype(np.int32), np.dtype(np.int64)
@@ -81,7 +81,7 @@ def _as_matrices(names: tuple[str, str], values: tuple[Any, Any]) -> list[checke
     given: dict[str, checked.Csr] = {}
     for name, value in zip(names, values, strict=True):
         if holds_sparse(value) or (array := as_floats(name, value)).ndim:
-            given[name] = as_csr(name, value)
+            given[name] = as_csr(name, value, any_values=True)
         elif array != 0:
             raise InvalidModelError(
                 f"{name} = {float(array)!r} would link every pair of queues: beside a sparse matrix, "
@@ -106,23 +106,18 @@ def _member(matrix: checked.Csr, place: int, keep: bool) -> Csr:
     )
 
 
-def _overfull(pair: list[Any], mu: FloatArray, member: Shape, weights: bool) -> InvalidModelError:
-    with np.errstate(all="ignore"):
-        sent = pair[0] + pair[1]
-        sums = sent.sum(1)
-        loads = sums / mu if weights else sums
-        return overfull_row(
-            int(((loads > 1 + 1e-9) | (loads == loads.max())).argmax()),
-            member,
-            sums,
-            sent.sum(0),
-            mu,
-            weights,
-        )
+def _as_shares(matrix: checked.Csr, place: int, mu: FloatArray | None) -> Any:
+    """One member with its repeats added up, and divided by `mu` if it holds weights."""
+    shares = matrix.member(place)
+    shares.sum_duplicates()
+    if mu is not None:
+        with np.errstate(all="ignore"):
+            shares.data /= np.repeat(mu, np.diff(shares.indptr))
+    return shares
 
 
-def _converted(mu: Any, plus: Any, minus: Any, weights: bool, keep: bool) -> Model:
-    names = ("w_plus", "w_minus") if weights else ("p_plus", "p_minus")
+def _converted(mu: Any, plus: Any, minus: Any, weights: bool, keep: bool, normalize: bool) -> Model:
+    names = argument_names(weights)
     matrices = _as_matrices(names, (plus, minus))
     n, axes = matrices[0].shape[-1], (matrices[0].shape[:-2], matrices[1].shape[:-2])
     rates, epsilon = as_vectors("mu", mu, n, copy=keep), max(matrix.epsilon for matrix in matrices)
@@ -145,13 +140,25 @@ def _converted(mu: Any, plus: Any, minus: Any, weights: bool, keep: bool) -> Mod
             pair[0], pair[1], own if weights else NOTHING, keep or rounded is not AS_GIVEN, weights, rounded
         )
         if routings[member] is None:
-            given = [matrix.member(place[number]) for matrix, place in zip(matrices, places, strict=True)]
-            raise _overfull(given, own, member, weights)
+            shares = [
+                _as_shares(matrix, place[number], own if weights else None)
+                for matrix, place in zip(matrices, places, strict=True)
+            ]
+            pair = [
+                Csr(each.indptr.astype(_WIDE), each.indices.astype(_NARROW), each.data)
+                for each in settled(shares, own, weights, normalize, epsilon, member)
+            ]
+            routings[member] = survey_sparse(pair[0], pair[1], NOTHING, True, False, rounded)
+        if routings[member] is None:
+            for name, value in zip(names, (plus, minus), strict=True):
+                if holds_sparse(value) or np.ndim(value):
+                    as_csr(name, value)
+            raise unmended(weights, member)
     sparse = [holds_sparse(value) or np.ndim(value) == 0 for value in (plus, minus)]
     return Model(rates, routings[()] if not shape else routings, axes, (sparse[0], sparse[1]), weights)
 
 
-def sparse_model(mu: Any, plus: Any, minus: Any, *, weights: bool, keep: bool) -> Model:
+def sparse_model(mu: Any, plus: Any, minus: Any, *, weights: bool, keep: bool, normalize: bool) -> Model:
     """The matrices hold probabilities, or with `weights` rates. With `keep` the model has its own copy."""
     if type(mu) is np.ndarray and mu.dtype is FLOAT and mu.ndim == 1:
         links = _plain_csr(plus, len(mu), keep), _plain_csr(minus, len(mu), keep)
@@ -159,4 +166,4 @@ def sparse_model(mu: Any, plus: Any, minus: Any, *, weights: bool, keep: bool) -
         routing = links[0] and links[1] and survey_sparse(links[0], links[1], rates, keep, weights)
         if routing:
             return Model(rates, routing, sparse=(True, True), weights=weights)
-    return _converted(mu, plus, minus, weights, keep)
+    return _converted(mu, plus, minus, weights, keep, normalize)

@@ -18,10 +18,14 @@ from fastgnet._core.arrays import (
     require_nonnegative,
 )
 from fastgnet._core.errors import InvalidModelError, UnstableError
+from fastgnet._core.labels import Axes, Tabular
+from fastgnet._core.names import item
 from fastgnet_kernels.gnetwork.figures import flows
 from fastgnet_kernels.gnetwork.routing import Routing
 from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge, Method
 from fastgnet_kernels.status import Status
+
+_LENGTHS = Axes(lengths="n")
 
 
 class Details(NamedTuple):
@@ -37,7 +41,7 @@ class Details(NamedTuple):
     first_arrivals: FloatArray | None = None
 
 
-class SteadyState:
+class SteadyState(Tabular):
     """The steady state of a G-network, or of a batch of them.
 
     Arrays have the batch axes first and the queues last. Figures for a whole network are Python scalars
@@ -46,6 +50,7 @@ class SteadyState:
 
     # Everything is read from the kernel's one output array on demand, which keeps a small solve fast.
     __slots__ = ("_data", "_details", "_n", "_origin")
+    _COLUMNS = ("q", "load", "mean_queue_length", "throughput", "lambda_plus", "lambda_minus", "saturated")
 
     def __init__(self, data: FloatArray, n: int, details: Details, origin: float | None) -> None:
         self._data = data
@@ -179,12 +184,12 @@ class SteadyState:
         """With ``trace=True``, the error measure of each step; for a batch, an object array of those."""
         return self._details.trace
 
-    def _as_lengths(self, lengths: ArrayLike) -> FloatArray:
+    def _marginals(self, lengths: ArrayLike) -> FloatArray:
         counts = as_floats("lengths", lengths)
         require_nonnegative("lengths", counts)
         reject_entries("lengths", counts, counts != np.floor(counts), "it must be a whole number")
         batch_shape(lengths=counts.shape, q=self.q.shape)
-        return counts
+        return (1 - self.q) * self.q**counts
 
     def marginal_probability(self, lengths: ArrayLike) -> FloatArray:
         """(1 - q) qᵏ, the probability that each queue holds k customers; 0 at a saturated queue.
@@ -192,7 +197,7 @@ class SteadyState:
         Args:
             lengths: k, which broadcasts against `q`. A column of values gives a row for each.
         """
-        return (1 - self.q) * self.q ** self._as_lengths(lengths)
+        return _LENGTHS.call(self._marginals, {"lengths": lengths}, self, members=True)
 
     def joint_probability(self, lengths: ArrayLike) -> Any:
         """The probability that the queues hold these numbers of customers, by Gelenbe's product form.
@@ -200,15 +205,18 @@ class SteadyState:
         Raises:
             UnstableError: Some queue is saturated.
         """
+        return _LENGTHS.call(self._joint, {"lengths": lengths}, self, members=True)
+
+    def _joint(self, lengths: ArrayLike) -> Any:
         if self.saturated.any():
             index = first_true(self.saturated)
             load = float(self.load[index])
             raise UnstableError(
-                f"queue {index[-1]}{in_member(index[:-1])} is saturated, with load {load:.6g}, "
+                f"queue {item(index[-1])}{in_member(index[:-1])} is saturated, with load {load:.6g}, "
                 "so the network has no stationary distribution",
                 load=load,
             )
-        marginals = self.marginal_probability(lengths)
+        marginals = self._marginals(lengths)
         if marginals.shape[-1] != self._n:
             raise InvalidModelError(f"lengths has {marginals.shape[-1]} entries for {self._n} queue")
         joint = marginals.prod(-1)

@@ -63,7 +63,7 @@ def test_an_empty_batch_is_still_checked():
     state = fg.solve(mu, p_plus, p_minus, np.empty((0, 4)))
     assert state.q.shape == (0, 4)
     assert state.converged.shape == (0,)
-    with pytest.raises(fg.InvalidModelError, match="above 1"):
+    with pytest.raises(fg.InvalidModelError, match="more than 1"):
         fg.solve(mu, 9 * p_plus, p_minus, np.empty((0, 4)))
 
 

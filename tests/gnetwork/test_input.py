@@ -70,7 +70,7 @@ def changed(name, index, value, count=None):
         (changed("arrivals_minus", 0, np.inf), r"arrivals_minus\[0\] = inf"),
         (changed("p_plus", (4, 4), np.nan), r"p_plus\[4, 4\] = nan"),
         (changed("p_minus", (1, 2), -1e-9), r"p_minus\[1, 2\] = -1e-09"),
-        (changed("p_plus", (2, 0), 0.99), r"row 2 of p_plus \+ p_minus sums to 1\.\d+, above 1"),
+        (changed("p_plus", (2, 0), 0.99), r"row 2 of p_plus \+ p_minus sums to 1\.\d+, which is more than 1"),
         (changed("arrivals_plus", (9, 1), np.nan, 11), r"arrivals_plus\[9, 1\] = nan in batch member 9"),
         (changed("p_minus", (10, 1, 1), np.nan, 11), "in batch member 10"),
         (changed("p_minus", (10, 1, 1), -0.1, 11), "in batch member 10"),

@@ -96,6 +96,10 @@ add(
     progress=False,
     through=_on(lambda: fg.dask.solve(**_NETWORK), lambda done: done.q),
 )
+add(
+    "dask.SteadyStates.to_frame",
+    through=_on(lambda: fg.dask.solve(**_NETWORK), lambda table: table["q"].to_numpy()),
+)
 add("dask.map_grid", points_per_task=1, progress=False, through=_grid)
 
 _X, _Y = np.array([[0.0, 1], [1, 3], [2, 0], [3, 2], [4, 4], [5, 1]]), np.array([0.0, 1, 0, 1, 1, 0])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import fastgnet as fg
 from fastgnet.io import Model
@@ -17,7 +18,16 @@ ROUTING = pd.DataFrame([[0, 0.5], [0.25, 0]], NAMES, NAMES)
 ARRIVALS = pd.Series({"db": 0.0, "web": 7.0})
 # The arguments that run over other things than the items of the model, and their axes.
 OTHER_AXES = {"A": "sn", "b": "s", "transform": "tn", "offset": "t"}
-BY_NAME = (*("overflow", "productform", "queues.modulated_queue", "queues.mmpp", "queues.hyperexponential"),)
+BY_NAME = (
+    *(
+        "gnetwork",
+        "overflow",
+        "productform",
+        "queues.modulated_queue",
+        "queues.mmpp",
+        "queues.hyperexponential",
+    ),
+)
 
 
 def matches_by_name(case):
@@ -52,9 +62,8 @@ def labelled(arguments, label, shuffled):
 def test_the_order_of_labels_does_not_matter(case, label):
     if case.owner:
         owner = case.owner.run(**labelled(case.owner.arguments, label, False))
-        result = getattr(owner, case.name.rpartition(".")[2])(
-            **case.fresh() | labelled(case.arguments, label, True)
-        )
+        method = getattr(owner, case.name.rpartition(".")[2])
+        result = case.call(method, case.fresh() | labelled(case.arguments, label, True))
     else:
         result = case.run(**labelled(case.arguments, label, False))
     assert_same(numbers_of(result), case.expected)
@@ -131,6 +140,58 @@ def test_models_and_files_keep_the_names(tmp_path):
     fg.save(tmp_path / "closed.json", fg.productform.ClosedJackson(ROUTING, 5, normalize=True))
     fit = fg.load(tmp_path / "closed.json", target=pd.Series({"db": -1, "web": -4})).solve()
     assert fit.to_frame()["aggregates"].to_dict() == pytest.approx({"web": -4, "db": -1})
+
+
+MU = pd.Series({"db": 3.0, "web": 2.0})
+FORWARD = pd.DataFrame([[0, 0.6], [0, 0]], NAMES, NAMES)
+OUTSIDE = pd.Series({"web": 1.0, "db": 0.2})
+
+
+def test_g_networks_follow_the_routing():
+    network = fg.GNetwork.from_weights(2 * FORWARD, 0, MU)
+    for state in (
+        fg.solve(MU, FORWARD, 0, OUTSIDE),
+        fg.solve([2, 3], sparse.csr_array(FORWARD), 0, OUTSIDE, q0=MU / 9),
+        network.solve(OUTSIDE.iloc[::-1]),
+        pickle.loads(pickle.dumps(network)).solve(OUTSIDE.to_numpy()),
+        Model("gnetwork", mu=MU, p_plus=FORWARD, arrivals_plus=OUTSIDE).build().solve(OUTSIDE.iloc[::-1]),
+        fg.dask.solve(MU, FORWARD, 0, OUTSIDE),
+    ):
+        assert state.names == ("web", "db")
+        assert state.to_frame()["q"].to_dict() == pytest.approx({"web": 0.5, "db": 0.8 / 3})
+    for own in (network, fg.GNetwork([2, 3], FORWARD.to_numpy(), 0)):
+        table = own.vjp(own.solve(OUTSIDE), pd.Series({"db": 1, "web": 0})).to_frame()
+        assert table["arrivals_plus"].to_dict() == pytest.approx({"web": 0.2, "db": 1 / 3})
+
+
+def test_members_of_a_network_and_of_a_state_are_matched():
+    network = fg.GNetwork(pd.DataFrame({"web": [2, 4], "db": [3, 3]}, ["day", "night"]), 0 * FORWARD, 0)
+    state = network.solve(pd.DataFrame({"db": [0, 0], "web": [3, 1]}, ["night", "day"]))
+    assert_allclose(state.q[:, 0], [0.5, 0.75])
+    at_night = pd.DataFrame({"db": [0, 0], "web": [1, 0]}, ["night", "day"])
+    assert_allclose(network.vjp(state, at_night).arrivals_plus[:, 0], [0, 0.25])
+    assert_allclose(state.joint_probability(at_night), [0.5, 0.25 * 0.75])
+    assert network.is_damped(3 * at_night).all()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: fg.solve(-MU, FORWARD, 0, 1), r"mu\['web'\] = -2"),
+        (lambda: fg.solve(MU, FORWARD, -FORWARD, 1), r"p_minus\['web', 'db'\] = -0.6"),
+        (lambda: fg.solve(MU, sparse.csr_array(-FORWARD), 0, 1), r"p_plus\['db', 'web'\] = -0.6"),
+        (lambda: fg.GNetwork(MU, FORWARD, FORWARD), "row 'web' of p_plus . p_minus sums to 1.2"),
+        (lambda: fg.GNetwork.from_weights(9 * FORWARD, 0, MU), r"row 'web'.*above mu\['web'\]"),
+        (lambda: fg.GNetwork(MU, FORWARD, 0).solve(np.array([1.0, -1])), r"arrivals_plus\['db'\]"),
+        (lambda: fg.GNetwork(MU, FORWARD, 0).solve(OUTSIDE[["web"]]), "'db' is in the model but not"),
+        (lambda: fg.solve(MU, ROUTING, 0, 1, method="feedforward"), "queues 'web', 'db'"),
+        (lambda: fg.solve(MU, FORWARD, 0, ARRIVALS).joint_probability(0), "queue 'web' is saturated"),
+        (lambda: fg.dask.solve(-MU, FORWARD, 0, 1).compute(), r"mu\['web'\] = -2"),
+    ],
+)
+def test_g_networks_use_the_names(call, message):
+    with pytest.raises(fg.FastgnetError, match=message):
+        call()
 
 
 def test_tables_of_a_queue_and_of_a_simulation():

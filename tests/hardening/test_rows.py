@@ -11,6 +11,7 @@ from scipy.stats import poisson
 
 import fastgnet as fg
 from fastgnet._core.rows import CHAIN, GENERATOR, LEAKY_CHAIN, STOCHASTIC, SUBSTOCHASTIC, settle
+from fastgnet.io import Model
 from fastgnet.productform import ClosedJackson
 from fastgnet.queues import MAP, PhaseType, hyperexponential, map_map_1, mmpp, modulated_queue
 
@@ -46,6 +47,48 @@ def test_each_family_forgives_rounding():
         routing = form([[0, 0.5 + 1e-11, 0.5], [0, 0, 1 - 0.8 - 0.2], [0, 0, 0]])
         assert_allclose(fg.overflow.jackson([2, 0, 0], routing).rates, [2, 1, 1], 1e-10)
         assert_allclose(fg.overflow.solve([4, 0, 0], 2, 0 * routing, routing).rates, [4, 1, 1], 1e-10)
+
+
+def throughputs(p_plus, p_minus, **options):
+    """Of each way into a G-network whose queue 0 gets 2 customers a unit of time."""
+    mu, arrivals = np.array([4.0, 8, 8]), np.array([2.0, 0, 0])
+    for form in (np.array, sparse.csr_array, lambda p: [p, p], lambda p: [sparse.coo_array(p)] * 2):
+        plus, minus, w_plus, w_minus = (
+            form(np.multiply(p, by)) for by in (1.0, mu[:, None]) for p in (p_plus, p_minus)
+        )
+        yield fg.solve(mu, plus, minus, arrivals, **options).throughput
+        yield fg.GNetwork(mu, plus, minus, **options).solve(arrivals).throughput
+        yield fg.GNetwork.from_weights(w_plus, w_minus, mu, **options).solve(arrivals).throughput
+        for routing in ({"p_plus": plus, "p_minus": minus}, {"w_plus": w_plus, "w_minus": w_minus}):
+            yield Model("gnetwork", mu=mu, arrivals_plus=arrivals, **routing).solve(**options).throughput
+    yield fg.dask.solve(mu, p_plus, p_minus, arrivals, **options).compute().q * mu
+
+
+@pytest.mark.parametrize(("scale", "options"), [(1 + 1e-11, {}), (40, {"normalize": True})])
+def test_g_networks_mend_their_rows(scale, options):
+    p_plus = [[0, scale / 2, scale / 4], [0, 0, 1 - 0.8 - 0.2], [0, 0, 0]]
+    for found in throughputs(p_plus, [[0, 0, scale / 4], [0] * 3, [0] * 3], **options):
+        assert_allclose(*np.broadcast_arrays(found, [2, 1, 4 / 8.5]), 1e-14)
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_g_networks_keep_a_leak_and_blame_rounding(form):
+    leak = 2.0**-40
+    state = fg.solve(1, form([[1 - leak, 0, 0], [0, 0, 1 + 1e-11], [0, 0, 0]]), 0, [leak / 2, 0.25, 0])
+    assert_allclose(state.q, [0.5, 0.25, 0.25], 1e-12)
+    rounded = form([[0, 0.167, 0.167, 0.667]] + [[0] * 4] * 3)
+    for refused in (lambda: fg.solve(2, rounded, 0, 1), lambda: fg.GNetwork.from_weights(rounded, 0, 1)):
+        with pytest.raises(fg.InvalidModelError, match=r"1\.001.*normalize=True") as caught:
+            refused()
+        assert "transpose" not in str(caught.value)
+    with pytest.raises(fg.InvalidModelError, match="at most mu: pass the transpose"):
+        fg.GNetwork.from_weights(form([[0, 0], [2.0, 3.0]]), 0, [2, 3])
+
+
+def test_mending_a_stack_leaves_a_shared_gradient_summed():
+    network = fg.GNetwork(4, [[[0, 3], [0, 0]], [[0, 0.5], [0, 0]]], [[0, 0.5], [0, 0]], normalize=True)
+    gradients = network.vjp(network.solve(1), 1)
+    assert (gradients.w_plus.shape, gradients.w_minus.shape) == ((2, 2, 2), (2, 2))
 
 
 @pytest.mark.parametrize("normalize", [False, True])

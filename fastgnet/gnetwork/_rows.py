@@ -1,0 +1,66 @@
+"""Mend the rows of a routing that a kernel has refused, or say what is wrong with them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastgnet._core.arrays import FloatArray, first_true, in_member, is_sparse
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.names import item
+from fastgnet._core.rows import SUBSTOCHASTIC, settle
+from fastgnet_kernels.gnetwork.settings import Shape
+
+# Rounding excuses no row above this, so another cause is likelier.
+_FAR_ABOVE = 1.1
+
+
+def argument_names(weights: bool) -> tuple[str, str]:
+    return ("w_plus", "w_minus") if weights else ("p_plus", "p_minus")
+
+
+def _oversent(sent: Any, mu: FloatArray, member: Shape) -> str:
+    """`sent` is one network's P⁺ + P⁻."""
+    shares, columns = sent.sum(1), mu @ sent / mu
+    row = int(shares.argmax())
+    if shares[row] > _FAR_ABOVE and columns.max() <= 1 + 1e-6 and not np.isclose(shares, 1).any():
+        cause = "the columns sum to at most mu: pass the transpose"
+    else:
+        cause = "a queue cannot send more than it serves; normalize=True scales the row down to that"
+    return (
+        f"row {item(row)} of w_plus + w_minus{in_member(member)} sums to {shares[row] * mu[row]:.15g}, "
+        f"above mu[{item(row)}] = {float(mu[row])!r}: {cause}"
+    )
+
+
+def settled(
+    shares: Sequence[Any], mu: FloatArray, weights: bool, normalize: bool, epsilon: float, member: Shape = ()
+) -> Sequence[Any]:
+    """`settle` for P⁺ and P⁻, which were given as such or as `weights`: dense stacks, or one sparse pair."""
+    try:
+        return settle(
+            "p_plus + p_minus", shares, SUBSTOCHASTIC, normalize=normalize, member=member, epsilon=epsilon
+        )
+    except InvalidModelError as error:
+        message = str(error)
+    with np.errstate(all="ignore"):
+        sent = shares[0] + shares[1]
+        sums = sent.sum(-1)
+        if weights:
+            at = first_true(sums == sums.max())[:-1]
+            one = sent if is_sparse(sent) else sent[at]
+            message = _oversent(one, np.broadcast_to(mu, sums.shape)[at], member or at)
+        elif sums.max() > _FAR_ABOVE:
+            could_be_rates = (sums <= mu.reshape(-1, mu.shape[-1]).max(0, initial=0.0) * (1 + 1e-6)).all()
+            message += "; if they are rates, use GNetwork.from_weights" * bool(could_be_rates)
+    raise InvalidModelError(message)
+
+
+def unmended(weights: bool, member: Shape = ()) -> InvalidModelError:
+    """For what is left once every entry and every sum that float64 can hold has passed."""
+    return InvalidModelError(
+        f"a row of {' + '.join(argument_names(weights))}{in_member(member)} sums to more than "
+        + ("mu" if weights else "1")
+    )
