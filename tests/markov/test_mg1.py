@@ -142,7 +142,7 @@ def test_series_with_gaps():
 
 
 def test_cap_on_fourier_points():
-    blocks = examples.random_mg1(2, 200)
+    blocks = examples.random_mg1(2, 200, mixing=0.01)
     with pytest.raises(fg.ConvergenceError, match="max_points = 64"):
         mg1.solve(blocks, method=POINTWISE, max_points=64)
     assert not mg1.solve(blocks, method=POINTWISE, max_points=64, throw=False).converged

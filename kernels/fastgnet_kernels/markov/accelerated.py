@@ -14,7 +14,7 @@ from fastgnet_kernels.memory import Array
 from fastgnet_kernels.workers import SLICE_SECONDS
 
 # An answer is trusted if its error is at most this multiple of the change that was aimed at.
-_MOST_AMPLIFICATION = 300.0
+MOST_AMPLIFICATION = 300.0
 # The size of the short problem whose solution starts a long one.
 _START_BLOCKS, _START_STEPS = 24, 16
 # With such jumps the norm of a G that loses mass is too near 1 to bound anything.
@@ -94,12 +94,12 @@ class Iteration:
 
     def trusted(self) -> Attempt | None:
         """The answer of a run that converged, if a small change implies a small error here."""
-        g, allowed = self.image[:-1], _MOST_AMPLIFICATION * self.tol / max(self.errors[-1], self.tol)
+        g, allowed = self.image[:-1], MOST_AMPLIFICATION * self.tol / max(self.errors[-1], self.tol)
         residual, amplification = None, np.inf
         if self.chain.stochastic or self.chain.gap < _LONG_JUMP:
             residual, amplification = self.chain.examine(g)
         if not amplification <= allowed:
-            residual, amplification = _amplification_by_modes(self.chain, self.image)
+            residual, amplification = amplification_by_modes(self.chain, self.image)
         return self.attempt(True, residual) if amplification <= allowed else None
 
 
@@ -113,7 +113,7 @@ def lesser_mass(state: Array) -> Array:
     return np.sort(np.vstack([state[:-1].T, state[-1]]), axis=0)[:-1].sum(0)
 
 
-def _amplification_by_modes(chain: Chain, state: Array) -> tuple[float, float]:
+def amplification_by_modes(chain: Chain, state: Array) -> tuple[float, float]:
     """The residual, and an estimate of what `Chain.examine` bounds by norms, which can overstate it.
 
     An error along an eigenvector of G shrinks by its eigenvalue at each level. The leading one is either

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastgnet_kernels.markov import newton
-from fastgnet_kernels.markov.accelerated import Iteration
+from fastgnet_kernels.markov.accelerated import MOST_AMPLIFICATION, Iteration, amplification_by_modes
 from fastgnet_kernels.markov.censoring import censored, censoring_seconds
 from fastgnet_kernels.markov.chain import Attempt, Chain
 from fastgnet_kernels.markov.pointwise import pointwise_reduction
@@ -55,9 +55,9 @@ def automatic(chain: Chain, settings: Settings) -> Attempt:
     if guess is None and dense:
         attempt = pointwise_reduction(chain, settings._replace(method=Method.POINTWISE_CYCLIC_REDUCTION))
         if attempt and attempt.reached:
-            if attempt.G.min() >= _LEAST_LARGE_ENTRY:
+            guess, large = _state_of(chain, attempt.G), attempt.G.min() >= _LEAST_LARGE_ENTRY
+            if large and amplification_by_modes(chain, guess)[1] <= MOST_AMPLIFICATION:
                 return attempt
-            guess = _state_of(chain, attempt.G)
     error = _by_newton(iteration, guess, settings)
     passable = error <= _STIFFEST * settings.largest_residual
     if error <= settings.largest_residual or (passable and by_censoring > _MOST_DELAY * by_newton):

@@ -141,15 +141,20 @@ class Chain:
         visits = self.vectors[VECTORS + int(self.vectors[Row.MARKS].argmax()), : self.k]
         return visits / visits.max()
 
-    def shifted(self) -> tuple[Array, Array]:
-        """Blocks with the root 1 moved to zero if recurrent, else to infinity, and G less their solution."""
-        blocks, k = self.blocks.copy(), self.k
+    def shifted(self, count: int | None = None) -> tuple[Array, Array]:
+        """Blocks with the root 1 moved to zero if recurrent, else to infinity, and G less their solution.
+
+        For a recurrent chain, `count` asks for the first blocks only.
+        """
+        k, width = self.wide.shape[1:]
         if self.stochastic:
+            blocks = self.blocks[:count].copy()
             landing = blocks[0].sum(0) / self.falls.sum()
-            beyond = sums_from(blocks[1:].sum(2))
-            blocks[1:-1] += beyond[1:, :, None] * landing
+            beyond = sums_from((self.wide[2:].reshape(-1, width) @ np.ones(width)).reshape(-1, k))
+            blocks[1 : 1 + len(beyond)] += beyond[: len(blocks) - 1, :, None] * landing
             blocks[0] -= self.falls[:, None] * landing
             return blocks, np.ones((k, 1)) * landing
+        blocks = self.blocks.copy()
         visits = self.visits
         rising = blocks[2:].sum((0, 2))
         spread = (rising / (visits @ rising))[:, None]

@@ -14,11 +14,12 @@ import math
 
 from fastgnet_kernels.compile import inline, inner, kernel
 from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, pointer
-from fastgnet_kernels.vector import LANES, Vector, load, splat, store, transpose
+from fastgnet_kernels.vector import LANES, Vector, load, lowest_bit, splat, store, transpose
 
 # A complex vector is its real parts followed by its imaginary parts.
 COMPLEX = 2 * LANES
 TILE = LANES * COMPLEX
+Complex = tuple[Vector, Vector]
 _SINE = math.sqrt(0.75)
 
 
@@ -33,33 +34,70 @@ def put(target: Pointer, at: int, real: Vector, imaginary: Vector) -> None:
     store(target, at * COMPLEX + LANES, imaginary)
 
 
+@inline
+def _split(a: Complex, b: Complex, root: Pointer) -> tuple[Complex, Complex]:
+    real, imaginary = a[0] + root[0] * b[0] - root[1] * b[1], a[1] + root[0] * b[1] + root[1] * b[0]
+    return (real, imaginary), (2.0 * a[0] - real, 2.0 * a[1] - imaginary)
+
+
+@inline
+def _join(a: Complex, b: Complex, root: Pointer) -> tuple[Complex, Complex]:
+    """The inverse of `_split`, times 2."""
+    real, imaginary = a[0] - b[0], a[1] - b[1]
+    return (a[0] + b[0], a[1] + b[1]), (
+        root[0] * real + root[1] * imaginary,
+        root[0] * imaginary - root[1] * real,
+    )
+
+
+@inline
+def _two_levels(buffer: Pointer, nodes: int, quarter: int, roots: Matrix, forward: bool) -> None:
+    """Two levels of the tree in one pass, since stores bound a transform."""
+    for node in range(nodes):
+        top, left, right = roots[nodes + node], roots[2 * (nodes + node)], roots[2 * (nodes + node) + 1]
+        for at in range(4 * quarter * node, 4 * quarter * node + quarter):
+            a, b = get(buffer, at), get(buffer, at + quarter)
+            c, d = get(buffer, at + 2 * quarter), get(buffer, at + 3 * quarter)
+            if forward:
+                (a, c), (b, d) = _split(a, c, top), _split(b, d, top)
+                (a, b), (c, d) = _split(a, b, left), _split(c, d, right)
+            else:
+                (a, b), (c, d) = _join(a, b, left), _join(c, d, right)
+                (a, c), (b, d) = _join(a, c, top), _join(b, d, top)
+            put(buffer, at, *a)
+            put(buffer, at + quarter, *b)
+            put(buffer, at + 2 * quarter, *c)
+            put(buffer, at + 3 * quarter, *d)
+
+
+@inline
+def _top_level(buffer: Pointer, half: int, root: Pointer, forward: bool) -> None:
+    for at in range(half):
+        a, b = get(buffer, at), get(buffer, at + half)
+        a, b = _split(a, b, root) if forward else _join(a, b, root)
+        put(buffer, at, *a)
+        put(buffer, at + half, *b)
+
+
 @inner
 def _forward(buffer: Pointer, n: int, roots: Matrix) -> None:
-    nodes, half = 1, n >> 1
-    while half:
-        for node in range(nodes):
-            cosine, sine = roots[nodes + node, 0], roots[nodes + node, 1]
-            for low in range(2 * half * node, 2 * half * node + half):
-                (ar, ai), (br, bi) = get(buffer, low), get(buffer, low + half)
-                real, imaginary = ar + cosine * br - sine * bi, ai + cosine * bi + sine * br
-                put(buffer, low, real, imaginary)
-                put(buffer, low + half, 2.0 * ar - real, 2.0 * ai - imaginary)
-        nodes, half = 2 * nodes, half >> 1
+    nodes = 1 + (lowest_bit(n) & 1)
+    if nodes == 2:
+        _top_level(buffer, n >> 1, roots[1], True)
+    while nodes < n:
+        _two_levels(buffer, nodes, n >> (2 + lowest_bit(nodes)), roots, True)
+        nodes *= 4
 
 
 @inner
 def _backward(buffer: Pointer, n: int, roots: Matrix) -> None:
     """The inverse of `_forward`, times n."""
-    nodes, half = n >> 1, 1
+    nodes = n >> 2
     while nodes:
-        for node in range(nodes):
-            cosine, sine = roots[nodes + node, 0], roots[nodes + node, 1]
-            for low in range(2 * half * node, 2 * half * node + half):
-                (ar, ai), (br, bi) = get(buffer, low), get(buffer, low + half)
-                real, imaginary = ar - br, ai - bi
-                put(buffer, low, ar + br, ai + bi)
-                put(buffer, low + half, cosine * real + sine * imaginary, cosine * imaginary - sine * real)
-        nodes, half = nodes >> 1, 2 * half
+        _two_levels(buffer, nodes, n >> (2 + lowest_bit(nodes)), roots, False)
+        nodes >>= 2
+    if lowest_bit(n) & 1:
+        _top_level(buffer, n >> 1, roots[1], False)
 
 
 @inner
@@ -118,7 +156,6 @@ def evaluate(
 def interpolate(
     values: Array,
     roots: Array,
-    known: Array,
     series: Array,
     sizes: Array,
     buffer: Array,
@@ -127,28 +164,28 @@ def interpolate(
 ) -> None:
     """The coefficients that take the first chunks of `values`; their magnitudes are added to `sizes`.
 
-    If `known` has terms, they came from the points of ω and these are those of -ω, for twice as many terms.
+    If `sizes` is long enough for twice as many terms, these points are those of -ω, and `series` holds what
+    came from those of ω.
     """
     chunks, n = values.shape[1], len(values) * LANES
-    remainder, doubling = pointer(buffer), known.shape[1] > 0
-    length, span = series.shape[1] * LANES, n * LANES
+    remainder, doubling = pointer(buffer), len(sizes) > 2 * n
+    span = n * LANES
     for chunk in range(start, stop):
         for group in range(len(values)):
             _swap_lanes(remainder + group * TILE, pointer(values) + (group * chunks + chunk) * TILE)
         _backward(remainder, n, matrix(pointer(roots), 2))
-        terms = pointer(series) + chunk * length
+        terms = pointer(series) + chunk * series.shape[1] * LANES
         for at in range(n):
             real, imaginary = get(remainder, at)
             high = imaginary * (1.0 / (_SINE * n))
             low, out = real * (1.0 / n) + 0.5 * high, terms + at * LANES
             if doubling:
-                earlier = pointer(known) + (2 * chunk * span + at * LANES)
-                old_low, old_high = load(earlier, 0), load(earlier, span)
+                old_low, old_high = load(out, 0), load(out, span)
                 third = -0.5 * (high + old_high)
                 store(out, 2 * span, third)
                 store(out, 3 * span, 0.5 * (old_low - low))
                 low, high = 0.5 * (old_low + low) + third, 0.5 * (old_high - high)
             store(out, 0, low)
             store(out, span, high)
-        for at in range(0, length, LANES):
+        for at in range(0, len(sizes) * LANES, LANES):
             store(pointer(sizes), at, load(pointer(sizes), at) + abs(load(terms, at)))

@@ -6,13 +6,12 @@ A matrix here has a complex vector for each entry. It is not pivoted, since lane
 from __future__ import annotations
 
 from fastgnet_kernels.compile import inline, inner, kernel
-from fastgnet_kernels.markov.fourier import COMPLEX, TILE, get, put
+from fastgnet_kernels.markov.fourier import COMPLEX, TILE, Complex, get, put
 from fastgnet_kernels.markov.squares import copy_row, set_row
 from fastgnet_kernels.memory import Array, Matrix, block, matrix, pointer
-from fastgnet_kernels.vector import Vector, splat
+from fastgnet_kernels.vector import splat
 
 _PANEL = 4
-Complex = tuple[Vector, Vector]
 
 
 @inline

@@ -1,17 +1,18 @@
 """Pointwise cyclic reduction (Bini and Meini): each step evaluates, reduces and interpolates two series.
 
-φ describes a level far from the bottom and φ̂ the bottom one, whose constant term tends to U - I. They
-are held together as ``series[chunk, term, lane]``, with the entries of a term spread over chunks and lanes.
+φ describes a level far from the bottom and φ̂ the bottom one, whose constant term tends to U - I.
+They are held as in `terms`.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
-from fastgnet_kernels.markov import fourier, points
+from fastgnet_kernels.markov import fourier, points, terms
 from fastgnet_kernels.markov.chain import Attempt, Chain
 from fastgnet_kernels.markov.layout import aligned_empty, widened
 from fastgnet_kernels.markov.records import (
@@ -24,8 +25,8 @@ from fastgnet_kernels.markov.records import (
 from fastgnet_kernels.markov.series import SECONDS_PER_FLOP
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
-from fastgnet_kernels.vector import LANES
-from fastgnet_kernels.workers import run_slices
+from fastgnet_kernels.vector import LANES, padded
+from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
 
 # Past this many steps the equation is so ill-conditioned that rounding in the FFT shows.
 _MOST_STEPS = 24
@@ -33,6 +34,8 @@ _MOST_STEPS = 24
 _NOISE = 2e-16
 _DEFAULT_POINTS = 2**14
 _MOST_BYTES = 2**31
+# A shorter series is not worth moving to a smaller circle.
+_FEWEST_SHRUNK = 100
 
 
 @functools.lru_cache(maxsize=32)
@@ -46,89 +49,113 @@ def _roots(n: int, sign: float) -> Array:
     return np.exp(1j * np.pi * np.concatenate(roots) / (3 * n)).view(np.float64).reshape(-1, 2)
 
 
-def _sample(series: Array, length: int, k: int, n: int, known: Array) -> tuple[Array, Array]:
-    """The series even X and hat_odd X from n more points, and the mean absolute row sum of each term."""
-    chunks, sign = len(series), -1.0 if known.shape[1] else 1.0
-    roots, values = _roots(n, sign), aligned_empty(n // LANES, chunks // 2 * 3, fourier.TILE)
-    buffer = aligned_empty(max(n, k * (2 * k + 1)) * fourier.COMPLEX)
-    result = aligned_empty(chunks, 2 * n + known.shape[1], LANES)
-    sizes = np.zeros(result.shape[1:])
-    evaluate = functools.partial(fourier.evaluate, series, length, roots, sign, values, buffer)
-    run_slices(evaluate, values.shape[1], seconds_each=1e-7 * n)
-    reduce = functools.partial(points.reduce_points, values, k, buffer)
-    run_slices(reduce, len(values), seconds_each=27 * LANES * k**3 * SECONDS_PER_FLOP)
-    interpolate = functools.partial(fourier.interpolate, values, roots, known, result, sizes, buffer)
-    run_slices(interpolate, chunks, seconds_each=1e-7 * n)
-    return result, sizes.sum(1) / k
+class _Reduction:
+    """The two series, and memory that the steps share, since fresh pages cost as much as a transform."""
+
+    def __init__(self, blocks: Array, settings: Settings, most: int, wary: bool) -> None:
+        self.length, self._k, _ = blocks.shape
+        self._tol, self._most, self._wary = settings.tol, most, wary
+        self.within, self._turn = blocks[1].copy(), False
+        flat = widened(blocks.reshape(self.length, -1))
+        half, n = flat.shape[1] // LANES, self._first_points()
+        # One piece, which the allocator keeps for the next call, where it would hand several back.
+        size = 2 * half * (4 * n + 1) * LANES
+        arena = aligned_empty(2 * size + 3 * half * n * fourier.COMPLEX)
+        self._pool = {False: arena[:size], True: arena[size : 2 * size], "values": arena[2 * size :]}
+        self._series = series = self._memory(self._turn, 2 * half, self.length, LANES)
+        series[:half] = flat.reshape(self.length, half, LANES).transpose(1, 0, 2)
+        series[half:, 1:-1], series[half:, 0], series[half:, -1] = series[:half, 2:], 0.0, 0.0
+
+    def _first_points(self) -> int:
+        return max(LANES, 1 << (self.length // 4).bit_length())
+
+    def _memory(self, use: Any, *shape: int) -> Array:
+        size = math.prod(shape)
+        if use not in self._pool or len(self._pool[use]) < size:
+            self._pool[use] = aligned_empty(size)
+        return self._pool[use][:size].reshape(shape)
+
+    def _sample(self, result: Array, n: int, doubling: bool) -> Array:
+        """Extend even X and hat_odd X by n more points. Returns the mean absolute row sum of each term."""
+        k, chunks, sign = self._k, len(result), -1.0 if doubling else 1.0
+        roots, values = _roots(n, sign), self._memory("values", n // LANES, chunks // 2 * 3, fourier.TILE)
+        buffer = self._memory("buffer", max(n, k * (2 * k + 1)) * fourier.COMPLEX)
+        sizes = np.zeros(((4 if doubling else 2) * n, LANES))
+        stages = (
+            (fourier.evaluate, (self._series, self.length, roots, sign, values), values.shape[1], 1e-7 * n),
+            (points.reduce_points, (values, k), len(values), 27 * LANES * k**3 * SECONDS_PER_FLOP),
+            (fourier.interpolate, (values, roots, result, sizes), chunks, 1e-7 * n),
+        )
+        for stage, arguments, count, seconds in stages:
+            if count * seconds < SLICE_SECONDS:
+                stage(*arguments, buffer, 0, count)
+            else:
+                run_slices(functools.partial(stage, *arguments, buffer), count, seconds_each=seconds)
+        return sizes @ np.full(LANES, 1 / k)
+
+    def step(self) -> float | None:
+        """Go on to φ = z odd + even X and φ̂ = hat_even + hat_odd X, where odd X = -even; return the error.
+
+        The points are doubled until the last terms are noise; None if that takes too many. A series with gaps
+        can hide terms that have wrapped round, so if wary the quiet stretch must be longer than any gap.
+        """
+        length, chunks, known = self.length, len(self._series), 0
+        n, self._turn = self._first_points(), not self._turn
+        # An odd count of terms keeps the chunks from competing for the same cache lines.
+        result = self._memory(self._turn, chunks, 4 * n + 1, LANES)
+        while known + 2 * n <= self._most:
+            if known + 2 * n > result.shape[1]:
+                del self._pool[self._turn]
+                shorter, result = result, self._memory(self._turn, chunks, 2 * known + 1, LANES)
+                result[:, :known] = shorter[:, :known]
+            sizes = self._sample(result, n, known > 0)
+            floor = max(self._tol / 200, _NOISE * sizes.max())
+            quiet = length + 1 if self._wary else max(3, len(sizes) // 8)
+            if not sizes[-quiet:].max() > 4 * floor:
+                lengths = length, 1 + int(np.flatnonzero(sizes > floor).max(initial=max(2, length // 2)))
+                work = self._memory("buffer", 2 * chunks * LANES)
+                error, self.length = terms.conclude(self._series, result, lengths, self.within, work)
+                self._series = result
+                return error
+            known, n = len(sizes), len(sizes) // 2
+        return None
 
 
-def _step(series: Array, length: int, k: int, tol: float, most: int, wary: bool) -> tuple[Array, int] | None:
-    """The next φ = z odd + even X and φ̂ = hat_even + hat_odd X, where odd X = -even, and their length.
+def _first_terms(chain: Chain, shift: bool, wary: bool) -> Array:
+    """The blocks less I, on a smaller circle if the shift leaves a small solution: few terms matter there."""
 
-    The points are doubled until the last terms are noise; None if that takes more than `most`. A series with
-    gaps can hide terms that have wrapped round, so with `wary` the quiet stretch must be longer than any gap.
-    """
-    n, half = max(LANES, 1 << (length // 4).bit_length()), len(series) // 2
-    result = np.empty((len(series), 0, LANES))
-    while result.shape[1] + 2 * n <= most:
-        result, sizes = _sample(series, length, k, n, result)
-        floor = max(tol / 200, _NOISE * sizes.max())
-        quiet = length + 1 if wary else max(3, len(sizes) // 8)
-        if not sizes[-quiet:].max() > 4 * floor:
-            # These parts need no transform, which keeps the largest term out of its rounding.
-            result[:half, 1 : length // 2 + 1] += series[:half, 1:length:2]
-            result[half:, : (length + 1) // 2] += series[half:, :length:2]
-            return result, 1 + int(np.flatnonzero(sizes > floor).max(initial=max(2, length // 2)))
-        n = result.shape[1] // 2
-    return None
+    def blocks(count: int) -> Array:
+        series = chain.shifted(count)[0] if shift else chain.blocks.copy()
+        series[1] -= np.eye(chain.k)
+        return series
+
+    count = len(chain.wide)
+    if wary or not (shift and chain.stochastic) or count < _FEWEST_SHRUNK:
+        return blocks(count)
+    series = blocks(_FEWEST_SHRUNK // 2)
+    down, times = series[0], np.linalg.inv(series[1])
+    radius = max(2 * np.abs(np.linalg.matrix_power(times @ down, 8)).sum(1).max() ** 0.125, 0.1)
+    if not radius < 0.7:
+        return blocks(count)
+    kept = terms.terms_within(radius)
+    series = series[:kept] if kept <= len(series) else blocks(kept)
+    series *= radius ** np.arange(-1.0, len(series) - 1)[:, None, None]
+    return series if (np.abs(times) @ np.abs(series[2:]).sum(0).sum(1)).max() < 0.5 else blocks(count)
 
 
 def _reduce(chain: Chain, settings: Settings, wary: bool) -> Attempt:
-    k, shift = chain.k, chain.shiftable and settings.shift is not False
-    blocks = chain.shifted()[0] if shift else chain.blocks.copy()
-    blocks[1] -= np.eye(k)
-    within, length = blocks[1].copy(), len(blocks)
-    terms = widened(blocks.reshape(length, -1)).reshape(length, -1, LANES).transpose(1, 0, 2)
-    half = len(terms)
-    series = aligned_empty(2 * half, length, LANES)
-    series[:half], series[half:, 1:-1] = terms, terms[:, 2:]
-    series[half:, 0] = series[half:, -1] = 0.0
-
-    def square(entries: Array) -> Array:
-        return entries.reshape(-1)[: k * k].reshape(k, k)
-
-    most = min(settings.max_points or max(_DEFAULT_POINTS, 16 * length), _MOST_BYTES // (768 * half))
-    errors: list[float] = []
-    fault = None
+    most = settings.max_points or max(_DEFAULT_POINTS, 16 * len(chain.wide))
+    most = min(most, _MOST_BYTES // (96 * padded(chain.k**2)))
+    blocks = _first_terms(chain, chain.shiftable and settings.shift is not False, wary)
+    reduction, errors, fault = _Reduction(blocks, settings, most, wary), list[float](), None
     while len(errors) < min(settings.max_iter or _MOST_STEPS, _MOST_STEPS):
-        stepped = _step(series, length, k, settings.tol, most, wary)
-        if stepped is None:
+        if (error := reduction.step()) is None:
             fault = Fault(Status.OUT_OF_STEPS, Cause.TOO_MANY_POINTS, (most,))
             break
-        series, length = stepped
-        within += square(series[half:, 0])
-        series[half:, 0] = 0.0
-        sizes = np.abs(series[:, :length])
-        middle = square(series[:half, 1])
-        try:
-            times = np.linalg.inv(middle)
-        except np.linalg.LinAlgError:
-            times = np.full((k, k), np.nan)
-        fall = np.abs(times @ square(series[:half, 0])).sum(1)
-        errors.append(float((square(np.ones(length - 1) @ sizes[half:, 1:]) @ fall).max()))
-        if not errors[-1] > settings.tol:
+        errors.append(error)
+        if not error > settings.tol:
             break
-        # Rows of φ may be scaled at will; keeping them near 1 keeps the noise of each in proportion.
-        rows = widened(np.repeat(1 / np.abs(middle.diagonal()), k)).reshape(half, 1, LANES)
-        # A small solution lets the circle shrink, and with it the series, while the middle term dominates.
-        radius = max(4 * float(fall.max()), 1e-8)
-        rises = radius ** np.arange(1.0, length - 1) if radius < 1 else np.full(length - 2, np.inf)
-        if not (np.abs(times) @ square(rises @ sizes[:half, 2:]).sum(1)).max() < 0.5:
-            radius = 1.0
-        else:
-            length = min(length, 3 + int(math.log(1e-20) / math.log(radius)))
-            series[:, :length] *= radius ** np.arange(length)[:, None]
-        series[:half, :length] *= rows / radius
+    within = reduction.within
     exits = chain.falls if chain.stochastic else np.fmax(-within.sum(1), chain.falls)
     g = chain.descend(np.fmax(within, 0.0), exits) if np.isfinite(within).all() else within
     return Attempt(
@@ -142,7 +169,7 @@ def pointwise_reduction(chain: Chain, settings: Settings) -> Attempt | None:
         try:
             with np.errstate(all="ignore"):
                 attempt = _reduce(chain, settings, wary)
-        except Failure:
+        except (Failure, np.linalg.LinAlgError):
             return None
         if not attempt.reached:
             return attempt if attempt.fault or len(attempt.errors) == settings.max_iter else None
