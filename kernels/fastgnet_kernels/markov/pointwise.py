@@ -81,7 +81,7 @@ class _Reduction:
         roots, values = _roots(n, sign), self._memory("values", n // LANES, chunks // 2 * 3, fourier.TILE)
         buffer = self._memory("buffer", max(n, k * (2 * k + 1)) * fourier.COMPLEX)
         sizes = np.zeros(((4 if doubling else 2) * n, LANES))
-        stages = (
+        stages: Any = (
             (fourier.evaluate, (self._series, self.length, roots, sign, values), values.shape[1], 1e-7 * n),
             (points.reduce_points, (values, k), len(values), 27 * LANES * k**3 * SECONDS_PER_FLOP),
             (fourier.interpolate, (values, roots, result, sizes), chunks, 1e-7 * n),
