@@ -28,7 +28,7 @@ from fastgnet._core.options import check_choice, check_count, check_flag, check_
 from fastgnet._core.sparse import as_csr
 from fastgnet.markov._checks import row_slack
 from fastgnet_kernels.markov.distribution import MOST_NUMBERS
-from fastgnet_kernels.markov.records import REDUCTIONS, SERIES_METHODS, Method, Settings, Start, Variant
+from fastgnet_kernels.markov.records import REDUCTIONS, SERIES_METHODS, TOL, Method, Settings, Start, Variant
 from fastgnet_kernels.markov.reduce import Blocks, Reducer
 
 
@@ -65,6 +65,9 @@ def as_settings(
     **special: Any,
 ) -> Settings:
     code = _chosen("method", method, methods)
+    if tol is TOL and max_iter is None and trace is False and type(workers) is int and workers == 1:  # noqa: SIM102
+        if all(value is None for value in special.values()):
+            return Settings(code)
     given = {name: value for name, value in special.items() if value is not None}
     for name, value in given.items():
         if method not in _TAKEN_BY[name]:

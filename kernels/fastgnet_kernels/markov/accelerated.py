@@ -19,6 +19,7 @@ MOST_AMPLIFICATION = 300.0
 _START_BLOCKS, _START_STEPS = 24, 16
 # With such jumps the norm of a G that loses mass is too near 1 to bound anything.
 _LONG_JUMP = 16
+_NO_ERRORS = np.empty(0)
 _STATE, _IMAGE = int(Part.STATE), int(Part.IMAGE)
 
 
@@ -27,7 +28,7 @@ class Iteration:
 
     def __init__(self, chain: Chain, tol: float) -> None:
         k, bits = chain.k, chain.gap.bit_length()
-        self.chain, self.tol, self.errors = chain, max(tol, TOL) / 4, np.empty(0)
+        self.chain, self.tol, self.errors = chain, max(tol, TOL) / 4, _NO_ERRORS
         self._work = aligned_empty(anderson.ROWS + bits, k + 1, chain.wide.shape[2])
         self.step_seconds = 5e-7 + (len(chain.used) + 2 * bits + 6) * product_seconds(k)
 
@@ -36,15 +37,26 @@ class Iteration:
         """The last state that the map gave."""
         return self._work[_IMAGE, :, : self.chain.k]
 
-    def _advance(self, blocks: Array, used: Array, most: int, losing: bool) -> bool:
-        errors, steps, each = np.empty(most), 0, 1 + int(SLICE_SECONDS / self.step_seconds)
-        done = False
-        while not done and steps < most:
-            steps, done = anderson.accelerate(
+    def _advance(self, blocks: Array, used: Array, most: int, losing: bool, steps: int = 0) -> bool:
+        errors, each = np.empty(most), 1 + int(SLICE_SECONDS / self.step_seconds)
+        if steps:
+            errors[:steps] = self.errors
+        self._ended = False
+        while not self._ended and steps < most:
+            steps, self._ended = anderson.accelerate(
                 blocks, used, self.chain.vectors, self._work, errors[: steps + each], steps, self.tol, losing
             )
         self.errors = errors[:steps]
-        return done and errors[steps - 1] < 1
+        return self._ended and errors.item(steps - 1) < 1
+
+    def go_on(self, most: int) -> bool:
+        """After `run_afresh` has not converged, up to so many steps in all."""
+        chain, steps = self.chain, len(self.errors)
+        return (
+            not self._ended
+            and steps < most
+            and self._advance(chain.wide, chain.used, most, not chain.stochastic, steps)
+        )
 
     def run(self, start: Array, most: int, losing: bool | None = None) -> bool:
         """Whether it converged within so many steps. By default the chain says whether G loses mass."""
@@ -70,7 +82,7 @@ class Iteration:
         if not chain.stochastic:
             state[k, :k] = 1.0
             return self._advance(chain.wide, chain.used, most, True)
-        if chain.wide[0].diagonal().all():
+        if all(chain.wide[0].diagonal().tolist()):
             state.reshape(-1)[: k * state.shape[1] : state.shape[1] + 1] = 1.0
         else:
             # G may be periodic, and an entry that it lacks would take for ever to vanish.
@@ -89,12 +101,20 @@ class Iteration:
 
     def attempt(self, reached: bool = True, residual: float | None = None) -> Attempt:
         return Attempt(
-            self.image[:-1].copy(), self.errors, reached, Method.FUNCTIONAL_ITERATION, None, residual
+            self._work[_IMAGE, :-1, : self.chain.k].copy(),
+            self.errors,
+            reached,
+            Method.FUNCTIONAL_ITERATION,
+            None,
+            residual,
         )
 
     def trusted(self) -> Attempt | None:
         """The answer of a run that converged, if a small change implies a small error here."""
-        g, allowed = self.image[:-1], MOST_AMPLIFICATION * self.tol / max(self.errors[-1], self.tol)
+        g, allowed = (
+            self._work[_IMAGE, :-1],
+            MOST_AMPLIFICATION * self.tol / max(self.errors.item(-1), self.tol),
+        )
         residual, amplification = None, np.inf
         if self.chain.stochastic or self.chain.gap < _LONG_JUMP:
             residual, amplification = self.chain.examine(g)

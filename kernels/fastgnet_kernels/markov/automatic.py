@@ -39,15 +39,18 @@ def _by_newton(iteration: Iteration, guess: Array | None, settings: Settings) ->
 
 
 def automatic(chain: Chain, settings: Settings) -> Attempt:
-    iteration, k = Iteration(chain, settings.tol), chain.k
+    iteration, k, most = Iteration(chain, settings.tol), chain.k, settings.max_iter or _MOST_STEPS
+    converged = iteration.run_afresh(min(_FEWEST_STEPS, most))
+    if converged and (attempt := iteration.trusted()):
+        return attempt
     # Measured on random and heavy-tailed chains. Gaps fill in under reduction, and may never close.
     dense, sweep = chain.gap == 1, len(chain.wide) * product_seconds(k)
     by_points, by_newton = 5e-4 + 100 * sweep, 3e-3 + 5e-4 * k + 250 * sweep
     by_censoring, by_others = censoring_seconds(chain), by_points if dense else by_newton
-    steps = min(max(int(min(by_censoring, by_others) / iteration.step_seconds), _FEWEST_STEPS), _MOST_STEPS)
-    converged = iteration.run_afresh(min(steps, settings.max_iter or steps))
-    if converged and (attempt := iteration.trusted()):
-        return attempt
+    if iteration.go_on(min(int(min(by_censoring, by_others) / iteration.step_seconds), _MOST_STEPS, most)):
+        converged = True
+        if attempt := iteration.trusted():
+            return attempt
     # Without drift, only censoring tells the minimal solution of a confined chain from the others.
     if by_censoring <= by_others or not (chain.stochastic or chain.drift or chain.leaks.any()):
         return censored(chain, settings)

@@ -170,7 +170,8 @@ class Chain:
     def examine(self, g: Array) -> tuple[float, float]:
         """The residual of `g`, and a bound on its error over the change that one more step would make."""
         work = np.empty((4, *self.wide.shape[1:]))
-        return functional.examine(self.wide, widened(g), self.stochastic, -1.0, work)
+        wide = g if g.shape == work.shape[1:] and g.flags.c_contiguous else widened(g)
+        return functional.examine(self.wide, wide, self.stochastic, -1.0, work)
 
     def amplified(self, g: Array, ratio: float, changes: Array) -> tuple[float, float, Array]:
         """The same for errors that G shrinks by `ratio`, and the error that row-wise `changes` hide."""

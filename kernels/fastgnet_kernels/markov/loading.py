@@ -141,7 +141,10 @@ def load_series(
         return 0, 0, Kind.INVALID, 0.0, 0, continuous
     used[0], found, gap = 1, 1, 1
     for index in range(2, count):
-        if row_sum(target[index * k], k * width) > 0.0:
+        row = 0
+        while row < k and row_sum(target[index * k + row], k) == 0.0:
+            row += 1
+        if row < k:
             used[found], found, gap = index, found + 1, max(gap, index - used[found - 1])
     count = max(used[found - 1] + 1, 3)
     visits, moves = block(vectors, VECTORS, 0), block(vectors, VECTORS + k, 0)

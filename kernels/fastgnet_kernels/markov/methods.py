@@ -7,7 +7,7 @@ from fastgnet_kernels.markov.automatic import automatic
 from fastgnet_kernels.markov.censoring import censored, grouped
 from fastgnet_kernels.markov.chain import Attempt, Chain
 from fastgnet_kernels.markov.pointwise import pointwise_reduction
-from fastgnet_kernels.markov.records import Method, Settings
+from fastgnet_kernels.markov.records import TOL, Method, Settings
 
 
 def _attempt(chain: Chain, settings: Settings) -> Attempt:
@@ -28,6 +28,8 @@ def _attempt(chain: Chain, settings: Settings) -> Attempt:
 def find_g(chain: Chain, settings: Settings) -> Attempt:
     """The attempt of a method, with its residual. It has `reached` the answer only if that is small too."""
     attempt = _attempt(chain, settings)
+    if attempt.reached and attempt.residual is not None and attempt.residual <= TOL:
+        return attempt
     residual = chain.examine(attempt.G)[0] if attempt.residual is None else attempt.residual
     unstable = settings.method in comparison.METHODS
     largest = max(settings.largest_residual, comparison.LARGEST_RESIDUAL * unstable)

@@ -85,6 +85,8 @@ def stationary(blocks: Blocks, boundary: Boundary, capacity: int | None, setting
     def find(series: Any) -> Solution:
         if series is not None:
             return solve(tuple(series.swapaxes(0, -3).copy()), settings)
+        if not chains.shape and settings.method in REDUCTIONS:
+            return reducer(len(down), settings).solve(down, local, up)
         # The boundary may have axes that the blocks lack.
         return solve(blocks if boundary.is_default else (spread(down, chains.shape), local, up), settings)
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastgnet_kernels.markov import irregular
-from fastgnet_kernels.markov.packing import Chains
+from fastgnet_kernels.markov.packing import Chains, Sizes
 from fastgnet_kernels.markov.plan import Plan, plan_for
 from fastgnet_kernels.markov.records import (
     Cause,
@@ -22,7 +22,7 @@ from fastgnet_kernels.markov.records import (
     is_flagged,
 )
 from fastgnet_kernels.markov.sweeps import fill_records
-from fastgnet_kernels.markov.unbounded import MatrixGeometric, Ramaswami
+from fastgnet_kernels.markov.unbounded import MatrixGeometric, Ramaswami, Unbounded
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
 
@@ -47,7 +47,9 @@ def _solved(solution: Solution) -> Array:
 
 
 def _found(solution: Solution, count: int, k: int) -> Array:
-    """G or R of each member, with NaN where there is none."""
+    """G or R of each member, with NaN where there is none. Other matrices may follow."""
+    if solution.fault is None and solution.matrices.ndim == 3:
+        return solution.matrices
     found = solution.matrices.reshape(-1, k, k)[:count]
     if solution.fault is not None:
         found = np.where(np.reshape(solution.status, (-1, 1, 1)), np.nan, found)
@@ -80,37 +82,53 @@ def _settle(
     return flagged
 
 
+class _Route(NamedTuple):
+    plan: Plan
+    in_lanes: bool
+    # Whether G or R is found before the kernel has said that a chain is stable. For a QBD that costs little.
+    solved_first: bool
+    kind: type[Unbounded]
+
+
+@functools.lru_cache(maxsize=256)
+def _route(sizes: Sizes, tol: float, default_method: bool, few: bool) -> _Route:
+    plan, k, quadratic = plan_for(sizes, tol), sizes.k, sizes.blocks == 3
+    if few:
+        in_lanes = k <= _MOST_LONE_PHASES if quadratic else k == 1 and not sizes.downward
+    else:
+        in_lanes = k <= _MOST_PHASES
+    in_lanes = in_lanes and plan.in_lanes <= _LARGEST_TILE
+    kind = MatrixGeometric if plan.at["source_count"] == plan.at["weight_count"] == 1 else Ramaswami
+    return _Route(plan, in_lanes, quadratic and not (in_lanes and default_method), kind)
+
+
 def unbounded(chains: Chains, settings: Settings, solve: Solver) -> Stationary:
     """The distributions on all the levels 0, 1, 2, ..."""
     if fault := chains.refusal():
         return Stationary(fault.status, None, fault)
-    sizes, starts, workers = chains.sizes, chains.starts, settings.workers
-    plan, k, count, quadratic = plan_for(sizes, settings.tol), sizes.k, len(starts), sizes.blocks == 3
-    if count >= _LEAST_MEMBERS:
-        in_lanes = k <= _MOST_PHASES
-    else:
-        in_lanes = k <= _MOST_LONE_PHASES if quadratic else k == 1 and not sizes.downward
-    in_lanes = in_lanes and plan.in_lanes <= _LARGEST_TILE
-    searching = in_lanes and settings.method is _AUTO and settings.max_iter is None
-    # The G of an unstable QBD costs little, which is not so for a long series.
-    found = _NOTHING if searching or not quadratic or not count else _found(solve(None), count, k)
-    records, failed = fill_records(chains, plan, starts, found, in_lanes, workers)
-    status: Any = np.zeros(chains.shape, np.int64) if chains.shape else _CONVERGED
-    if failed:
-        column, members = records[:, plan.at["status"]], np.arange(len(found))
-        if len(waiting := np.flatnonzero(column == Status.WAITING)):
-            series = (
-                None if len(waiting) == count else np.array([chains.member(at)[0] for at in waiting.tolist()])
-            )
-            members, found = waiting, _found(solve(series), len(waiting), k)
-            records[waiting], _ = fill_records(chains, plan, starts[waiting], found, in_lanes, workers)
-        if column.any():
-            known = {int(at): one for at, one in zip(members, found, strict=True) if not np.isnan(one[0, 0])}
-            fault = _settle(chains, plan, records, known, solve)
-            status = column.astype(np.int64).reshape(chains.shape)[()]
-            if fault and not is_flagged(fault.status):
-                return Stationary(fault.status, None, fault)
-    geometric = plan.at["source_count"] == plan.at["weight_count"] == 1
-    return Stationary(
-        status, (MatrixGeometric if geometric else Ramaswami)(records, plan, chains.shape), fault
+    starts, shape, k, workers = chains.starts, chains.shape, chains.sizes.k, settings.workers
+    count, default_method = len(starts), settings.method is _AUTO and settings.max_iter is None
+    plan, in_lanes, solved_first, kind = _route(
+        chains.sizes, settings.tol, default_method, count < _LEAST_MEMBERS
     )
+    # Lanes would look for G or R themselves, by their own method.
+    searching = in_lanes and (default_method or solved_first)
+    found = _found(solve(None), count, k) if solved_first and count else _NOTHING
+    records, failed = fill_records(chains, plan, starts, found, searching, workers)
+    if not failed:
+        return Stationary(
+            np.zeros(shape, np.int64) if shape else _CONVERGED, kind(records, plan, shape), None
+        )
+    status, members = records[:, plan.at["status"]], np.arange(count if solved_first else 0)
+    if len(waiting := np.flatnonzero(status == Status.WAITING)):
+        series = (
+            None if len(waiting) == count else np.array([chains.member(at)[0] for at in waiting.tolist()])
+        )
+        members, found = waiting, _found(solve(series), len(waiting), k)
+        records[waiting], _ = fill_records(chains, plan, starts[waiting], found, in_lanes, workers)
+    if status.any():
+        known = {int(at): one for at, one in zip(members, found, strict=False) if not np.isnan(one[0, 0])}
+        fault = _settle(chains, plan, records, known, solve)
+        if fault and not is_flagged(fault.status):
+            return Stationary(fault.status, None, fault)
+    return Stationary(status.astype(np.int64).reshape(shape)[()], kind(records, plan, shape), fault)
