@@ -1,1 +1,9 @@
-"""Structured Markov chains: quasi-birth-death processes and chains of M/G/1 type."""
+"""The numerics of Markov chains. The entry points are in `qbd`, `mg1`, `gm1` and `mmatrix`.
+
+- What they take and return: `records`, and for a distribution `distribution`.
+- G and R of a QBD: `reduce` drives `quadratic` and `reduction`.
+- G of a series: `methods` chooses among `automatic`, `censoring`, `pointwise`, `iteration` and `comparison`.
+- Distributions: `packing` checks a stack. `routes` leads it through `sweeps`, `lanes` and `balance`, or
+  `irregular`, to `unbounded`; with a capacity it goes to `finite`.
+- Finite chains: `factoring`, or if they are sparse `ordering` and `fronts`, which `sparse` drives.
+"""
