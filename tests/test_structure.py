@@ -39,10 +39,6 @@ PUBLIC_MODULES = sorted(
 
 TREES = {module: ast.parse(path.read_text(encoding="utf-8")) for module, path in SOURCES.items()}
 K = "fastgnet_kernels"
-# Folders that do not yet keep a rule. Take one out as soon as it does.
-UNFINISHED = {
-    structure.no_lists_of_numbered_names: f"{K}.learn",
-}
 # For each rule, small additions to the sources that break it.
 OFFENCES = {
     structure.imports_point_down: [
@@ -87,8 +83,7 @@ OFFENCES = {
 
 @pytest.mark.parametrize("rule", OFFENCES)
 def test_the_sources_keep_a_rule(rule):
-    exempt = tuple(UNFINISHED.get(rule, "").split())
-    assert [offence for offence in rule(TREES) if not offence[0].startswith(exempt)] == []
+    assert list(rule(TREES)) == []
 
 
 @pytest.mark.parametrize(("rule", "added"), [(rule, added) for rule in OFFENCES for added in OFFENCES[rule]])

@@ -13,17 +13,20 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fastgnet._core.arrays import FloatArray, as_floats, reject_entries, require_finite, require_square
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.names import Labels
 from fastgnet._core.options import check_choice, check_number
 from fastgnet.gnetwork import GNetwork
-from fastgnet.learn import _settings, _training
-from fastgnet.learn._networks import Networks
-from fastgnet.learn._scaling import Scale
-from fastgnet.learn._topology import Links
+from fastgnet.learn import _settings
+from fastgnet.learn._samples import by_column, checked_by_sklearn, has_feature_names
+from fastgnet_kernels.learn import training
+from fastgnet_kernels.learn.networks import Networks
+from fastgnet_kernels.learn.scaling import Scale
+from fastgnet_kernels.learn.topology import unreached_outputs
 
 _LOWEST_SIGNAL = 0.2
 
 
-def _check_mask(topology: Any, n_inputs: int, n_outputs: int) -> Links:
+def _check_mask(topology: Any, n_inputs: int, n_outputs: int) -> NDArray[np.bool_]:
     mask = as_floats("topology", topology)
     n = require_square("topology", mask.shape)
     reject_entries("topology", mask, (mask != 0) & (mask != 1), "a mask holds only 0 and 1")
@@ -31,20 +34,19 @@ def _check_mask(topology: Any, n_inputs: int, n_outputs: int) -> Links:
         raise InvalidModelError(
             f"topology has {n} queues, but the data need {n_inputs} for inputs and {n_outputs} for outputs"
         )
-    links, reached = mask > 0, np.arange(n) < n_inputs
-    while (new := links[reached].any(0) & ~reached).any():
-        reached |= new
-    if not reached[-n_outputs:].all():
-        queue = n - n_outputs + int(np.argmin(reached[-n_outputs:]))
+    links = mask > 0
+    if len(unreached := unreached_outputs(links, n_inputs, n_outputs)):
         raise InvalidModelError(
-            f"topology has no path from an input to output queue {queue}: topology[i, j] is from i to j, "
-            "so is it transposed?"
+            f"topology has no path from an input to output queue {unreached[0]}: topology[i, j] is from i to "
+            "j, so is it transposed?"
         )
     return links
 
 
 class _RandomNeuralNetwork(BaseEstimator):
     _networks: Networks
+    # Of the columns of X and y in training.
+    _columns: Labels
 
     def __init__(
         self,
@@ -72,18 +74,19 @@ class _RandomNeuralNetwork(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_networks")
 
-    def _validate(self, *data: Any, **options: Any) -> Any:
-        try:
-            return validate_data(self, *data, dtype=np.float64, **options)
-        except ValueError as error:
-            raise InvalidModelError(str(error)) from None
+    def _validate(self, X: Any, y: Any, **options: Any) -> Any:
+        """Forgets the last fit, so that one that fails cannot leave old weights beside new scales."""
+        self.__dict__.pop("_networks", None)
+        self._columns = by_column("X", X, {})[1] | by_column("y", y, {})[1]
+        with checked_by_sklearn(X=X, y=y):
+            return validate_data(self, X, y, dtype=np.float64, **options)
 
-    def _links(self, n_inputs: int, n_outputs: int) -> Links:
+    def _links(self, n_inputs: int, n_outputs: int) -> NDArray[np.bool_]:
         if isinstance(self.topology, str):
             return _settings.named_links(self, n_inputs, n_outputs)
         return _check_mask(self.topology, n_inputs, n_outputs)
 
-    def _train(self, X: FloatArray, targets: FloatArray, softmax: bool) -> _training.Fit:
+    def _train(self, X: FloatArray, targets: FloatArray, softmax: bool) -> training.Fit:
         per_sample = check_choice("method", self.method, ("auto", "lbfgs", "gelenbe")) == "gelenbe"
         alpha = check_number("alpha", self.alpha, 0, 1e100)
         learning_rate = check_number("learning_rate", self.learning_rate, 0, 1e100, positive=True)
@@ -91,23 +94,24 @@ class _RandomNeuralNetwork(BaseEstimator):
         links = self._links(X.shape[1], targets.shape[1])
         self._features = Scale.by_range(X)
         signals = np.ascontiguousarray(self._features.signals(X, _LOWEST_SIGNAL))
-        task = _training.Task(links[None], signals[None], targets.T.copy()[None], softmax)
+        task = training.Task(links[None], signals[None], targets.T.copy()[None], softmax)
         if per_sample:
-            return _training.by_gelenbe(task, schedule, learning_rate)
-        return _training.by_lbfgs(task, schedule, alpha, by_noise=not softmax)
-
-    def _forget(self) -> None:
-        """So that a fit that fails cannot leave old weights beside new scales."""
-        self.__dict__.pop("_networks", None)
+            return training.by_gelenbe(task, schedule, learning_rate)
+        return training.by_lbfgs(task, schedule, alpha, by_noise=not softmax)
 
     def _signals(self, X: ArrayLike) -> FloatArray:
         check_is_fitted(self)
-        features = self._validate(X, reset=False, ensure_min_samples=0)
+        if not (has_feature_names(X) and hasattr(self, "feature_names_in_")):
+            X = by_column("X", X, self._columns)[0]
+        with checked_by_sklearn(X=X):
+            features = validate_data(self, X, dtype=np.float64, reset=False, ensure_min_samples=0)
         return self._features.signals(features, _LOWEST_SIGNAL)[None]
 
     def _scores(self, X: ArrayLike) -> FloatArray:
         signals = self._signals(X)
-        return self._networks.scores(signals)[0].T
+        status, scores = self._networks.scores(signals)
+        _settings.require_solved(status)
+        return scores[0].T
 
     def to_gnetwork(self, X: ArrayLike) -> tuple[GNetwork, FloatArray, FloatArray]:
         """The trained G-network, and the arrival rates Λ⁺ and Λ⁻ that stand for each row of `X`.
@@ -116,7 +120,8 @@ class _RandomNeuralNetwork(BaseEstimator):
         is an increasing affine function of its output queue's q.
         """
         signals = self._signals(X)
-        return self._networks.as_gnetwork(signals)
+        w_plus, w_minus, mu, plus, minus = self._networks.as_gnetwork(signals)
+        return GNetwork.from_weights(w_plus, w_minus, mu), plus, minus
 
 
 class RandomNeuralRegressor(MultiOutputMixin, RegressorMixin, _RandomNeuralNetwork):
@@ -153,7 +158,6 @@ class RandomNeuralRegressor(MultiOutputMixin, RegressorMixin, _RandomNeuralNetwo
         Raises:
             InvalidModelError: The data or a setting is bad.
         """
-        self._forget()
         features, values = self._validate(X, y, multi_output=True, y_numeric=True)
         values = as_floats("y", values)
         require_finite("y", values)
@@ -166,6 +170,12 @@ class RandomNeuralRegressor(MultiOutputMixin, RegressorMixin, _RandomNeuralNetwo
         """The targets for each row of `X`."""
         scores = self._scores(X)
         return self._targets.restore(scores).reshape(len(scores), *self._target_shape)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R² of the predictions."""
+        check_is_fitted(self)
+        with checked_by_sklearn(y=y, sample_weight=sample_weight):
+            return super().score(X, by_column("y", y, self._columns)[0], sample_weight)
 
 
 class RandomNeuralClassifier(ClassifierMixin, _RandomNeuralNetwork):
@@ -184,12 +194,9 @@ class RandomNeuralClassifier(ClassifierMixin, _RandomNeuralNetwork):
         Raises:
             InvalidModelError: The data or a setting is bad.
         """
-        self._forget()
         features, labels = self._validate(X, y)
-        try:
+        with checked_by_sklearn():
             check_classification_targets(labels)
-        except ValueError as error:
-            raise InvalidModelError(str(error)) from None
         self.classes_, numbers = np.unique(labels, return_inverse=True)
         _settings.record(self, self._train(features, np.eye(len(self.classes_))[numbers], softmax=True))
         return self
@@ -206,3 +213,9 @@ class RandomNeuralClassifier(ClassifierMixin, _RandomNeuralNetwork):
         """The likeliest class for each row of `X`."""
         likeliest = self._scores(X).argmax(1)
         return self.classes_[likeliest]
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The share of the labels that are predicted correctly."""
+        check_is_fitted(self)
+        with checked_by_sklearn(y=y, sample_weight=sample_weight):
+            return super().score(X, y, sample_weight)

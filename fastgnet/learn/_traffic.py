@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fastgnet._core.arrays import (
     FloatArray,
@@ -18,18 +18,21 @@ from fastgnet._core.arrays import (
     require_nonnegative,
 )
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Axes, has_labels
+from fastgnet._core.names import in_messages
 from fastgnet._core.options import check_flag, check_number
-from fastgnet.learn import _settings, _training
-from fastgnet.learn._link_equations import LinkEquations
-from fastgnet.learn._networks import Networks
-from fastgnet.learn._scaling import Scale
+from fastgnet.learn import _settings
+from fastgnet.learn._samples import by_column, checked_by_sklearn, has_feature_names
+from fastgnet_kernels.learn import traffic
+from fastgnet_kernels.learn.networks import Networks
 
-# What alpha = 1 stands for, per sample. Neighbouring samples of traffic are far from independent.
-_PENALTY = 0.2
-# High enough that loads well below those of training are still told apart.
-_LOWEST_SIGNAL = 1.0
+# The samples come first, so that estimates follow the columns of `od`.
+_AXES = Axes(link_loads="sl", od="sn", routing="ln")
+# Noise in the measurements is fine, but the wrong routing or unit would spoil every estimate.
+_MOST_MISMATCH = 0.25
 
 
+@Axes(od="n", estimate="n")
 def rrmse(od: ArrayLike, estimate: ArrayLike) -> Any:
     """The relative root mean squared error ‖od - estimate‖₂ / ‖od‖₂ of each sample.
 
@@ -45,11 +48,11 @@ def rrmse(od: ArrayLike, estimate: ArrayLike) -> Any:
         )
     require_finite("od", truth)
     require_finite("estimate", guess)
-    unit = np.abs(truth).max(-1, keepdims=True, initial=0.0)
-    if not unit.all():
-        place = entry_name("od", first_true(unit == 0)[:-1])
-        raise InvalidModelError(f"{place} is all zero, so it has no relative error")
-    return np.linalg.norm(truth / unit - guess / unit, axis=-1) / np.linalg.norm(truth / unit, axis=-1)
+    if (silent := np.asarray(~truth.any(-1))).any():
+        raise InvalidModelError(
+            f"{entry_name('od', first_true(silent))} is all zero, so it has no relative error"
+        )
+    return traffic.relative_errors(truth, guess)
 
 
 def _as_samples(name: str, value: ArrayLike, width: int, things: str, *, lone: bool = False) -> FloatArray:
@@ -64,15 +67,14 @@ def _as_samples(name: str, value: ArrayLike, width: int, things: str, *, lone: b
     return array
 
 
-def _require_consistent(routing: FloatArray, loads: FloatArray, flows: FloatArray) -> None:
-    """Noise in the measurements is fine, but the wrong routing or unit would spoil every estimate."""
-    routed = flows @ routing.T
-    gap, size = np.abs(routed - loads).mean(), np.maximum(routed, loads).mean()
-    if gap > 0.25 * size:
+def _as_routing(value: ArrayLike) -> FloatArray:
+    routing = as_floats("routing", value, copy=True)
+    if routing.ndim != 2 or not routing.size:
         raise InvalidModelError(
-            f"link_loads and od @ routing.T differ by {gap / size:.0%}: check their units and the order of "
-            "links and flows, or pass link_equations=False"
+            f"routing has shape {routing.shape}: it needs a row for each link and a column for each flow"
         )
+    require_nonnegative("routing", routing)
+    return routing
 
 
 class TrafficMatrixEstimator(BaseEstimator):
@@ -80,7 +82,8 @@ class TrafficMatrixEstimator(BaseEstimator):
 
     Each flow has a G-network whose inputs are the loads of the links that it crosses (Casas and Vaton,
     after chapter 3 of Nesti's thesis). All are trained together. By default their answers are blended
-    with the training mean, and then corrected to fit the link equations.
+    with the training mean, and then corrected to fit the link equations. pandas tables are matched by
+    their labels, and estimates follow the columns of the `od` of training.
 
     Args:
         routing: R, with a row for each link and a column for each flow: the share of that flow on that link.
@@ -138,29 +141,6 @@ class TrafficMatrixEstimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_networks")
 
-    def _check_routing(self) -> FloatArray:
-        routing = as_floats("routing", self.routing, copy=True)
-        if routing.ndim != 2 or not routing.size:
-            raise InvalidModelError(
-                f"routing has shape {routing.shape}: it needs a row for each link and a column for each flow"
-            )
-        require_nonnegative("routing", routing)
-        return routing
-
-    def _signals(self, loads: FloatArray) -> FloatArray:
-        return self._loads.signals(loads, _LOWEST_SIGNAL)[self._crossed]
-
-    def _task(self, routing: FloatArray, loads: FloatArray, flows: FloatArray) -> _training.Task:
-        """Every network has as many input queues as the longest route has links. Spare ones send nothing."""
-        crosses = routing.T > 0
-        longest = max(1, int(crosses.sum(1).max()))
-        self._crossed = np.argsort(~crosses, axis=1, kind="stable")[:, :longest]
-        self._loads, self._flows = Scale.by_range(loads), Scale.by_moments(flows)
-        links = np.tile(_settings.named_links(self, longest, 1), (len(crosses), 1, 1))
-        links[:, :longest] &= np.take_along_axis(crosses, self._crossed, 1)[..., None]
-        targets = self._flows.standardise(flows).T.copy()[:, None]
-        return _training.Task(links, self._signals(loads), targets, softmax=False)
-
     def fit(self, link_loads: ArrayLike, od: ArrayLike) -> Self:
         """Learn from samples in which both the loads and the flows `od` were measured. Rows are samples.
 
@@ -168,32 +148,36 @@ class TrafficMatrixEstimator(BaseEstimator):
             InvalidModelError: The data or a setting is bad, or the loads are far from ``od @ routing.T``.
         """
         self.__dict__.pop("_networks", None)
-        routing = self._check_routing()
-        loads = _as_samples("link_loads", link_loads, routing.shape[0], "links")
-        flows = _as_samples("od", od, routing.shape[1], "flows")
+        self.__dict__.pop("feature_names_in_", None)
+        given, self._columns = _AXES.match({"link_loads": link_loads, "od": od, "routing": self.routing}, {})
+        self._columns.pop("s", None)
+        with in_messages({"link_loads": " l", "od": " n", "routing": "ln"}, self._columns):
+            routing = _as_routing(given["routing"])
+            loads = _as_samples("link_loads", given["link_loads"], routing.shape[0], "links")
+            flows = _as_samples("od", given["od"], routing.shape[1], "flows")
         if len(loads) != len(flows) or not len(loads):
             raise InvalidModelError(
                 f"link_loads has {len(loads)} samples and od {len(flows)}: pass the same ones, at least one"
             )
         corrected = check_flag("link_equations", self.link_equations)
-        if corrected:
-            _require_consistent(routing, loads, flows)
+        if corrected and (gap := traffic.mismatch(routing, loads, flows)) > _MOST_MISMATCH:
+            raise InvalidModelError(
+                f"link_loads and od @ routing.T differ by {gap:.0%}: check their units and the order of "
+                "links and flows, or pass link_equations=False"
+            )
         share = check_number("network_share", self.network_share, 0, 1)
         shrinkage = check_number("shrinkage", self.shrinkage, 0, 1)
         burstiness = check_number("burstiness", self.burstiness, 0, 2)
-        penalty = check_number("alpha", self.alpha, 0, 1e100) * _PENALTY * len(loads)
-        schedule, task = _settings.check_schedule(self), self._task(routing, loads, flows)
+        alpha, schedule = check_number("alpha", self.alpha, 0, 1e100), _settings.check_schedule(self)
+        links = _settings.named_links(self, traffic.longest_route(routing), 1)
 
-        self.n_features_in_, self._share = len(routing), share if corrected else 1.0
-        # The equations hold products of flows, which must neither overflow nor vanish.
-        self._unit = flows.max() or 1.0
-        self._equations = (
-            LinkEquations.from_flows(routing, flows / self._unit, shrinkage, burstiness)
-            if corrected
-            else None
-        )
-        if self._share:
-            _settings.record(self, _training.by_lbfgs(task, schedule, penalty))
+        self.n_features_in_ = len(routing)
+        if has_feature_names(link_loads):
+            validate_data(self, link_loads, skip_check_array=True)
+        share, covariance = (share, (shrinkage, burstiness)) if corrected else (1.0, None)
+        self._traffic = traffic.Traffic.from_samples(routing, loads, flows, share, covariance)
+        if share:
+            _settings.record(self, self._traffic.train(routing, loads, flows, links, alpha, schedule))
         else:
             self._networks, self.loss_curve_, self.n_iter_, self.converged_ = None, [], 0, True
         return self
@@ -201,16 +185,19 @@ class TrafficMatrixEstimator(BaseEstimator):
     def predict(self, link_loads: ArrayLike) -> FloatArray:
         """The flows for each row of `link_loads`, or for one vector of loads. None is negative."""
         check_is_fitted(self)
-        given = _as_samples("link_loads", link_loads, self.n_features_in_, "links", lone=True)
-        loads = np.atleast_2d(given)
-        estimate = np.tile((1 - self._share) * self._flows.centre, (len(loads), 1))
-        if self._networks is not None:
-            scores = self._networks.scores(self._signals(loads))[:, 0].T
-            estimate += self._share * np.maximum(self._flows.restore(scores), 0)
-        if self._equations is not None:
-            estimate = self._unit * self._equations.correct(estimate / self._unit, loads / self._unit)
+        if has_feature_names(link_loads) and hasattr(self, "feature_names_in_"):
+            with checked_by_sklearn():
+                validate_data(self, link_loads, skip_check_array=True, reset=False)
+        ordered = by_column("link_loads", link_loads, self._columns)[0]
+        given = _as_samples("link_loads", ordered, self.n_features_in_, "links", lone=True)
+        status, estimate = self._traffic.estimate(self._networks, np.atleast_2d(given))
+        _settings.require_solved(status)
         return estimate if given.ndim == 2 else estimate[0]
 
     def score(self, link_loads: ArrayLike, od: ArrayLike) -> float:
         """Minus the mean `rrmse`, so that higher is better, as scikit-learn's searches assume."""
-        return -float(np.mean(rrmse(od, self.predict(link_loads))))
+        estimate = self.predict(link_loads)
+        if has_labels(od):
+            axes = _AXES if estimate.ndim == 2 else Axes(od="n")
+            od = axes.match({"link_loads": link_loads, "od": od}, self._columns)[0]["od"]
+        return -float(np.mean(rrmse(od, estimate)))

@@ -141,8 +141,13 @@ def _estimator(name, inputs, outputs, answer, **fixed):
 
 
 _AS_NETWORK = {"to_gnetwork": lambda parts: np.array(parts[1])}
-_estimator("RandomNeuralRegressor", {"X": _X}, {"y": _Y}, {"predict": np.asarray} | _AS_NETWORK)
-_ODDS = dict.fromkeys(("predict_proba", "predict_log_proba", "predict"), np.asarray)
+_estimator(
+    "RandomNeuralRegressor",
+    {"X": _X},
+    {"y": _Y},
+    dict.fromkeys(("predict", "score"), np.asarray) | _AS_NETWORK,
+)
+_ODDS = dict.fromkeys(("predict_proba", "predict_log_proba", "predict", "score"), np.asarray)
 _estimator("RandomNeuralClassifier", {"X": _X}, {"y": _Y}, _ODDS | _AS_NETWORK)
 _estimator(
     "TrafficMatrixEstimator", {"link_loads": _FLOWS @ _LINKS.T}, {"od": _FLOWS},

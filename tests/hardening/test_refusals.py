@@ -12,7 +12,8 @@ from tests.hardening.fronts import CASES
 # Infinity is a point at which a distribution can be evaluated, and a bound that does not bind, and a load.
 UNBOUNDED = re.compile(r"(pmf|cdf|sf|pdf|overflow_probability):(levels?|t)=|lower=-inf|upper=inf|result=inf")
 # scikit-learn converts text and objects, drops masks, and lets its OverflowError through.
-LEFT_TO_SKLEARN = ("text", "entry '1'", "masked", "masked rows", repr(10**400), "entry np.complex64(1j)")
+# It reads numeric text as the number.
+LEFT_TO_SKLEARN = ("text", "entry '1'")
 BAD_OPTIONS = {
     "method": ["Auto", "", 1, None, ["auto"], np.array(["auto", "auto"])],
     "tol": [0, -1e-9, 1, np.nan, np.inf, "1e-9", None, 1e-9j, True, [1e-9], 10**400],

@@ -2,6 +2,7 @@ import pickle
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn import datasets
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
@@ -46,8 +47,12 @@ def test_a_classifier_learns_and_is_the_gnetwork_that_it_reports(name):
     logs = model.predict_log_proba(features)
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict_log_proba(features), logs)
     network, plus, minus = model.to_gnetwork(features)
+    assert network.is_feedforward or name not in ("layered", "deep", "gelenbe")
     q = network.solve(plus, minus).q
     np.testing.assert_allclose(1000 * np.diff(q[:, -3:]), np.diff(logs), atol=1e-7)
+    # Training may prune every cycle, so they are looked for after its first steps.
+    with pytest.warns(ConvergenceWarning):
+        network = model.set_params(max_iter=2).fit(features, labels).to_gnetwork(features)[0]
     assert network.is_feedforward == (name in ("layered", "deep", "gelenbe"))
 
 
@@ -161,3 +166,12 @@ def test_bad_data():
         RandomNeuralRegressor().fit(X * np.nan, SADDLE)
     with pytest.raises(fg.InvalidModelError, match="continuous"):
         RandomNeuralClassifier().fit(X, SADDLE)
+
+
+def test_columns_with_integer_labels_are_matched():
+    features, targets = pd.DataFrame(X, columns=[7, 3]), pd.DataFrame(X * [1, -2], columns=[1, 2])
+    model = RandomNeuralRegressor((), random_state=0).fit(features, targets)
+    np.testing.assert_array_equal(model.predict(features[[3, 7]]), model.predict(X))
+    assert model.score(features, targets[[2, 1]]) > 0.99
+    with pytest.raises(fg.InvalidModelError, match="4 is in the columns of X"):
+        model.predict(features.rename(columns={3: 4}))

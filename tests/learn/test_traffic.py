@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from sklearn.exceptions import NotFittedError
@@ -110,3 +111,24 @@ def test_abilene(outside_data, link_equations, baseline):
         routing, od = stored["routing"], stored["od"]
     model = fitted(routing, od[:288], link_equations=link_equations)
     assert -model.score(od[288:] @ routing.T, od[288:]) < baseline
+
+
+@pytest.mark.parametrize("label", [lambda at: f"x{at}", lambda at: 10 * at], ids=["text", "integer"])
+def test_labels_are_matched(label):
+    links, flows, times = ([label(at) for at in range(count)] for count in (4, 10, 150))
+    routing = pd.DataFrame(ROUTING, links, flows).iloc[::-1, ::-1]
+    loads, od = pd.DataFrame(LOADS, times, links), pd.DataFrame(OD, times, flows).iloc[::-1]
+    model, plain = TrafficMatrixEstimator(routing, random_state=0).fit(loads, od), fitted(od=OD)
+    expected = plain.predict(LOADS)
+    np.testing.assert_allclose(model.predict(loads), expected)
+    np.testing.assert_allclose(model.predict(loads.iloc[3, ::-1]), expected[3])
+    assert model.score(loads, od.iloc[:, ::-1]) == pytest.approx(plain.score(LOADS, OD))
+    assert model.score(loads.iloc[0], od.iloc[-1, ::-1]) == pytest.approx(plain.score(LOADS[0], OD[0]))
+    assert not rrmse(od, od.iloc[::-1, ::-1]).any()
+    if hasattr(model, "feature_names_in_"):
+        with pytest.raises(fg.InvalidModelError, match="same order"):
+            model.predict(loads.iloc[:, ::-1])
+    else:
+        np.testing.assert_allclose(model.predict(loads.iloc[:, ::-1]), expected)
+    with pytest.raises(fg.InvalidModelError, match="'west'"):
+        model.fit(loads.rename(columns={links[0]: "west"}), od)

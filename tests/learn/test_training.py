@@ -7,11 +7,13 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 from scipy.special import softmax
 
-from fastgnet.learn import _networks, _training
-from fastgnet.learn._coordinates import Coordinates
-from fastgnet.learn._networks import GAIN, Networks
-from fastgnet.learn._topology import Topology, layered_links
-from fastgnet_kernels.learn import gelenbe, lbfgs
+import fastgnet as fg
+from fastgnet_kernels.learn import gelenbe, lbfgs, training
+from fastgnet_kernels.learn.coordinates import Coordinates
+from fastgnet_kernels.learn.lbfgs import Progress, Row
+from fastgnet_kernels.learn.networks import GAIN, Networks
+from fastgnet_kernels.learn.topology import Topology, layered_links
+from fastgnet_kernels.status import Status
 from tests.reference.learn import gelenbe_step
 
 INPUTS, OUTPUTS = 3, 2
@@ -26,9 +28,14 @@ LINKS = {
 def make_task(links, classes, random, samples=11, networks=1):
     targets = random.normal(size=(networks, OUTPUTS, samples))
     signals = random.uniform(0.2, 1, (networks, INPUTS, samples))
-    return _training.Task(
+    return training.Task(
         np.stack([links] * networks), signals, softmax(targets, 1) if classes else targets, classes
     )
+
+
+def whole(networks, signals):
+    *rates, plus, minus = networks.as_gnetwork(signals)
+    return fg.GNetwork.from_weights(*rates), plus, minus
 
 
 def check_gradient(task, random):
@@ -36,21 +43,22 @@ def check_gradient(task, random):
     coordinates = Coordinates(Networks(topology, topology.allowed), task.signals, 10.0, random)
     point = coordinates.start + 0.02 * topology.allowed
     direction, penalties = random.normal(size=point.shape) * topology.allowed, random.random(len(point))
-    gradient = _training.objective(coordinates, point, task, penalties)[1]
-    above, below = (
-        _training.objective(coordinates, point + h * direction, task, penalties)[0] for h in (1e-7, -1e-7)
+    (_, gradient), (above, _), (below, _) = (
+        training.objective(coordinates, point + h * direction, task, penalties, 1e-13)
+        for h in (0, 1e-7, -1e-7)
     )
     np.testing.assert_allclose((gradient * direction).sum(1), (above - below) / 2e-7, rtol=1e-4, atol=1e-4)
     assert not gradient[topology.allowed == 0].any()
     return coordinates.networks(point)
 
 
+@pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.parametrize("classes", [False, True])
 @pytest.mark.parametrize("name", LINKS)
-def test_the_gradient_matches_differences(name, classes, monkeypatch):
-    monkeypatch.setattr(_networks, "_CHUNK", 1)
+def test_the_gradient_matches_differences(name, classes, count, monkeypatch):
+    monkeypatch.setattr("fastgnet_kernels.learn.networks._CHUNK", 1)
     random = np.random.default_rng(0)
-    check_gradient(make_task(LINKS[name], classes, random, samples=75, networks=3), random)
+    check_gradient(make_task(LINKS[name], classes, random, samples=75, networks=count), random)
 
 
 @given(st.integers(5, 12), st.floats(0.05, 0.6), st.integers(0, 1000))
@@ -59,9 +67,9 @@ def test_stages_solve_any_mask_as_the_whole_network_does(n, density, seed):
     links = random.random((n, n)) < density
     task = make_task(links, False, random)
     networks = check_gradient(task, random)
-    network, plus, minus = networks.as_gnetwork(task.signals)
+    network, plus, minus = whole(networks, task.signals)
     expected = GAIN * (network.solve(plus, minus).q[:, -OUTPUTS:] - 0.5)
-    np.testing.assert_allclose(networks.scores(task.signals)[0].T, expected, atol=1e-7)
+    np.testing.assert_allclose(networks.scores(task.signals)[1][0].T, expected, atol=1e-7)
     assert not (network.p_plus + network.p_minus)[~links].any()
 
 
@@ -76,7 +84,7 @@ def test_the_compiled_rule_is_gelenbes(name, classes):
     networks = coordinates.networks(coordinates.start)
 
     def dense():
-        network, plus, minus = networks.as_gnetwork(np.zeros((1, INPUTS, 1)))
+        network, plus, minus = whole(networks, np.zeros((1, INPUTS, 1)))
         return np.array([network.p_plus, network.p_minus]) * network.mu[:, None], np.vstack([plus, minus])
 
     expected, n = dense(), len(links)
@@ -93,23 +101,30 @@ def test_the_compiled_rule_is_gelenbes(name, classes):
         expected = gelenbe_step(*expected, links, np.arange(n) >= INPUTS, exits, arrivals, to_q, step)
     before = dense()[0]
     teach = gelenbe.teach_recurrent if topology.core else gelenbe.teach_feedforward
-    teach(tuple(_training.begin_lesson(networks, task)), step, 0, 5)
+    teach(tuple(training.begin_lesson(networks, task)), step, 0, 5)
     assert np.abs(dense()[0] - before).max() > 1e-3
     for found, wanted in zip(dense(), expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_core_that_cannot_be_solved_is_reported(count):
+    task = make_task(LINKS["recurrent"], False, np.random.default_rng(0), networks=count)
+    topology = Topology(task.links, INPUTS, OUTPUTS)
+    assert Networks(topology, 1e300 * topology.allowed).scores(task.signals)[0] == Status.HARD
+
+
 def test_projected_lbfgs_solves_nonnegative_least_squares():
     random = np.random.default_rng(2)
     a, b = random.normal(size=(4, 30, 13)), random.normal(size=(4, 30))
-    problems, states = np.zeros((4, lbfgs.ROWS, 16)), np.zeros((4, lbfgs.SLOTS))
+    problems, states = np.zeros((4, lbfgs.ROWS, 16)), np.zeros((4, Progress.size))
     rows = problems[..., :13]
-    rows[:, lbfgs.TRIAL] = rows[:, lbfgs.ALLOWED] = 1
+    rows[:, Row.TRIAL] = rows[:, Row.ALLOWED] = 1
     for _ in range(300):
-        residual = np.einsum("sij,sj->si", a, rows[:, lbfgs.TRIAL]) - b
-        rows[:, lbfgs.TRIAL_GRADIENT] = np.einsum("sij,si->sj", a, residual)
+        residual = np.einsum("sij,sj->si", a, rows[:, Row.TRIAL]) - b
+        rows[:, Row.TRIAL_GRADIENT] = np.einsum("sij,si->sj", a, residual)
         running = lbfgs.advance(problems, states, (residual**2).sum(1) / 2, 1e-14)
     assert running == 0
     np.testing.assert_allclose(
-        rows[:, lbfgs.POINT], [nnls(*pair)[0] for pair in zip(a, b, strict=True)], atol=1e-6
+        rows[:, Row.POINT], [nnls(*pair)[0] for pair in zip(a, b, strict=True)], atol=1e-6
     )

@@ -64,10 +64,10 @@ def _samples() -> tuple[Any, Any]:
     return features, 0.2 + 0.6 * features[:, 0] * features[:, 1:].mean(1)
 
 
-def _fit(**settings: Any) -> Program:
+def _fit(hidden: int = _LAYERS[1], **settings: Any) -> Program:
     """The error is how far the predictions are from an affine function of the trained network's own q."""
     features, targets = _samples()
-    model = fg.learn.RandomNeuralRegressor(_LAYERS[1], random_state=0, progress=False, **settings)
+    model = fg.learn.RandomNeuralRegressor(hidden, random_state=0, progress=False, **settings)
 
     def run() -> Any:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -102,6 +102,15 @@ WORKLOADS = [
     _GELENBE,
     Workload("learn.lbfgs.layered", partial(_fit, max_iter=100)),
     Workload("learn.lbfgs.recurrent", partial(_fit, max_iter=100, topology="recurrent")),
+    *(
+        Workload(
+            f"learn.{method}.{topology}.n100",
+            partial(_fit, 100, method=method, topology=topology, max_iter=steps),
+            quick=False,
+        )
+        for method, steps in (("lbfgs", 20), ("gelenbe", 3))
+        for topology in ("layered", "recurrent")
+    ),
 ]
 ROWS = [
     Row(

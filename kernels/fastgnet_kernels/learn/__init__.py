@@ -1,1 +1,1 @@
-"""Training loops for random neural networks."""
+"""Random neural networks: their training, and traffic estimation with them."""

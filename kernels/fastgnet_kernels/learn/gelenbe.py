@@ -8,28 +8,42 @@ stage, the core, has links among its own queues, and the G-network solver settle
 from __future__ import annotations
 
 import math
+from enum import auto
 from typing import Any, NamedTuple
 
+from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import inline, inner, kernel
 from fastgnet_kernels.gnetwork.dense.gradient import solve_adjoint
 from fastgnet_kernels.gnetwork.dense.products import Network
 from fastgnet_kernels.gnetwork.embedded import solve_loaded
+from fastgnet_kernels.gnetwork.equation import busy
 from fastgnet_kernels.gnetwork.members import carve_one
 from fastgnet_kernels.gnetwork.workspace import Job, Row
+from fastgnet_kernels.learn.stages import to_rates
+from fastgnet_kernels.learn.topology import Stage
 from fastgnet_kernels.linalg.dense import copy
 from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, pointer
 from fastgnet_kernels.status import Status
-from fastgnet_kernels.vector import LANES, load, maximum, minimum, splat, store, total, where
+from fastgnet_kernels.vector import LANES, load, maximum, splat, store, total
 
-# Columns of the table of stages.
-_START, _STOP, _USED, _FIRST_SOURCE, _SOURCE_STOP, _OFFSET = range(6)
-# Vectors over all queues.
-_MU, Q, _PLUS, _MINUS, _COTANGENT, _TO_PLUS, _TO_MINUS = range(7)
-ROWS = 7
-_TOL = 1e-10
+# One sample's gradient is far noisier than this makes it.
+_TOL = 1e-6
+
+
+class Each(Code):
+    """Vectors over all queues."""
+
+    MU = auto()
+    Q = auto()
+    PLUS = auto()
+    MINUS = auto()
+    COTANGENT = auto()
+    TO_PLUS = auto()
+    TO_MINUS = auto()
 
 
 class Lesson(NamedTuple):
+    # The fields of each `topology.Stage`.
     stages: Array
     parameters: Array
     allowed: Array
@@ -59,9 +73,10 @@ class _Stage(NamedTuple):
 @inline
 def _stage(lesson: Lesson, number: int, values: Array) -> _Stage:
     entry = pointer(lesson.stages) + number * lesson.stages.shape[1]
-    width = entry[_STOP] - entry[_START]
-    block = matrix(pointer(values) + entry[_OFFSET], 2 * width)
-    return _Stage(entry[_START], width, entry[_USED], entry[_FIRST_SOURCE], entry[_SOURCE_STOP], block)
+    stage = Stage(entry[0], entry[1], entry[2], entry[3], entry[4], entry[5])
+    width = stage.stop - stage.start
+    block = matrix(pointer(values) + stage.offset, 2 * width)
+    return _Stage(stage.start, width, stage.used, stage.first_source, stage.source_stop, block)
 
 
 @inline
@@ -75,21 +90,25 @@ def _core_job(lesson: Lesson, stage: _Stage) -> tuple[Job, Network]:
 def _solve_core(lesson: Lesson, rows: Matrix, stage: _Stage) -> bool:
     (job, network), start, width = _core_job(lesson, stage), stage.start, stage.width
     for queue in range(stage.used):
-        weights, share = stage.block[start + queue - stage.first_source], 1.0 / rows[_MU, start + queue]
+        weights, share = stage.block[start + queue - stage.first_source], 1.0 / rows[Each.MU, start + queue]
         for at in range(0, 2 * width, LANES):
             store(network.p_plus[queue], at, share * load(weights, at))
-    copy(job.rows[Row.MU], rows[_MU] + start, width)
-    copy(job.rows[Row.ARRIVALS_PLUS], rows[_PLUS] + start, width)
-    copy(job.rows[Row.ARRIVALS_MINUS], rows[_MINUS] + start, width)
+    copy(job.rows[Row.MU], rows[Each.MU] + start, width)
+    copy(job.rows[Row.ARRIVALS_PLUS], rows[Each.PLUS] + start, width)
+    copy(job.rows[Row.ARRIVALS_MINUS], rows[Each.MINUS] + start, width)
     status = solve_loaded(job, network, _TOL, False)
-    copy(rows[Q] + start, job.rows[Row.Q], width)
+    copy(rows[Each.Q] + start, job.rows[Row.Q], width)
     return status == Status.CONVERGED
 
 
 @inner
 def _reverse_core(lesson: Lesson, rows: Matrix, stage: _Stage) -> bool:
     (job, network), start = _core_job(lesson, stage), stage.start
-    given, to_plus, to_minus = rows[_COTANGENT] + start, rows[_TO_PLUS] + start, rows[_TO_MINUS] + start
+    given, to_plus, to_minus = (
+        rows[Each.COTANGENT] + start,
+        rows[Each.TO_PLUS] + start,
+        rows[Each.TO_MINUS] + start,
+    )
     return solve_adjoint(job, network, given, to_plus, to_minus, True) == Status.CONVERGED
 
 
@@ -107,12 +126,12 @@ def _forward(lesson: Lesson, rows: Matrix, signal: Pointer, solve_core: Any) -> 
         for at in range(0, width, LANES):
             plus, minus = load(constants, at) + load(signal, start + at), load(constants, width + at)
             for source in range(first, min(source_stop, start)):
-                plus += rows[Q, source] * load(block[source - first], at)
-                minus += rows[Q, source] * load(block[source - first], width + at)
-            store(rows[_PLUS], start + at, plus)
-            store(rows[_MINUS], start + at, minus)
-            store(rows[Q], start + at, minimum(plus / (load(rows[_MU], start + at) + minus), 1.0))
-            store(rows[_COTANGENT], start + at, 0.0)
+                plus += rows[Each.Q, source] * load(block[source - first], at)
+                minus += rows[Each.Q, source] * load(block[source - first], width + at)
+            store(rows[Each.PLUS], start + at, plus)
+            store(rows[Each.MINUS], start + at, minus)
+            store(rows[Each.Q], start + at, busy(plus, load(rows[Each.MU], start + at) + minus))
+            store(rows[Each.COTANGENT], start + at, 0.0)
         if source_stop > start and not solve_core(lesson, rows, stage):
             return False
     return True
@@ -124,19 +143,19 @@ def _judge(lesson: Lesson, rows: Matrix, target: Pointer) -> float:
     outputs, gain, loss = lesson.outputs, lesson.gain, 0.0
     if not lesson.softmax:
         for number, queue in enumerate(outputs):
-            error = gain * (rows[Q, queue] - 0.5) - target[number]
-            rows[_COTANGENT, queue] = gain * error
+            error = gain * (rows[Each.Q, queue] - 0.5) - target[number]
+            rows[Each.COTANGENT, queue] = gain * error
             loss += 0.5 * error * error
         return loss
     odds = top = 0.0
     for queue in outputs:
-        top = max(top, rows[Q, queue])
+        top = max(top, rows[Each.Q, queue])
     for queue in outputs:
-        rows[_COTANGENT, queue] = math.exp(gain * (rows[Q, queue] - top))
-        odds += rows[_COTANGENT, queue]
+        rows[Each.COTANGENT, queue] = math.exp(gain * (rows[Each.Q, queue] - top))
+        odds += rows[Each.COTANGENT, queue]
     for number, queue in enumerate(outputs):
-        rows[_COTANGENT, queue] = gain * (rows[_COTANGENT, queue] / odds - target[number])
-        loss -= target[number] * gain * (rows[Q, queue] - top)
+        rows[Each.COTANGENT, queue] = gain * (rows[Each.COTANGENT, queue] / odds - target[number])
+        loss -= target[number] * gain * (rows[Each.Q, queue] - top)
     return loss + math.log(odds)
 
 
@@ -146,43 +165,43 @@ def _backward(lesson: Lesson, rows: Matrix, reverse_core: Any) -> bool:
         stage = _stage(lesson, number, lesson.parameters)
         start, width, _, first, source_stop, block = stage
         for at in range(start, start + width, LANES):
-            q, drain = load(rows[Q], at), load(rows[_MU], at) + load(rows[_MINUS], at)
-            to_plus = where(q < 1.0, load(rows[_COTANGENT], at) / drain, 0.0)
-            store(rows[_TO_PLUS], at, to_plus)
-            store(rows[_TO_MINUS], at, -q * to_plus)
+            q, drain = load(rows[Each.Q], at), load(rows[Each.MU], at) + load(rows[Each.MINUS], at)
+            to_plus, to_minus = to_rates(load(rows[Each.COTANGENT], at), q, drain)
+            store(rows[Each.TO_PLUS], at, to_plus)
+            store(rows[Each.TO_MINUS], at, to_minus)
         if source_stop > start and not reverse_core(lesson, rows, stage):
             return False
         for source in range(first, min(source_stop, start)):
             sums = splat(0.0)
             for at in range(0, width, LANES):
-                sums += load(block[source - first], at) * load(rows[_TO_PLUS], start + at)
-                sums += load(block[source - first], width + at) * load(rows[_TO_MINUS], start + at)
-            rows[_COTANGENT, source] += total(sums)
+                sums += load(block[source - first], at) * load(rows[Each.TO_PLUS], start + at)
+                sums += load(block[source - first], width + at) * load(rows[Each.TO_MINUS], start + at)
+            rows[Each.COTANGENT, source] += total(sums)
     return True
 
 
 @inline
 def _update(lesson: Lesson, rows: Matrix, step: float) -> None:
     """Move the parameters, and make each μ its exit rate plus the weights that leave its queue."""
-    copy(rows[_MU], pointer(lesson.exit_rates), rows.stride)
+    copy(rows[Each.MU], pointer(lesson.exit_rates), rows.stride)
     for number in range(len(lesson.stages)):
         start, width, _, first, source_stop, block = _stage(lesson, number, lesson.parameters)
         allowed = _stage(lesson, number, lesson.allowed).block
         for row in range(source_stop - first + 1):
             source, sums = first + row, splat(0.0)
             is_queue = source < source_stop
-            q, to_mu = (rows[Q, source], rows[_TO_MINUS, source]) if is_queue else (1.0, 0.0)
+            q, to_mu = (rows[Each.Q, source], rows[Each.TO_MINUS, source]) if is_queue else (1.0, 0.0)
             for half in range(2):
                 for at in range(0, width, LANES):
                     place = half * width + at
-                    gradient = q * load(rows[_TO_PLUS + half], start + at) + to_mu
+                    gradient = q * load(rows[Each.TO_PLUS + half], start + at) + to_mu
                     moved = maximum(0.0, load(block[row], place) - step * gradient) * load(
                         allowed[row], place
                     )
                     store(block[row], place, moved)
                     sums += moved
             if is_queue:
-                rows[_MU, source] += total(sums)
+                rows[Each.MU, source] += total(sums)
 
 
 @inline

@@ -5,9 +5,17 @@
 
 from __future__ import annotations
 
-from fastgnet_kernels.compile import kernel
+from fastgnet_kernels.compile import inline, kernel
+from fastgnet_kernels.gnetwork.equation import busy, coupling
 from fastgnet_kernels.memory import Array, pointer
-from fastgnet_kernels.vector import LANES, first_lanes, load_masked, minimum, store_masked, where
+from fastgnet_kernels.vector import LANES, Vector, first_lanes, load_masked, splat, store_masked, where
+
+
+@inline
+def to_rates(cotangent: Vector, q: Vector, drain: Vector) -> tuple[Vector, Vector]:
+    """The gradients for λ⁺ and λ⁻ of a queue that lies on no cycle, from that for its q."""
+    adjoint = where(q < 1.0, cotangent / drain, 0.0)
+    return adjoint, coupling(splat(0.0), adjoint, q)
 
 
 @kernel
@@ -18,13 +26,13 @@ def settle(rates: Array, constants: Array, q: Array, start: int) -> None:
         for queue in range(width):
             plus = pointer(rates) + (2 * network * width + queue) * samples
             minus = plus + width * samples
-            busy = pointer(q) + (network * q.shape[1] + start + queue) * samples
+            row = pointer(q) + (network * q.shape[1] + start + queue) * samples
             source, sink = constants[network, queue], constants[network, width + queue]
             for at in range(0, samples, LANES):
                 lanes = first_lanes(samples - at)
                 drain = load_masked(minus, at, lanes) + sink
                 store_masked(minus, at, drain, lanes)
-                store_masked(busy, at, minimum((load_masked(plus, at, lanes) + source) / drain, 1.0), lanes)
+                store_masked(row, at, busy(load_masked(plus, at, lanes) + source, drain), lanes)
 
 
 @kernel
@@ -38,10 +46,10 @@ def pass_back(rates: Array, cotangent: Array, q: Array, start: int) -> None:
             row = (network * q.shape[1] + start + queue) * samples
             for at in range(0, samples, LANES):
                 lanes = first_lanes(samples - at)
-                busy, given = (
-                    load_masked(pointer(q), row + at, lanes),
+                to_plus, to_minus = to_rates(
                     load_masked(pointer(cotangent), row + at, lanes),
+                    load_masked(pointer(q), row + at, lanes),
+                    load_masked(minus, at, lanes),
                 )
-                adjoint = where(busy < 1.0, given / load_masked(minus, at, lanes), 0.0)
-                store_masked(plus, at, adjoint, lanes)
-                store_masked(minus, at, -busy * adjoint, lanes)
+                store_masked(plus, at, to_plus, lanes)
+                store_masked(minus, at, to_minus, lanes)

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgnet._core.arrays import FloatArray
+from fastgnet_kernels.memory import Array
 
 
 class Scale(NamedTuple):
     """Each column is ``centre + spread * standard``. A constant column has no spread."""
 
-    centre: FloatArray
-    spread: FloatArray
+    centre: Array
+    spread: Array
 
     @classmethod
-    def by_range(cls, values: FloatArray) -> Scale:
+    def by_range(cls, values: Array) -> Scale:
         # Halves cannot overflow.
         low, high = values.min(0) / 2, values.max(0) / 2
         centre, spread = low + high, high - low
@@ -24,18 +24,18 @@ class Scale(NamedTuple):
         return cls(centre, np.where(spread > 1e-15 * np.abs(centre), spread, 0.0))
 
     @classmethod
-    def by_moments(cls, values: FloatArray) -> Scale:
+    def by_moments(cls, values: Array) -> Scale:
         outer = cls.by_range(values)
         standard = outer.standardise(values)
         return cls(outer.restore(standard.mean(0)), outer.spread * standard.std(0))
 
-    def standardise(self, values: FloatArray) -> FloatArray:
+    def standardise(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
             return 2 * ((values / 2 - self.centre / 2) / np.where(self.spread > 0, self.spread, np.inf))
 
-    def restore(self, standard: FloatArray) -> FloatArray:
+    def restore(self, standard: Array) -> Array:
         return self.centre + self.spread * standard
 
-    def signals(self, values: FloatArray, lowest: float) -> FloatArray:
+    def signals(self, values: Array, lowest: float) -> Array:
         """Arrival rates, a row for each column. They rise by 0.8 over the range, from `lowest`."""
         return np.clip(lowest + 0.4 * (1 + self.standardise(values).T), 0.0, 1e6)

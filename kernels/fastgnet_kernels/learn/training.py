@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from fastgnet._core.arrays import FloatArray
-from fastgnet._core.errors import ConvergenceError
-from fastgnet._core.progress import rounds
-from fastgnet.learn._coordinates import Coordinates
-from fastgnet.learn._networks import GAIN, Networks
-from fastgnet.learn._topology import Links, Topology
 from fastgnet_kernels.gnetwork.members import work_length
 from fastgnet_kernels.learn import gelenbe, lbfgs
+from fastgnet_kernels.learn.coordinates import Coordinates
+from fastgnet_kernels.learn.lbfgs import Progress, Row
+from fastgnet_kernels.learn.networks import GAIN, Networks, Response
+from fastgnet_kernels.learn.topology import Topology
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
 from fastgnet_kernels.vector import LANES
 from fastgnet_kernels.workers import SLICE_SECONDS
 
@@ -22,6 +23,8 @@ from fastgnet_kernels.workers import SLICE_SECONDS
 _HEADROOM = 10.0
 # A gentle first stretch lets hidden queues find a use, and shows how much of the targets is noise.
 _TRIAL_STEPS, _TRIAL_PENALTY = 200, 0.2
+# The error allowed in the core's q, over the `tol` of training, and at most.
+_CORE_SHARE, _LOOSEST_CORE = 1e-3, 1e-6
 # Gelenbe's rule takes one step size for all weights. This much score for each unit of flow into an output
 # queue lets all layers learn at a like pace.
 _SCORE_PER_FLOW = 3.0
@@ -34,53 +37,62 @@ _PATIENCE, _HALVINGS = 20, 5
 class Task(NamedTuple):
     """What a stack of networks should learn. Arrays have the shape (networks, queues, samples)."""
 
-    links: Links
-    signals: FloatArray
+    links: Array
+    signals: Array
     # Standardised values, or with `softmax` the probabilities of the classes.
-    targets: FloatArray
+    targets: Array
     softmax: bool
 
 
 class Schedule(NamedTuple):
     max_iter: int
     tol: float
-    progress: bool | None
     random: np.random.Generator
+    # Stands for `range` over the passes, so that a caller can show progress.
+    rounds: Callable[[int], Iterable[int]] = range
 
 
 class Fit(NamedTuple):
+    # OUT_OF_STEPS at `max_iter`, HARD if the solver failed, and STALLED if Gelenbe's rule diverged.
+    status: Status
     networks: Networks
     losses: list[float]
-    converged: bool
 
 
-def _misfit(networks: Networks, task: Task) -> tuple[FloatArray, FloatArray]:
+def _misfit(networks: Networks, task: Task, core_tol: float) -> tuple[Array, Array] | None:
     """Each network's cross-entropy, or half its squared error, and the gradient for its parameters."""
     loss, gradient = np.zeros(len(task.links)), np.zeros(networks.parameters.shape)
+    response = Response(networks, core_tol)
     for chunk in networks.chunks(task.signals.shape[2]):
-        (scores, pullback), targets = networks.respond(task.signals[..., chunk]), task.targets[..., chunk]
+        scores, targets = response.forward(task.signals[..., chunk]), task.targets[..., chunk]
+        if scores is None:
+            return None
         if task.softmax:
             scores -= scores.max(1, keepdims=True)
             odds = np.exp(scores)
             total = odds.sum(1, keepdims=True)
             loss += np.log(total).sum((1, 2)) - (scores * targets).sum((1, 2))
-            gradient += pullback(odds / total - targets)
+            part = response.backward(odds / total - targets)
         else:
             scores -= targets
             loss += (scores * scores).sum((1, 2)) / 2
-            gradient += pullback(scores)
+            part = response.backward(scores)
+        if part is None:
+            return None
+        gradient += part
     return loss, gradient
 
 
 def objective(
-    coordinates: Coordinates, variables: FloatArray, task: Task, penalties: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Each network's penalised loss per sample, and its gradient for the variables."""
+    coordinates: Coordinates, variables: Array, task: Task, penalties: Array, core_tol: float
+) -> tuple[Array, Array] | None:
+    """Each network's penalised loss per sample and its gradient for the variables; None on failure."""
     networks, samples = coordinates.networks(variables), task.signals.shape[2]
-    loss, gradient = _misfit(networks, task)
+    if (found := _misfit(networks, task, core_tol)) is None:
+        return None
     pull = penalties[:, None] * networks.topology.is_weight * variables
-    loss += (pull * variables).sum(1) / 2
-    return loss / samples, (coordinates.pull_back(networks, gradient) + pull) / samples
+    loss = found[0] + (pull * variables).sum(1) / 2
+    return loss / samples, (coordinates.pull_back(networks, found[1]) + pull) / samples
 
 
 def by_lbfgs(task: Task, schedule: Schedule, penalty: float, *, by_noise: bool = False) -> Fit:
@@ -91,24 +103,34 @@ def by_lbfgs(task: Task, schedule: Schedule, penalty: float, *, by_noise: bool =
     topology = Topology(task.links, task.signals.shape[1], task.targets.shape[1])
     coordinates = Coordinates(Networks(topology, topology.allowed), task.signals, _HEADROOM, schedule.random)
     count, length = topology.allowed.shape
-    problems, states = np.zeros((count, lbfgs.ROWS, length + -length % LANES)), np.zeros((count, lbfgs.SLOTS))
-    rows = problems[..., :length]
-    rows[:, lbfgs.TRIAL], rows[:, lbfgs.ALLOWED] = coordinates.start, topology.allowed
+    problems, states = (
+        np.zeros((count, lbfgs.ROWS, length + -length % LANES)),
+        np.zeros((count, Progress.size)),
+    )
+    rows, reached = problems[..., :length], Progress.view(states)["loss"]
+    rows[:, Row.TRIAL], rows[:, Row.ALLOWED] = coordinates.start, topology.allowed
     trial_steps = min(_TRIAL_STEPS, schedule.max_iter // 2) if by_noise else 0
     penalties = np.full(count, penalty * (_TRIAL_PENALTY if trial_steps else 1.0))
-    losses, converged = [], False
-    for step in rounds("training", schedule.max_iter, schedule.progress):
-        loss, rows[:, lbfgs.TRIAL_GRADIENT] = objective(coordinates, rows[:, lbfgs.TRIAL], task, penalties)
+    core_tol = min(_CORE_SHARE * schedule.tol, _LOOSEST_CORE)
+    losses: list[float] = []
+    for step in schedule.rounds(schedule.max_iter):
+        if (found := objective(coordinates, rows[:, Row.TRIAL], task, penalties, core_tol)) is None:
+            return Fit(Status.HARD, coordinates.networks(rows[:, Row.POINT]), losses)
+        loss, rows[:, Row.TRIAL_GRADIENT] = found
         converged = lbfgs.advance(problems, states, loss, schedule.tol) == 0
-        losses.append(float(states[:, lbfgs.LOSS].mean()))
+        losses.append(float(reached.mean()))
         if trial_steps and (converged or step + 1 == trial_steps):
-            noise = 2 * _misfit(coordinates.networks(rows[:, lbfgs.POINT]), task)[0] / task.targets[0].size
+            networks = coordinates.networks(rows[:, Row.POINT])
+            if (found := _misfit(networks, task, core_tol)) is None:
+                return Fit(Status.HARD, networks, losses)
+            noise = 2 * found[0] / task.targets[0].size
             # These factors were fitted to a few noisy data sets and a few clean ones.
             penalties = penalty * (0.01 + noise * (6 + 250 * noise))
-            rows[:, lbfgs.TRIAL], states[:], trial_steps, converged = rows[:, lbfgs.POINT], 0, 0, False
+            rows[:, Row.TRIAL], states[:], trial_steps, converged = rows[:, Row.POINT], 0, 0, False
         if converged:
             break
-    return Fit(coordinates.networks(rows[:, lbfgs.POINT]), losses, converged)
+    status = Status.CONVERGED if converged else Status.OUT_OF_STEPS
+    return Fit(status, coordinates.networks(rows[:, Row.POINT]), losses)
 
 
 def begin_lesson(networks: Networks, task: Task) -> gelenbe.Lesson:
@@ -125,7 +147,7 @@ def begin_lesson(networks: Networks, task: Task) -> gelenbe.Lesson:
         task.targets[0].T.copy(),
         topology.outputs,
         np.arange(samples),
-        np.zeros((gelenbe.ROWS, topology.size)),
+        np.zeros((len(gelenbe.Each), topology.size)),
         np.zeros((core, 2 * core)),
         np.zeros(work_length(core, 1)),
         networks.exit_rates(),
@@ -148,13 +170,16 @@ def by_gelenbe(task: Task, schedule: Schedule, learning_rate: float) -> Fit:
     senders = task.links[0, :, -len(topology.outputs) :].sum(0).max()
     step = learning_rate * (8 if task.softmax else 1) / (_SCORE_PER_FLOW**2 * (1 + senders))
 
-    losses, best, idle, halvings = [], math.inf, 0, 0
-    for epoch in rounds("training", schedule.max_iter, schedule.progress):
+    losses: list[float] = []
+    best, idle, halvings = math.inf, 0, 0
+    for _ in schedule.rounds(schedule.max_iter):
         schedule.random.shuffle(lesson.order)
         loss = sum(teach(arguments, step, at, min(at + size, samples)) for at in range(0, samples, size))
         # A sound fit keeps the outputs near 1/2. One that is saturated or empty never learns again.
-        if not (math.isfinite(loss) and abs(lesson.rows[gelenbe.Q, topology.outputs] - 0.5).max() < 0.45):
-            raise ConvergenceError(f"Gelenbe's rule diverged in epoch {epoch + 1}: lower learning_rate")
+        if not (
+            math.isfinite(loss) and abs(lesson.rows[gelenbe.Each.Q, topology.outputs] - 0.5).max() < 0.45
+        ):
+            return Fit(Status.STALLED, networks, losses)
         loss /= samples
         losses.append(loss)
         best, idle = (loss, 0) if best - loss > schedule.tol * (loss + lbfgs.SMALL_LOSS) else (best, idle + 1)
@@ -162,4 +187,4 @@ def by_gelenbe(task: Task, schedule: Schedule, learning_rate: float) -> Fit:
             step, idle, halvings = step / 2, 0, halvings + 1
         if halvings > _HALVINGS:
             break
-    return Fit(networks, losses, halvings > _HALVINGS)
+    return Fit(Status.CONVERGED if halvings > _HALVINGS else Status.OUT_OF_STEPS, networks, losses)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgnet._core.arrays import FloatArray
+from fastgnet_kernels.memory import Array
 
 _ROUNDS = 5
 # A flow that seems to have stopped may still be as uncertain as one at this share of its mean.
@@ -21,16 +21,14 @@ class LinkEquations(NamedTuple):
     over its mean. So a flow that is already high takes more of an unexplained load.
     """
 
-    routing: FloatArray
-    mean: FloatArray
-    shared: FloatArray
-    own: FloatArray
+    routing: Array
+    mean: Array
+    shared: Array
+    own: Array
     burstiness: float
 
     @classmethod
-    def from_flows(
-        cls, routing: FloatArray, flows: FloatArray, shrinkage: float, burstiness: float
-    ) -> LinkEquations:
+    def from_flows(cls, routing: Array, flows: Array, shrinkage: float, burstiness: float) -> LinkEquations:
         """Shrink the sample covariance towards a multiple of diag(mean) that has the same trace."""
         mean = flows.mean(0)
         deviations = flows - mean
@@ -40,7 +38,7 @@ class LinkEquations(NamedTuple):
         mean = np.maximum(mean, 1e-6 * (mean.mean() or 1.0))
         return cls(routing, mean, shared, max(shrinkage, 1e-6) * mean / mean.sum(), burstiness)
 
-    def _prices(self, common: FloatArray | float, own: FloatArray, unexplained: FloatArray) -> FloatArray:
+    def _prices(self, common: Array | float, own: Array, unexplained: Array) -> Array:
         """Solve (common + R diag(own) Rᵀ) prices = unexplained, for each sample."""
         system = common + (self.routing * own[:, None]) @ self.routing.T
         # Links may be idle or depend on each other, which would make the system singular.
@@ -49,7 +47,7 @@ class LinkEquations(NamedTuple):
         prices: Any = np.linalg.solve(system, unexplained[..., None])
         return prices[..., 0]
 
-    def _correct(self, guess: FloatArray, loads: FloatArray) -> FloatArray:
+    def _correct(self, guess: Array, loads: Array) -> Array:
         routing = self.routing
         reach = routing @ self.shared
         common, unexplained, estimate = reach @ routing.T, loads - guess @ routing.T, guess
@@ -64,7 +62,7 @@ class LinkEquations(NamedTuple):
             estimate[rows] = kept * (1 + self._prices(0.0, kept, loads[rows] - kept @ routing.T) @ routing)
         return np.maximum(estimate, 0)
 
-    def correct(self, guess: FloatArray, loads: FloatArray) -> FloatArray:
+    def correct(self, guess: Array, loads: Array) -> Array:
         """Rows are samples."""
         estimate, size = np.empty(guess.shape), max(1, _CHUNK_ENTRIES // self.routing.size)
         for start in range(0, len(guess), size):

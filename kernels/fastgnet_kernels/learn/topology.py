@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet._core.arrays import FloatArray
-
-Links = NDArray[np.bool_]
+from fastgnet_kernels.memory import Array
 
 
 class Stage(NamedTuple):
@@ -63,13 +61,13 @@ class Stage(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.source_stop - self.first_source + 1, 2 * self.width
 
-    def block(self, parameters: FloatArray) -> FloatArray:
+    def block(self, parameters: Array) -> Array:
         """A view of its part of each network's parameters."""
         rows, columns = self.shape
         return parameters[:, self.offset : self.offset + rows * columns].reshape(-1, rows, columns)
 
 
-def layered_links(sizes: Sequence[int], recurrent: bool) -> Links:
+def layered_links(sizes: Sequence[int], recurrent: bool) -> Array:
     """Each layer sends to the next. With `recurrent` all hidden queues send to each other too."""
     layer = np.repeat(np.arange(len(sizes)), sizes)
     links = layer[:, None] + 1 == layer
@@ -79,7 +77,15 @@ def layered_links(sizes: Sequence[int], recurrent: bool) -> Links:
     return links
 
 
-def _sort(links: Links) -> list[NDArray[np.intp]]:
+def unreached_outputs(links: Array, n_inputs: int, n_outputs: int) -> Array:
+    """The output queues to which no path leads from an input."""
+    reached = np.arange(len(links)) < n_inputs
+    while (new := links[reached].any(0) & ~reached).any():
+        reached |= new
+    return len(links) - n_outputs + np.flatnonzero(~reached[-n_outputs:])
+
+
+def _sort(links: Array) -> list[NDArray[np.intp]]:
     """Peel off the queues that receive nothing, then those that send nothing. The rest is the core."""
     left = np.ones(len(links), dtype=bool)
     peeled: list[list[NDArray[np.intp]]] = [[], []]
@@ -98,11 +104,12 @@ class Topology:
         places: Where each queue lies in the order of the stages.
         inputs: The places of the input queues.
         outputs: The places of the output queues.
+        driven: The stages that hold an input queue.
         allowed: For each network, 1 at the parameters that exist and 0 elsewhere.
         is_weight: 1 at the parameters that are weights, 0 at those that are arrival rates.
     """
 
-    def __init__(self, links: Links, n_inputs: int, n_outputs: int, multiple: int = 1) -> None:
+    def __init__(self, links: Array, n_inputs: int, n_outputs: int, multiple: int = 1) -> None:
         """`links` has the shape (networks, n, n). Each stage is padded to a `multiple` of queues."""
         shared = np.asarray(links.any(0))
         levels = _sort(shared)
@@ -129,4 +136,5 @@ class Topology:
         self.allowed, self.is_weight = np.concatenate(allowed, 1), np.concatenate(is_weight).astype(float)
         # Input queues that receive no link have no parameters.
         self.learning = self.stages[0 if allowed[0].any() else 1 :]
+        self.driven = [s for s in self.stages if ((s.start <= self.inputs) & (self.inputs < s.stop)).any()]
         self.core = next((stage for stage in self.stages if stage.is_core), None)

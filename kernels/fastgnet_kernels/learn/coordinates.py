@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastgnet._core.arrays import FloatArray
-from fastgnet.learn._networks import GAIN, Networks
+from fastgnet_kernels.learn.networks import GAIN, Networks
+from fastgnet_kernels.memory import Array
 
 # What one unit of a variable is worth. Into an output queue that is counted in units of its score.
 _INTO_OUTPUTS, _IN_CORE, _BALANCE = 30.0, 0.3, 0.2
@@ -27,7 +27,7 @@ class Coordinates:
     """
 
     def __init__(
-        self, template: Networks, signals: FloatArray, headroom: float, random: np.random.Generator
+        self, template: Networks, signals: Array, headroom: float, random: np.random.Generator
     ) -> None:
         topology = template.topology
         units, sizes = np.ones((2, 2, topology.size))
@@ -52,7 +52,7 @@ class Coordinates:
         self._nominal[:, topology.outputs] = 0.5
         self._nominal[:, topology.inputs] = self._template.drive * signals.mean(2) / mu
 
-    def networks(self, variables: FloatArray) -> Networks:
+    def networks(self, variables: Array) -> Networks:
         networks = self._template._replace(parameters=variables * self._scale)
         topology, mu = networks.topology, networks.service_rates()
         for stage in topology.learning:
@@ -64,7 +64,7 @@ class Coordinates:
             block[:, -1, :width], block[:, -1, width:] = np.maximum(lack, 0), np.maximum(-lack, 0) / q
         return networks
 
-    def pull_back(self, networks: Networks, gradient: FloatArray) -> FloatArray:
+    def pull_back(self, networks: Networks, gradient: Array) -> Array:
         """Turn a gradient for the parameters of untied networks into one for the variables, in place."""
         topology = networks.topology
         for stage in topology.learning:

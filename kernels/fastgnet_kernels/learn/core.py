@@ -1,0 +1,67 @@
+"""The stage whose queues are linked to each other, which the G-network solver settles.
+
+Here the queues run along the last axis, as the solver takes them: (networks, samples, queues).
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastgnet_kernels.gnetwork.gradient import adjoint
+from fastgnet_kernels.gnetwork.routing import Matrices, survey_dense
+from fastgnet_kernels.gnetwork.settings import Settings
+from fastgnet_kernels.gnetwork.solve import solve
+from fastgnet_kernels.learn.topology import Stage
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
+
+TIGHTEST = 1e-12
+
+
+@functools.cache
+def _settings(digits: int) -> Settings:
+    return Settings(tol=10.0**-digits)
+
+
+class Core(NamedTuple):
+    """What all samples share. The routing is None if the weights have left the range of float64."""
+
+    mu: Array
+    routing: Any
+    # For each sign, the weights from earlier stages and a last row for Λ.
+    inflows: Array
+
+    @classmethod
+    def from_block(cls, stage: Stage, block: Array, mu: Array) -> Core:
+        by_sign = np.moveaxis(block.reshape(len(block), -1, 2, stage.width), 2, 0)
+        weights = np.zeros((2, len(block), 1, stage.width, stage.width))
+        weights[:, :, 0, : stage.used] = by_sign[:, :, stage.core_rows]
+        inflows = np.concatenate([by_sign[:, :, stage.upstream_rows], by_sign[:, :, -1:]], 2)
+        rates = np.ascontiguousarray(mu[:, None])
+        if len(block) > 1:
+            return cls(rates, Matrices.from_weights(weights[0], weights[1], rates), inflows)
+        return cls(rates, survey_dense(weights[0, 0, 0], weights[1, 0, 0], rates[0, 0], True, True), inflows)
+
+    def settle(self, upstream: Array, signals: Array | None, tol: float) -> Array | None:
+        """q, λ⁺ and λ⁻, or None if the solver fails. The samples run along the last axis of the first two."""
+        if self.routing is None:
+            return None
+        sent = np.concatenate([upstream, np.ones((len(upstream), 1, upstream.shape[2]))], 1)
+        plus, minus = sent.swapaxes(1, 2) @ self.inflows
+        if signals is not None:
+            plus += signals.swapaxes(1, 2)
+        settings = _settings(math.ceil(-math.log10(max(tol, TIGHTEST))))
+        # Starting from the q of the last step of training saves under one sweep, and costs as much.
+        found: Any = solve(self.mu, self.routing, plus, minus, None, settings)
+        return (
+            found.out[: 3 * plus.size].reshape(3, *plus.shape) if found.status == Status.CONVERGED else None
+        )
+
+    def to_rates(self, state: Array, cotangent: Array) -> tuple[Array, Array] | None:
+        """The gradients for λ⁺ and λ⁻ at what `settle` returned, or None if there are none."""
+        found: Any = adjoint(self.mu, self.routing, state[0], state[2], np.ascontiguousarray(cotangent), 1)
+        return (found.to_plus, found.to_minus) if found.status == Status.CONVERGED else None
