@@ -24,7 +24,7 @@ plugins:
 nav:
   - index.md
   - conventions.md
-  - Models: [gnetwork.md, sparse.md, qbd.md, mg1.md, queues.md, overflow.md, productform.md, mmatrix.md]
+  - Models: [gnetwork.md, sparse.md, signals.md, multiclass.md, qbd.md, mg1.md, queues.md, overflow.md, productform.md, mmatrix.md]
   - Learning: [learning.md, traffic.md]
   - Tools: [files.md, cli.md, plots.md, dask.md, scaling.md]
   - migrating.md

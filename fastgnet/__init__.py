@@ -34,11 +34,13 @@ if _typing.TYPE_CHECKING:
     from fastgnet import learn as learn
     from fastgnet import mg1 as mg1
     from fastgnet import mmatrix as mmatrix
+    from fastgnet import multiclass as multiclass
     from fastgnet import overflow as overflow
     from fastgnet import plot as plot
     from fastgnet import productform as productform
     from fastgnet import qbd as qbd
     from fastgnet import queues as queues
+    from fastgnet import signals as signals
     from fastgnet import torch as torch
     from fastgnet.gnetwork import GNetwork, SteadyState, solve
     from fastgnet.io import load, save

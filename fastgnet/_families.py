@@ -3,6 +3,8 @@
 # Each folder, with the public modules that it stands behind.
 FAMILIES = {
     "gnetwork": ("gnetwork",),
+    "signals": ("signals",),
+    "multiclass": ("multiclass",),
     "markov": ("mmatrix", "qbd", "mg1", "gm1"),
     "queues": ("queues",),
     "overflow": ("overflow",),

@@ -37,6 +37,10 @@ class Kind(enum.Enum):
     PROCESS = enum.auto()
     COUNT = enum.auto()
     WORD = enum.auto()
+    # One word, or one for each item.
+    WORDS = enum.auto()
+    # Any number of axes, which no format reorders.
+    ARRAY = enum.auto()
 
     def of(self, keys: str) -> dict[str, Kind]:
         return dict.fromkeys(keys.split(), self)
@@ -68,6 +72,10 @@ class ModelType(NamedTuple):
     stationary: Callable[..., Any] | None = None
     # Raises if the keys that are present do not go together.
     check: Callable[[Values], None] | None = None
+    # For a type that extends another: it is guessed only where one of these keys is present.
+    marks: tuple[str, ...] = ()
+    # The keys whose entries may be written as true and false.
+    flags: tuple[str, ...] = ()
 
     @property
     def kinds(self) -> dict[str, Kind]:

@@ -155,6 +155,7 @@ def settle(
     written: Digits | None = None,
     member: tuple[int, ...] = (),
     epsilon: float = 0.0,
+    exact: bool = False,
 ) -> Sequence[Any]:
     """The blocks, which lie side by side, with rows that keep the rule up to the rounding of a sum.
 
@@ -170,6 +171,7 @@ def settle(
             explain every miss, and nothing is raised.
         member: For messages, the place of these blocks in a batch.
         epsilon: Of a coarser dtype from which the blocks were converted.
+        exact: Mend the rows even if they miss by no more than the rounding of their dtype.
 
     Raises:
         InvalidModelError: A row misses its sum.
@@ -183,6 +185,7 @@ def settle(
             "normalize": normalize,
             "written": written,
             "epsilon": epsilon,
+            "exact": exact,
         }
         return _settle_members(blocks, lambda parts, at: settle(name, parts, rule, member=at, **options))
     parts = {place: _Block(name, block) for place, block in enumerate(blocks) if block is not None}
@@ -203,7 +206,7 @@ def settle(
             return blocks
         allowed = rows.slack + ALLOWANCE * rows.scale
         missing = rows.miss > (rows.slack / 2 if written is None else allowed)
-        if not (missing.any() or (rows.has_dust and written is None)):
+        if not (exact or missing.any() or (rows.has_dust and written is None)):
             return blocks
         if written is not None and not rows.look_rounded(missing, written):
             return blocks

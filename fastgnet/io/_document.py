@@ -110,8 +110,14 @@ def decode_array(name: str, value: Any) -> Any:
     return _values.sparse_from(name, shape, indices, values)
 
 
+def flags_as_numbers(value: Any, depth: int = 0) -> Any:
+    if isinstance(value, list) and depth < _limits.AXES:
+        return [flags_as_numbers(item, depth + 1) for item in value]
+    return int(value) if isinstance(value, bool) else value
+
+
 def decode(key: str, kind: Kind, value: Any) -> Any:
-    if value is None or kind in (Kind.WORD, Kind.COUNT):
+    if value is None or kind in (Kind.WORD, Kind.WORDS, Kind.COUNT):
         return value
     listed = isinstance(value, list) and any(isinstance(item, dict | np.ndarray) for item in value)
     if listed or (kind is Kind.SERIES and isinstance(value, list)):

@@ -42,6 +42,7 @@ def guess_family(keys: Collection[str]) -> str:
     """The family that has most of these keys and, among those, lacks the fewest."""
     types, known = model_types(), known_keys()
     meant = {key if key in known else misspelt(key, known) for key in keys} - {None}
+    types = {name: own for name, own in types.items() if not own.marks or set(own.marks) & set(keys)}
 
     def fit(name: str) -> tuple[int, int]:
         family = types[name]

@@ -126,6 +126,8 @@ def _sort_out(contents: Contents, family: str, present: set[str]) -> dict[str, A
     kinds, kept, ignored = model_types()[family].kinds, {}, []
     for written, value in contents.values.items():
         key = canonical(written)
+        if key in model_types()[family].flags and isinstance(value, Undecoded):
+            value = Undecoded(_document.flags_as_numbers(value.tree))
         if key in kinds and (key == written or key not in contents.values):
             kept[key] = _readable(written, value, kinds[key])
         elif not contents.lenient or misspelt(key, kinds) in kinds.keys() - present:
@@ -235,7 +237,7 @@ def load(
     sources = list(paths)
     for key, value in given.items():
         kind = model_types()[family].kinds.get(key, Kind.WORD)
-        if isinstance(value, str | os.PathLike) and kind not in (Kind.WORD, Kind.COUNT):
+        if isinstance(value, str | os.PathLike) and kind not in (Kind.WORD, Kind.WORDS, Kind.COUNT):
             sources.append(value)
             given[key] = _read_one(value, encoding, decimal, Wanted(key, kind))
     with _naming(*sources):

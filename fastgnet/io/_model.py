@@ -72,8 +72,9 @@ class Model(Mapping[str, Any]):
         if not layout.named:
             raise InvalidModelError(f"the family {self.family} has nothing that names could label")
         key = max((key for key in layout.named if key in self), key=lambda key: len(shape_of(self[key])))
-        shape = shape_of(self[key])
-        count = shape[-1] if len(shape) >= (1 if layout.kinds[key] is Kind.VECTOR else 2) else 1
+        shape, letters = shape_of(self[key]), layout.axes.letters(self).get(key, "").rstrip(".")
+        axis = -1 - max(letters[::-1].find(ITEMS), 0)
+        count = shape[axis] if len(shape) >= (1 if layout.kinds[key] is Kind.VECTOR else 2) else 1
         if len(names) != count:
             raise InvalidModelError(f"there are {len(names)} names, but {key} of shape {shape} needs {count}")
         return names

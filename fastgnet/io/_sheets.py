@@ -85,7 +85,7 @@ def unfold(key: str, kind: Kind, values: Any) -> Any:
         return values.reshape(())
     if kind is Kind.VECTOR:
         return values.ravel() if values.ndim == 2 and 1 in values.shape else values
-    return values if kind in (Kind.COUNT, Kind.WORD) else side_by_side(key, values)
+    return values if kind in (Kind.COUNT, Kind.WORD, Kind.WORDS, Kind.ARRAY) else side_by_side(key, values)
 
 
 def decide_first_row(

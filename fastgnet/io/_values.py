@@ -142,6 +142,10 @@ def checked(name: str, kind: Kind, value: Any) -> Any:
     """A copy: text, an integer, a finite dense or sparse array, or a list of such arrays."""
     if kind is Kind.WORD:
         return as_text(name, value)
+    if kind is Kind.WORDS:
+        words = value.split(",") if isinstance(value, str) else value if np.iterable(value) else [value]
+        found = tuple(as_text(name, word) for word in words)
+        return found[0] if isinstance(value, str) and len(found) == 1 else found
     if kind is Kind.COUNT:
         if isinstance(value, np.ndarray) and value.size == 1:
             value = value.item()

@@ -285,11 +285,27 @@ add(
 )  # fmt: skip
 
 
+_RATES = "mu arrivals_plus arrivals_minus"
+_REMOVAL = {"batch": [[0.1, 0.2], [0.3, 0.7], [1, 0]], "catastrophe": [0.7, 0, 0], "resets": [0, 1, 0]}
+_LINKS = np.arange(16.0).reshape(2, 2, 2, 2) / 128
+_CLASSES = {"mu": [[4, 5], [6, 7]], "p_plus": _LINKS, "p_minus": _LINKS[::-1].copy(), "kill": 4 * _LINKS[0]}
+for family, given, shape in (
+    ("signals", _NETWORK | _REMOVAL | {"trigger": _STOCHASTIC, "mu": [12, 15, 18]}, 3),
+    ("multiclass", _CLASSES | dict.fromkeys(_RATES.split()[1:], np.eye(2)), (2, 2)),
+):
+    results = " lambda_plus lambda_minus throughput"
+    state = add(f"{family}.solve", **given, batched=" ".join(given), per_time=_RATES + results)
+    add(f"{family}.SteadyState.vjp", of=state, cotangent=np.ones(shape), time=_RATES)
+    for method in ("marginal_probability", "joint_probability"):
+        add(f"{family}.SteadyState.{method}", of=state, lengths=np.ones(shape), batched="lengths")
+
+
 def _table(function):
     return function().to_numpy(float)
 
 
 for name, result in (
+    ("multiclass.solve", "multiclass.SteadyState"),
     ("overflow.solve", "overflow.Flows"),
     ("productform.simulate", "productform.Simulation"),
     ("queues.map_map_1", "queues.QueueSolution"),

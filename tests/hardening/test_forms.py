@@ -51,7 +51,7 @@ def _forms(array, keeps_shape):
         for kind in (sparse.csr_matrix, sparse.csc_array, sparse.coo_array, sparse.lil_matrix):
             yield kind.__name__, kind(array)
         yield "float32 sparse", sparse.csr_array(array.astype(np.float32))
-    else:
+    elif array.ndim == 3:
         for kind in (np.matrix, pd.DataFrame, sparse.csr_array):
             yield f"list of {kind.__name__}", [kind(block) for block in array]
         yield "list of float32", list(array.astype(np.float32))

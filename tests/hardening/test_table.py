@@ -13,7 +13,7 @@ from tests.hardening.case import assert_same, each, numbers_of
 from tests.hardening.fronts import CASES, HAS_TORCH
 
 MODULES = ["gnetwork", "jit", "mmatrix", "qbd", "mg1", "gm1", "queues", "overflow", "productform", "examples"]
-MODULES += ["learn", "io", "plot", "dask", *["torch"] * HAS_TORCH]
+MODULES += ["signals", "multiclass", "learn", "io", "plot", "dask", *["torch"] * HAS_TORCH]
 
 
 def test_every_public_callable_has_a_case():

@@ -25,6 +25,27 @@ MODELS = {
     "gnetwork_sparse": Model(
         "gnetwork", **NETWORK | {"p_plus": sparse.csr_array(P_PLUS), "p_minus": sparse.coo_matrix(P_MINUS)}
     ),
+    "signals": Model(
+        "signals",
+        names=NAMES,
+        **NETWORK,
+        arrivals_minus=0.25,
+        trigger=sparse.csr_array(P_MINUS.T),
+        batch=[[0.5, 0.25], [1, 0], [0, 1]],
+        catastrophe=[0.25, 0, 0],
+        resets=[False, True, False],
+    ),
+    "multiclass": Model(
+        "multiclass",
+        names=NAMES,
+        mu=np.outer(MU, [1, 1]),
+        p_plus=np.einsum("ij,cd->icjd", P_PLUS, UP),
+        p_minus=np.einsum("ij,cm->icjm", P_MINUS, [[1], [0.5]]),
+        arrivals_plus=np.outer(ARRIVALS, [1, 0.5]),
+        arrivals_minus=0.25,
+        kill=[[[1, 1]], [[0.5, 1]], [[0, 1]]],
+        discipline=["fifo", "ps", "lifo"],
+    ),
     "overflow": Model(
         "overflow",
         arrivals=[3.0, 0.1, 0.0],
@@ -63,7 +84,7 @@ def assert_same_value(found, wanted):
         assert found.shape == wanted.shape
         assert np.array_equal(found.tocoo().coords, wanted.tocoo().coords)
         assert_same_value(found.data, wanted.data)
-    elif isinstance(wanted, str | int):
+    elif isinstance(wanted, str | int | tuple):
         assert found == wanted
     else:
         assert (found.shape, found.dtype, found.tobytes()) == (wanted.shape, wanted.dtype, wanted.tobytes())

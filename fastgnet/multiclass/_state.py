@@ -1,0 +1,161 @@
+"""The result of a solve, and its gradients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgnet._core.arrays import FloatArray, as_floats
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Axes, Named, import_pandas, labels_of
+from fastgnet._core.names import spread
+from fastgnet._core.options import check_workers
+from fastgnet.signals._iterated import Iterated, as_cotangent, as_counts, require_gradient
+from fastgnet_kernels.gnetwork.settings import Shape
+from fastgnet_kernels.multiclass import gradient
+from fastgnet_kernels.multiclass.solve import Model, model_in
+
+_AXES = Axes(lengths="nc", cotangent="nc")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Gradients(Named):
+    """The derivatives of a loss for the arguments of `solve`, summed over the batch members that share one.
+
+    Each entry counts as independent, and a scalar gets a whole array. With FIFO queues they hold along the
+    changes that keep the product form.
+
+    Attributes:
+        mu: For the service rates, with the probabilities held fixed.
+        p_plus: For the routing of customers.
+        p_minus: For the routing of signals.
+        arrivals_plus: For Λ⁺.
+        arrivals_minus: For Λ⁻.
+        kill: For the probabilities of removal.
+    """
+
+    mu: FloatArray
+    p_plus: FloatArray
+    p_minus: FloatArray
+    arrivals_plus: FloatArray
+    arrivals_minus: FloatArray
+    kill: FloatArray
+
+    def __repr__(self) -> str:
+        return f"Gradients(mu={self.mu.shape}, arrivals={self.arrivals_plus.shape})"
+
+
+class SteadyState(Iterated):
+    """The steady state of a G-network with classes, or of a batch of them.
+
+    Arrays have the batch axes first, then the queues, then the classes. Figures for a whole network are
+    Python scalars for one network, and arrays over the batch otherwise.
+    """
+
+    def __init__(self, data: FloatArray, batch: Shape, sizes: Shape, model: Model | FloatArray) -> None:
+        self._data, self._batch, self._sizes, self._kept = data, batch, sizes, model
+        self._size = sizes[0] * sizes[2]
+
+    def __repr__(self) -> str:
+        return self._describe(f"queues={self._sizes[0]}, classes={self._sizes[2]}")
+
+    @property
+    def _model(self) -> Model:
+        if not isinstance(self._kept, Model):
+            self._kept = model_in(self._kept, dict(zip("nmc", self._sizes, strict=True)))
+        return self._kept
+
+    @property
+    def _removals(self) -> FloatArray:
+        """Σₘ λ⁻[i, m] kill[i, m, c]."""
+        return self._vectors(2, *self._sizes[::2])
+
+    @property
+    def q(self) -> FloatArray:
+        """The share of time for which each queue serves each class."""
+        n, _, classes = self._sizes
+        return self._vectors(0, n, classes) if self._batch else self._data[: self._size].reshape(n, classes)
+
+    @property
+    def lambda_plus(self) -> FloatArray:
+        """The total arrival rate of each class of customer at each queue."""
+        return self._vectors(1, *self._sizes[::2])
+
+    @property
+    def lambda_minus(self) -> FloatArray:
+        """The total arrival rate of each class of signal at each queue."""
+        return gradient.signal_rates(self._model, self.q)
+
+    @property
+    def load(self) -> FloatArray:
+        """The probability that each queue is busy: the sum of its q."""
+        return self.q.sum(-1)
+
+    @property
+    def throughput(self) -> FloatArray:
+        """The rate q μ at which each queue completes services of each class."""
+        return self.q * self._model.mu
+
+    @property
+    def mean_queue_length(self) -> FloatArray:
+        """q / (1 - load), the mean number of each class at each queue."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.q / np.maximum(1 - self.load, 0.0)[..., None]
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each queue and class, or in a batch for each member too."""
+        pandas, labels, shape = import_pandas(), labels_of(self), self.q.shape
+        levels = [
+            pandas.Index(labels[letter]).to_flat_index()
+            if len(labels.get(letter, ())) == size
+            else range(size)
+            for letter, size in zip(spread("nc", len(shape)), shape, strict=True)
+        ]
+        columns = ("q", "mean_queue_length", "throughput", "lambda_plus")
+        index = pandas.MultiIndex.from_product(levels)
+        return pandas.DataFrame({name: getattr(self, name).flatten() for name in columns}, index)
+
+    def marginal_probability(self, lengths: ArrayLike) -> FloatArray:
+        """The probability that each queue holds k[c] customers of each class c: (1 - load) |k|! Π q^k / k!.
+
+        Args:
+            lengths: k, which broadcasts against `q`. The result lacks the axis of the classes.
+        """
+        return _AXES.call(self._marginals, {"lengths": lengths}, self, members=True)
+
+    def _marginals(self, lengths: ArrayLike) -> FloatArray:
+        from scipy.special import gammaln, xlogy
+
+        counts, q = np.broadcast_arrays(as_counts(lengths, self.q.shape), self.q)
+        if q.shape[-2:] != self.q.shape[-2:]:
+            raise InvalidModelError(f"lengths has shape {np.shape(lengths)}, but q has {self.q.shape}")
+        logarithm = gammaln(counts.sum(-1) + 1) + (xlogy(counts, q) - gammaln(counts + 1)).sum(-1)
+        return (1 - self.load) * np.exp(logarithm)
+
+    def joint_probability(self, lengths: ArrayLike) -> Any:
+        """The probability that all the queues hold these numbers of each class, which is a product."""
+        joint = self.marginal_probability(lengths).prod(-1)
+        return joint if joint.ndim else float(joint)
+
+    def vjp(self, cotangent: ArrayLike, *, workers: int = 1) -> Gradients:
+        """The gradient of a loss L for every array that `solve` takes, from one linear solve.
+
+        A class that a queue can neither serve nor lose is held at q = 0 there.
+
+        Args:
+            cotangent: ∂L/∂q, which broadcasts to the shape of `q`.
+            workers: Threads for a batch; -1 for all cores.
+
+        Raises:
+            InvalidModelError: No gradient exists.
+        """
+        return _AXES.call(self._vjp, {"cotangent": cotangent, "workers": workers}, self, members=True)
+
+    def _vjp(self, cotangent: ArrayLike, workers: int) -> Gradients:
+        given, threads = as_cotangent(as_floats("cotangent", cotangent), self.q.shape), check_workers(workers)
+        gradients, found = gradient.gradients(self._model, self.q, self._removals, given, threads)
+        require_gradient(found)
+        return Gradients(*gradients)

@@ -1,0 +1,171 @@
+"""`fastgnet.signals.solve`, and the short way that plain arrays take through it."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+from numpy import frombuffer, ndarray
+from numpy.typing import ArrayLike
+
+from fastgnet import gnetwork
+from fastgnet._core.arrays import FloatArray, first_true
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Axes, has_labels
+from fastgnet.signals._inputs import Given, converted, packed, settled, undrained
+from fastgnet.signals._iterated import FLOAT, MOST_STEPS, ONE, TOL, check_options
+from fastgnet.signals._state import SteadyState
+from fastgnet_kernels.gnetwork.workspace import Gauge
+from fastgnet_kernels.signals import solve as driver
+from fastgnet_kernels.signals.network import ABSENT, Network, plan_of
+from fastgnet_kernels.status import Status
+
+_AXES = Axes(
+    **dict.fromkeys(("mu", "arrivals_plus", "arrivals_minus", "catastrophe", "resets"), "n"),
+    **dict.fromkeys(("p_plus", "p_minus", "trigger"), "nn"),
+    batch="ns",
+)
+_BOOL, _INVALID, _JOIN = np.dtype(np.bool_), int(Status.INVALID), bytearray().join
+
+
+def _as_they_are(given: tuple[Any, ...], tol: float, max_iter: int) -> Network | None:
+    """The network, if every argument is ABSENT, a float or a float64 array of the right shape."""
+    arrays: list[Any] = []
+    shapes: list[Any] = []
+    for value in given:
+        if type(value) is ndarray and value.dtype is FLOAT:
+            arrays.append(value)
+            shapes.append(None if value is ABSENT else value.shape)
+        elif type(value) is float:
+            arrays.append(np.float64(value) if value else ABSENT)
+            shapes.append(() if value else None)
+        else:
+            return None
+    plan = plan_of(tuple(shapes), tol, max_iter)
+    try:
+        # Three times as fast as `concatenate`, but only for contiguous arrays.
+        return Network(plan, frombuffer(_JOIN(arrays))) if plan and plan.members else None
+    except TypeError:
+        return None
+
+
+def _as_gnetwork(
+    given: Given, network: Network, max_iter: Any, workers: int, normalize: bool
+) -> tuple[int, FloatArray]:
+    """For a network without options. One with μ = 0, and the words for bad input, are still ours."""
+    with contextlib.suppress(InvalidModelError):
+        state = gnetwork.solve(
+            *(given.mu, given.p_plus, given.p_minus, given.arrivals_plus, given.arrivals_minus),
+            tol=network.plan.tol,
+            max_iter=max_iter,
+            throw=False,
+            workers=workers,
+            normalize=normalize,
+        )
+        statuses = state._report(Gauge.STATUS)
+        return int(statuses.max(initial=0) if statuses.ndim else statuses), state._data
+    return driver.solve(network, workers)
+
+
+def _solve_any(
+    given: Given, options: tuple[float, int, int], max_iter: Any, normalize: bool
+) -> tuple[int, SteadyState]:
+    (tol, steps, workers), (inputs, coarse) = options, converted(given, False)
+    network = packed(inputs, tol, steps)
+    plain = inputs.trigger is inputs.batch is inputs.catastrophe is inputs.resets is ABSENT
+    for mend in (True,) if normalize or coarse or not network.plan.members else (False, True):
+        if mend:
+            network = packed(converted(settled(given, inputs, normalize), True)[0], tol, steps)
+        if plain:
+            status, out = _as_gnetwork(given, network, max_iter, workers, normalize)
+        else:
+            status, out = driver.solve(network, workers)
+        state = SteadyState(out, network)
+        if status != _INVALID:
+            return status, state
+    raise undrained(network, first_true(state._report(Gauge.STATUS) == _INVALID))
+
+
+def solve(
+    mu: ArrayLike,
+    p_plus: Any,
+    p_minus: Any,
+    arrivals_plus: ArrayLike,
+    arrivals_minus: ArrayLike = 0.0,
+    *,
+    trigger: Any = None,
+    batch: ArrayLike | None = None,
+    catastrophe: ArrayLike = 0.0,
+    resets: ArrayLike = False,
+    tol: float = TOL,
+    max_iter: int | None = None,
+    throw: bool = True,
+    workers: int = 1,
+    normalize: bool = False,
+) -> SteadyState:
+    """The steady state of a G-network with triggers, batch removal, catastrophes and resets.
+
+    Solves q = min(1, (λ⁺ + r λ⁻) / (μ + λ⁻ [t + (1 − t) f(q)])), where λ⁻ = Λ⁻ + (q μ) P⁻,
+    λ⁺ = Λ⁺ + (q μ) P⁺ + (q λ⁻) T, t sums the rows of T, and f(q) is the mean number that a removal takes
+    from a busy queue. Leading axes broadcast, and a scalar stands for a constant vector. An overloaded
+    network is no error: q is 1 at its saturated queues. The three matrices may be `scipy.sparse`.
+
+    Args:
+        mu: Service rates μ. One may be 0 at a queue that signals drain.
+        p_plus: ``p_plus[i, j]`` is the probability that a customer served at i joins j.
+        p_minus: The probability that it goes to j as a signal instead. Rows of ``p_plus + p_minus`` sum to at
+            most 1; the rest leave.
+        arrivals_plus: Rates Λ⁺ of customers from outside.
+        arrivals_minus: Rates Λ⁻ of signals from outside.
+        trigger: T, where ``T[i, j]`` is the probability that a signal at a busy queue i moves one customer
+            to j. Its rows sum to at most 1.
+        batch: A signal that moves nobody removes up to s + 1 customers with probability ``batch[i, s]``.
+            By default it removes one.
+        catastrophe: The probability that it removes them all instead. With its row of `batch` it sums to 1.
+        resets: True at the queues that a signal refills if it finds them empty, to a length drawn from their
+            stationary distribution when busy.
+        tol: The error allowed in each q, relative to its size.
+        max_iter: The most sweeps and Newton steps.
+        throw: If false, return an unconverged state instead of raising.
+        workers: Threads for a batch; -1 for all cores. The answer does not depend on it.
+        normalize: Divide each row of ``p_plus + p_minus`` and of `trigger` that is above 1 by its sum, and
+            likewise each row of `batch` with its `catastrophe`, whatever its sum.
+
+    Raises:
+        InvalidModelError: The input is no such network, or an option is bad.
+        ConvergenceError: `tol` was not reached.
+    """
+    if tol is TOL and max_iter is None and throw is True and workers is ONE and normalize is False:
+        options = TOL, MOST_STEPS, 1
+    else:
+        options = check_options(tol, max_iter, throw, workers, normalize)
+    status, network = _INVALID, None
+    if type(p_plus) is type(p_minus) is ndarray and not normalize:
+        flags, sizes = ABSENT if resets is False else resets, ABSENT if batch is None else batch
+        if type(flags) is ndarray and flags.dtype is _BOOL:
+            flags = flags.astype(FLOAT)
+        arrays = mu, arrivals_plus, arrivals_minus, catastrophe, flags, sizes, p_plus, p_minus
+        network = _as_they_are((*arrays, ABSENT if trigger is None else trigger), options[0], options[1])
+    if network:
+        if trigger is batch is None and resets is False and type(catastrophe) is float and not catastrophe:
+            status, out = _as_gnetwork(Given(*arrays, None), network, max_iter, options[2], False)
+        else:
+            status, out = driver.solve(network, options[2])
+        state = SteadyState(out, network)
+    if status == _INVALID:
+        given = Given(mu, arrivals_plus, arrivals_minus, catastrophe, resets, batch, p_plus, p_minus, trigger)
+        if has_labels(*given):
+            chosen = {
+                "tol": tol,
+                "max_iter": max_iter,
+                "throw": throw,
+                "workers": workers,
+                "normalize": normalize,
+            }
+            ordered = {"p_plus": p_plus, "p_minus": p_minus, "trigger": trigger} | given._asdict()
+            return _AXES.call(solve, ordered | chosen)
+        status, state = _solve_any(given, options, max_iter, normalize)
+    if status and throw:
+        raise state._failure(options[0])
+    return state

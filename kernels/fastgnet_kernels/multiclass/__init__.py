@@ -1,0 +1,1 @@
+"""G-networks with several classes, as plain G-networks with a queue for each class of each queue."""

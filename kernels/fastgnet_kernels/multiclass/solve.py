@@ -1,0 +1,182 @@
+"""Several classes on plain arrays, by the G-network's own paths.
+
+A signal is counted against every class that it could meet, so the rows of that network can exceed 1. Its
+sweeps allow for that and its factors do not, so members that need those go to the solver for signals.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import empty
+
+from fastgnet_kernels.gnetwork import solve as gnetwork
+from fastgnet_kernels.gnetwork.routing import Matrices
+from fastgnet_kernels.gnetwork.settings import Settings, Shape
+from fastgnet_kernels.gnetwork.workspace import EPSILON, SMALLEST_MU, Gauge
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.multiclass.expansion import band_length, expand_one, largest_load, spread
+from fastgnet_kernels.signals import solve as signals
+from fastgnet_kernels.signals.network import ABSENT, Network, pack
+from fastgnet_kernels.signals.single import Single
+from fastgnet_kernels.status import Status
+
+# A load that only rounding keeps below 1 is an overload.
+_FULL = 1.0 - 4.0 * EPSILON
+_MOST_SHARING_SWEEPS = 2000
+_band_length = band_length.py_func  # type: ignore[attr-defined]
+
+
+class Model(NamedTuple):
+    """Valid arrays with all their own axes, after leading ones that broadcast."""
+
+    mu: Array
+    p_plus: Array
+    p_minus: Array
+    arrivals_plus: Array
+    arrivals_minus: Array
+    kill: Array
+
+
+# The axes of each, over queues, classes of customer and classes of signal.
+LETTERS = ("nc", "ncnc", "ncnm", "nc", "nm", "nmc")
+
+
+class Overload(NamedTuple):
+    member: Shape
+    queue: int
+    load: float
+
+
+@functools.lru_cache(maxsize=128)
+def settings_of(tol: float, max_iter: int, workers: int) -> Settings:
+    return Settings(tol=tol, max_iter=max_iter, workers=workers, any_sums=True)
+
+
+def solve_one(model: tuple[Array, ...], settings: Settings) -> tuple[Array, Array] | None:
+    """One network with no set-up: the output, and a copy of the arrays for `model_in`.
+
+    None means that `solve` must take over: the network is invalid, large, hard or overloaded.
+    """
+    mu, p_plus, p_minus, plus, minus, kill = model
+    size, kinds = mu.size, minus.shape[-1]
+    if p_plus.size != size * size:
+        return None
+    kept = empty(2 * size + p_plus.size + p_minus.size + minus.size + kill.size)
+    removals = empty((size + 1, size))
+    if expand_one(mu, p_plus, p_minus, plus, minus, kill, kept, removals, empty(_band_length(kinds))) != 0:
+        return None
+    found = gnetwork.solve_small(
+        mu.ravel(), p_plus.reshape(size, size), removals[:size], plus.ravel(), removals[size], None, settings
+    )
+    return None if not found or found[0] or largest_load(found[1], *mu.shape) >= _FULL else (found[1], kept)
+
+
+def model_in(kept: Array, sizes: dict[str, int]) -> Model:
+    shapes = [tuple(sizes[letter] for letter in letters) for letters in LETTERS]
+    parts = np.split(kept, np.cumsum([math.prod(shape) for shape in shapes[:-1]]))
+    return Model(*map(np.reshape, parts, shapes))
+
+
+def flat(rates: Array) -> Array:
+    """With queues and classes on one axis."""
+    return rates.reshape(*rates.shape[:-2], rates.shape[-2] * rates.shape[-1])
+
+
+def flat_links(links: Array) -> Array:
+    *leading, n, classes, _, kinds = links.shape
+    return links.reshape(*leading, n * classes, n * kinds)
+
+
+def removal_rates(rows: Array, kill: Array) -> Array:
+    """From (..., rows, N M) to (..., rows, N C)."""
+    n, kinds, classes = kill.shape[-3:]
+    if kill.ndim > 3:
+        leading = np.broadcast_shapes(rows.shape[:-2], kill.shape[:-3])
+        rows = np.broadcast_to(rows, (*leading, *rows.shape[-2:])).copy()
+        kill = np.broadcast_to(kill, (*leading, n, kinds, classes)).copy()
+    target = empty((*rows.shape[:-1], n * classes))
+    if target.size:
+        spread(target.ravel(), rows.ravel(), kill.reshape(-1, n, kinds, classes), empty(_band_length(kinds)))
+    return target
+
+
+class Expanded(NamedTuple):
+    """The arguments of the G-network."""
+
+    mu: Array
+    matrices: Matrices
+    plus: Array
+    minus: Array
+
+    @classmethod
+    def of(cls, model: Model) -> Expanded:
+        matrices = Matrices(flat_links(model.p_plus), removal_rates(flat_links(model.p_minus), model.kill))
+        minus = removal_rates(flat(model.arrivals_minus)[..., None, :], model.kill)[..., 0, :]
+        return cls(flat(model.mu), matrices, flat(model.arrivals_plus), minus)
+
+    def served(self) -> Expanded:
+        """With the least rate of service in place of none, and no links out of such queues."""
+        if (serves := self.mu > 0).all():
+            return self
+        each = serves.reshape(-1, serves.shape[-1])
+        serves = each[0] if (each == each[0]).all() else serves
+        matrices = Matrices(*(links * serves[..., None] for links in self.matrices))
+        return self._replace(mu=np.maximum(self.mu, SMALLEST_MU), matrices=matrices)
+
+    def packed(self, tol: float, max_iter: int) -> Network:
+        network = pack(
+            [self.mu, self.plus, self.minus, ABSENT, ABSENT, ABSENT, *self.matrices, ABSENT], tol, max_iter
+        )
+        assert network is not None
+        return network
+
+
+def _loads_when_shared(single: Single, q: Array, classes: int) -> Array:
+    """Each class's load once those of an overloaded queue share its one server, as they do in fact."""
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_SHARING_SWEEPS):
+            customers, removals = single.rates(q)
+            loads = np.where(customers > 0, customers / (single.mu + removals), 0.0).reshape(-1, classes)
+            finite = np.minimum(loads, 1e300)
+            step = (finite / np.maximum(finite.sum(1, keepdims=True), 1.0)).ravel() - q
+            if np.abs(step).max() < 1e-9:
+                break
+            q = q + 0.5 * step
+    return loads
+
+
+def _find_overload(network: Network, out: Array, classes: int) -> Overload | None:
+    """Queues that seem overloaded send too much, so another answer is sought before one is blamed."""
+    plan, (answers, reports) = network.plan, signals.parts_of(out, network.plan.n)
+    q = answers[0].reshape(plan.members, -1, classes)
+    for member in np.flatnonzero(
+        (q.sum(2) >= _FULL).any(1) & (reports[:, Gauge.STATUS] != Status.OUT_OF_STEPS)
+    ):
+        index = tuple(map(int, np.unravel_index(member, plan.shape)))
+        loads = _loads_when_shared(Single(network, index), answers[0, member], classes)
+        if loads.sum(1).max() < _FULL:
+            q[member] = loads
+            signals.finish(network, out, np.arange(plan.members) == member, 1)
+            loads = q[member]
+        if (load := loads.sum(1).max()) >= _FULL:
+            return Overload(index, int(loads.sum(1).argmax()), float(load))
+    return None
+
+
+def solve(model: Model, settings: Settings) -> tuple[int, Array, Overload | None]:
+    """The largest status, the G-network's output, and the first overload. Its λ⁻ are rates of removal."""
+    expanded, (n, classes) = Expanded.of(model), model.mu.shape[-2:]
+    solution = gnetwork.solve(*expanded.served(), None, settings)
+    assert solution is not None
+    out, members = solution.out, math.prod(solution.shape)
+    if not solution.status and largest_load(out, members * n, classes) < _FULL:
+        return solution.status, out, None
+    network = expanded.packed(settings.tol, settings.max_iter)
+    statuses = signals.parts_of(out, n * classes)[1][:, Gauge.STATUS]
+    signals.finish(network, out, statuses > Status.OUT_OF_STEPS, settings.workers)
+    overload = _find_overload(network, out, classes)
+    return int(statuses.max()), out, overload

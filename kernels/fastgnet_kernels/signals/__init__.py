@@ -1,0 +1,1 @@
+"""G-networks with triggers, batch removal, catastrophes and resets."""

@@ -1,0 +1,117 @@
+"""Each queue's balance q (μ + λ⁻ h(q)) = λ⁺ + r λ⁻, where h = t + (1 - t) f, and its derivatives.
+
+h(x) is a polynomial plus CATASTROPHE / (1 - x). The rows are those of a G-network job, and some more.
+"""
+
+from __future__ import annotations
+
+from enum import auto
+from typing import NamedTuple
+
+from fastgnet_kernels.codes import Code
+from fastgnet_kernels.compile import formula, inline, inner
+from fastgnet_kernels.gnetwork.equation import most, relative_gap, significant
+from fastgnet_kernels.gnetwork.workspace import Job, Row
+from fastgnet_kernels.memory import Matrix
+from fastgnet_kernels.signals.links import Links
+from fastgnet_kernels.vector import LANES, Vector, load, maximum, minimum, splat, sqrt, store, where
+
+
+class Extra(Code):
+    RESETS = auto()
+    # (1 - t) times the probability of a catastrophe.
+    CATASTROPHE = auto()
+    # q λ⁻, and its product with T; likewise for the shape of the error.
+    STRUCK = auto()
+    TRIGGERED = auto()
+    SHAPE_TRIGGERED = auto()
+    # A change in q is (that in λ⁺ - LOSS × that in λ⁻) × RESPONSE.
+    LOSS = auto()
+    RESPONSE = auto()
+    # The polynomial's coefficients follow, from the constant up.
+    COEFFICIENTS = auto()
+
+
+class Tile(NamedTuple):
+    """One network, or eight that share their links."""
+
+    job: Job
+    extra: Matrix
+    sizes: int
+    has_catastrophes: bool
+    p_plus: Links
+    p_minus: Links
+    trigger: Links
+
+
+@formula
+def clear_excess(tol: float) -> float:
+    """An overload by this share cannot be undone by an error of `tol`."""
+    return 1e-8 + 1e3 * tol
+
+
+@inline
+def signals(rows: Matrix, at: int) -> Vector:
+    return load(rows[Row.ARRIVALS_MINUS], at) + load(rows[Row.MINUS], at)
+
+
+@inline
+def customers(tile: Tile, at: int) -> Vector:
+    rows = tile.job.rows
+    return (
+        load(rows[Row.ARRIVALS_PLUS], at) + load(rows[Row.PLUS], at) + load(tile.extra[Extra.TRIGGERED], at)
+    )
+
+
+@inline
+def _polynomial(tile: Tile, at: int, x: Vector) -> tuple[Vector, Vector]:
+    """Its value, and x times its slope."""
+    value, slope = load(tile.extra[Extra.COEFFICIENTS + tile.sizes - 1], at), splat(0.0)
+    for power in range(tile.sizes - 2, -1, -1):
+        value, slope = value * x + load(tile.extra[Extra.COEFFICIENTS + power], at), slope * x + value
+    return value, x * slope
+
+
+@inner
+def measure(tile: Tile) -> Vector:
+    """Fill IMAGE, and return its largest relative distance from q.
+
+    With the polynomial replaced by its tangent at q, the balance is drain x + pole x / (1 - x) = gain. The
+    root of that is below 1 wherever there are catastrophes, however far q is from it.
+    """
+    job, rows, residual = tile.job, tile.job.rows, splat(0.0)
+    for at in range(0, job.length, LANES):
+        q, struck = load(rows[Row.Q], at), signals(rows, at)
+        value, bend = _polynomial(tile, at, q)
+        drain = load(rows[Row.MU], at) + struck * (value + bend)
+        gain = customers(tile, at) + struck * (load(tile.extra[Extra.RESETS], at) + q * bend)
+        pole = struck * load(tile.extra[Extra.CATASTROPHE], at)
+        size = drain + gain + pole
+        if tile.has_catastrophes:
+            unit = 1.0 / size
+            d, g, p = drain * unit, gain * unit, pole * unit
+            root = 2.0 * g / (1.0 + sqrt((d - g) * (d - g) + p * (p + 2.0 * (d + g))))
+            root = where((pole > 0.0) | (gain < drain), root, 1.0)
+        else:
+            root = gain / drain
+        image = where(gain > 0.0, minimum(root, 1.0), 0.0)
+        store(rows[Row.IMAGE], at, image)
+        residual = maximum(relative_gap(image, q, size), residual)
+    return most(job, residual)
+
+
+@inner
+def linearise(tile: Tile, for_adjoint: bool) -> None:
+    """Fill LOSS and RESPONSE, which is 0 where q cannot move, or is too small to have its error judged."""
+    rows, extra, margin = tile.job.rows, tile.extra, 1.0 + clear_excess(tile.job.state.tol)
+    for at in range(0, tile.job.length, LANES):
+        q, struck, mu = load(rows[Row.Q], at), signals(rows, at), load(rows[Row.MU], at)
+        (value, bend), resets = _polynomial(tile, at, q), load(extra[Extra.RESETS], at)
+        per_idle = where(q < 1.0, 1.0 / (1.0 - q), 0.0)
+        pole = load(extra[Extra.CATASTROPHE], at) * per_idle
+        drain, free = mu + struck * (value + bend + pole * per_idle), q < 1.0
+        if not for_adjoint:
+            free |= customers(tile, at) + resets * struck <= (mu + struck * value) * margin
+            free &= significant(q, drain)
+        store(extra[Extra.LOSS], at, q * (value + pole) - resets)
+        store(extra[Extra.RESPONSE], at, where(free, 1.0 / drain, 0.0))

@@ -1,0 +1,92 @@
+"""One dense or sparse matrix, and its products with the vectors of one network or of eight in lanes."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from fastgnet_kernels.compile import inline, inner
+from fastgnet_kernels.gnetwork.workspace import Job
+from fastgnet_kernels.linalg.dense import checked_sum, fill, matrix_vector_add, vector_matrix_add
+from fastgnet_kernels.linalg.product import row_product
+from fastgnet_kernels.memory import Pointer, matrix
+from fastgnet_kernels.signals.layout import Form, Inputs, offset, place_of
+from fastgnet_kernels.vector import LANES, load, store
+
+# Up to here the matrices stay in cache, so that strips of columns are cheaper than streams of rows.
+_CACHED_ORDER = 64
+
+
+class Links(NamedTuple):
+    form: int
+    n: int
+    values: Pointer
+    starts: Pointer
+    columns: Pointer
+
+
+@inner
+def links_of(inputs: Inputs, which: int, member: int) -> Links:
+    place, at = place_of(inputs, which), offset(inputs, which, member)
+    values = inputs.values + (place.values + (0 if place.form == Form.SPARSE else at))
+    return Links(
+        place.form, inputs.call.n, values, inputs.starts + (place.starts + at), inputs.columns + place.columns
+    )
+
+
+@inner
+def row_sum(links: Links, row: int) -> float:
+    """NaN if an entry is negative."""
+    if links.form == Form.ABSENT:
+        return 0.0
+    start, count = row * links.n, links.n
+    if links.form == Form.SPARSE:
+        start, count = links.starts[row], links.starts[row + 1] - links.starts[row]
+    found = checked_sum(links.values + start, count)
+    return found if found < math.inf else math.nan
+
+
+@inline
+def _dense_in_lanes(links: Links, x: Pointer, y: Pointer, back: bool) -> None:
+    n, last = links.n, links.n - 1
+    per_source, per_target = (1, n) if back else (n, 1)
+    for source in range(0, n, 4):
+        # Past the last source a band repeats that one, with no flow.
+        s1, s2, s3 = min(source + 1, last), min(source + 2, last), min(source + 3, last)
+        w0, w1 = links.values + source * per_source, links.values + s1 * per_source
+        w2, w3 = links.values + s2 * per_source, links.values + s3 * per_source
+        x0, x1 = load(x, source * LANES), load(x, s1 * LANES) * (s1 - source)
+        x2, x3 = load(x, s2 * LANES) * (s2 - s1), load(x, s3 * LANES) * (s3 - s2)
+        for target in range(n):
+            at, sums = target * per_target, load(y, target * LANES)
+            store(y, target * LANES, sums + x0 * w0[at] + x1 * w1[at] + x2 * w2[at] + x3 * w3[at])
+
+
+@inline
+def _sparse(links: Links, x: Pointer, y: Pointer, back: bool, in_lanes: bool) -> None:
+    for row in range(links.n):
+        for entry in range(links.starts[row], links.starts[row + 1]):
+            column, weight = 0 + links.columns[entry], links.values[entry]
+            source, target = (column, row) if back else (row, column)
+            if in_lanes:
+                store(y, target * LANES, load(y, target * LANES) + weight * load(x, source * LANES))
+            else:
+                y[target] += weight * x[source]
+
+
+@inner
+def multiply(job: Job, links: Links, x: Pointer, y: Pointer, back: bool) -> None:
+    """``y = x @ links``, or with `back` ``y = links @ x``."""
+    n, full = links.n, links.form == Form.FULL
+    if full and n <= _CACHED_ORDER and not (back or job.in_lanes):
+        row_product(y, x, matrix(links.values, n), n, n, False)
+        return
+    fill(y, 0.0, job.length)
+    if links.form == Form.SPARSE:
+        _sparse(links, x, y, back, job.in_lanes)
+    elif full and job.in_lanes:
+        _dense_in_lanes(links, x, y, back)
+    elif full and back:
+        matrix_vector_add(y, matrix(links.values, n), x, n, n)
+    elif full:
+        vector_matrix_add(y, x, matrix(links.values, n), n, n)

@@ -1,0 +1,212 @@
+"""The kernel: it checks and loads the members of a batch, and finds their steady states or their adjoints."""
+
+from __future__ import annotations
+
+import math
+
+from fastgnet_kernels.compile import formula, inline, inner, kernel
+from fastgnet_kernels.gnetwork import pace
+from fastgnet_kernels.gnetwork.adjoint import Back
+from fastgnet_kernels.gnetwork.bound import row_slack
+from fastgnet_kernels.gnetwork.workspace import (
+    EVERY_LANE,
+    LARGEST_RATE,
+    REPORT,
+    ROWS,
+    SMALLEST_MU,
+    Gauge,
+    Row,
+    carve,
+    job_length,
+    open_job,
+    put,
+    put_all,
+)
+from fastgnet_kernels.linalg.dense import fill
+from fastgnet_kernels.memory import Array, Pointer, as_integers, block, matrix, pointer, stack, take
+from fastgnet_kernels.signals import adjoint, sweeps
+from fastgnet_kernels.signals.equation import Extra, Tile, customers, signals
+from fastgnet_kernels.signals.layout import Call, Form, Input, Inputs, offset, place_of
+from fastgnet_kernels.signals.links import links_of, multiply, row_sum
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.structs import overlay
+from fastgnet_kernels.vector import LANES, any_lane, lane_bits, lanes_of, load, padded, store
+
+# Newton's method runs in Python, so waiting for this many sweeps is cheaper.
+_PATIENCE = 400.0
+# Up to here the first-order estimate of the error holds.
+_LOOSEST_TOL = 1e-6
+_EXTRA_ROWS, _INPUTS = int(Extra.COEFFICIENTS), len(Input)
+_SEEN = _INPUTS * LANES
+
+
+@formula
+def work_length(n: int, sizes: int, in_lanes: bool) -> int:
+    return job_length(n * LANES if in_lanes else padded(n), ROWS + _EXTRA_ROWS + sizes) + n + 2 * LANES
+
+
+@inner
+def _move(target: Pointer, target_step: int, source: Pointer, source_step: int, n: int) -> None:
+    for queue in range(n):
+        target[queue * target_step] = source[queue * source_step]
+
+
+@inline
+def _vector(inputs: Inputs, which: int, member: int) -> tuple[Pointer, int]:
+    place = place_of(inputs, which)
+    return inputs.values + (place.values + offset(inputs, which, member)), int(place.form == Form.FULL)
+
+
+@inner
+def _has_moved(inputs: Inputs, seen: Pointer, first: int, last: int, member: int) -> bool:
+    """Whether this lane held another part of any of these inputs before."""
+    moved = False
+    for which in range(first, last + 1):
+        at = offset(inputs, which, member)
+        moved |= at != seen[which]
+        seen[which] = at
+    return moved
+
+
+@inner
+def _check_links(tile: Tile, triggering: Pointer) -> bool:
+    """Also sums the rows of T."""
+    n, valid = tile.p_plus.n, True
+    limit = 1.0 + row_slack(n)
+    for row in range(n):
+        triggering[row] = row_sum(tile.trigger, row)
+        valid &= (row_sum(tile.p_plus, row) + row_sum(tile.p_minus, row) <= limit) & (
+            triggering[row] <= limit
+        )
+    return valid
+
+
+@inner
+def _load_removal(tile: Tile, inputs: Inputs, triggering: Pointer, member: int, lane: int) -> bool:
+    """The coefficients of h, and the resets."""
+    n, sizes, width, valid = inputs.call.n, tile.sizes, LANES if tile.job.in_lanes else 1, True
+    batch, given = _vector(inputs, Input.BATCH, member)
+    catastrophes, catastrophe_step = _vector(inputs, Input.CATASTROPHE, member)
+    resets, reset_step = _vector(inputs, Input.RESETS, member)
+    has_resets, full = place_of(inputs, Input.RESETS).form != Form.ABSENT, 1.0 - row_slack(n)
+    for queue in range(n):
+        at, moving, tail = queue * width + lane, triggering[queue], 0.0
+        removing = 1.0 - moving if moving < full else 0.0
+        everyone = catastrophes[queue * catastrophe_step] if tile.has_catastrophes else 0.0
+        for size in range(sizes - 1, -1, -1):
+            chance = batch[queue * sizes + size] if given else 1.0 - everyone
+            valid, tail = valid & (chance >= 0.0), tail + chance
+            tile.extra[Extra.COEFFICIENTS + size, at] = removing * tail + (0.0 if size else moving)
+        refills = resets[queue * reset_step] if has_resets else 0.0
+        valid &= (everyone >= 0.0) & (abs(tail + everyone - 1.0) <= row_slack(sizes))
+        valid &= (refills == 0.0) | (refills == 1.0)
+        tile.extra[Extra.CATASTROPHE, at], tile.extra[Extra.RESETS, at] = removing * everyone, refills
+    return valid
+
+
+@inner
+def _valid_rates(tile: Tile) -> int:
+    """As bits. A queue without service must be one that signals can reach."""
+    job, rows, valid, unserved = tile.job, tile.job.rows, lanes_of(EVERY_LANE), lanes_of(0)
+    for at in range(0, job.length, LANES):
+        mu, plus, minus = (
+            load(rows[Row.MU], at),
+            load(rows[Row.ARRIVALS_PLUS], at),
+            load(rows[Row.ARRIVALS_MINUS], at),
+        )
+        valid &= ((mu >= SMALLEST_MU) | (mu == 0.0)) & (plus >= 0.0) & (minus >= 0.0)
+        valid &= (mu <= LARGEST_RATE) & (plus <= LARGEST_RATE) & (minus <= LARGEST_RATE)
+        unserved |= mu + minus <= 0.0
+    if any_lane(unserved):
+        multiply(job, tile.p_minus, rows[Row.MU], rows[Row.MINUS], False)
+        for at in range(0, job.length, LANES):
+            valid &= load(rows[Row.MU], at) + signals(rows, at) > 0.0
+    bits = lane_bits(valid)
+    return bits if job.in_lanes or bits == EVERY_LANE else 0
+
+
+@kernel
+def run_members(
+    values: Array,
+    starts: Array,
+    columns: Array,
+    table: Array,
+    out: Array,
+    work: Array,
+    backwards: bool,
+    first: int,
+    stop: int,
+) -> int:
+    """`out` receives all the q, all the λ⁺, all the λ⁻, and the reports. Returns the largest status.
+
+    With `backwards` the input counts as valid, and q, ∂L/∂q and λ⁻ in `out` give way to the gradients for
+    μ, λ⁺ and λ⁻.
+    """
+    call = overlay(Call, pointer(table))
+    inputs = Inputs(call, pointer(table), pointer(values), pointer(starts), pointer(columns))
+    n, width, worst = call.n, LANES if call.in_lanes else 1, 0.0
+    fill(pointer(work), 0.0, len(work))
+    length = padded(n * width)
+    job, rest = carve(pointer(work), length, ROWS + _EXTRA_ROWS + call.sizes, call.in_lanes, pointer(work))
+    rows, extra, triggering = job.rows, block(job.rows, ROWS, 0), take(rest, n)[0]
+    fill(rows[Row.MU], 1.0, length)
+    job.state.tol, job.state.max_iter = min(call.tol, _LOOSEST_TOL), call.max_iter
+    # A sweep costs too much for plain ones to pay, however few the links.
+    pace.weigh_costs(job, math.inf, _PATIENCE)
+    seen, routable, removable = as_integers(stack(_SEEN)), True, EVERY_LANE
+    for at in range(_SEEN):
+        seen[at] = -1
+    has_catastrophes = place_of(inputs, Input.CATASTROPHE).form != Form.ABSENT
+    for group in range(first, stop, width):
+        p_plus, p_minus = links_of(inputs, Input.P_PLUS, group), links_of(inputs, Input.P_MINUS, group)
+        trigger = links_of(inputs, Input.TRIGGER, group)
+        tile = Tile(job, extra, call.sizes, has_catastrophes, p_plus, p_minus, trigger)
+        relinked = _has_moved(inputs, seen, Input.P_PLUS, Input.TRIGGER, group)
+        if relinked:
+            routable = _check_links(tile, triggering)
+        for lane in range(width):
+            member, own = min(group + lane, stop - 1), seen + lane * _INPUTS
+            for which, row in (
+                (Input.MU, Row.MU),
+                (Input.ARRIVALS_PLUS, Row.ARRIVALS_PLUS),
+                (Input.ARRIVALS_MINUS, Row.ARRIVALS_MINUS),
+            ):
+                if place_of(inputs, which).form != Form.ABSENT and _has_moved(
+                    inputs, own, which, which, member
+                ):
+                    source, step = _vector(inputs, which, member)
+                    _move(rows[row] + lane, width, source, step, n)
+            if _has_moved(inputs, own, Input.CATASTROPHE, Input.BATCH, member) or relinked:
+                bits = 1 << lane if call.in_lanes else EVERY_LANE
+                removable = (
+                    removable | bits
+                    if _load_removal(tile, inputs, triggering, member, lane)
+                    else removable & ~bits
+                )
+            if backwards:
+                given = matrix(pointer(out) + member * n, call.members * n)
+                _move(rows[Row.Q] + lane, width, given[0], 1, n)
+                _move(rows[Back.SOURCE] + lane, width, given[1], 1, n)
+                _move(rows[Row.MINUS] + lane, width, given[2], 1, n)
+
+        open_job(job, 0.0)
+        if backwards:
+            adjoint.solve(tile, lanes_of(EVERY_LANE))
+            found = extra[Extra.STRUCK], rows[Back.ADJOINT], rows[Back.KILLS]
+        else:
+            valid = lanes_of(_valid_rates(tile) & removable if routable else 0)
+            put_all(job, Gauge.ERROR_BOUND, math.inf)
+            sweeps.solve(tile, valid)
+            put(job, Gauge.STATUS, ~valid, Status.INVALID)
+            for at in range(0, length, LANES):
+                store(rows[Row.PLUS], at, customers(tile, at))
+                store(rows[Row.MINUS], at, signals(rows, at))
+            found = rows[Row.Q], rows[Row.PLUS], rows[Row.MINUS]
+        for lane in range(min(width, stop - group)):
+            answer = matrix(pointer(out) + (group + lane) * n, call.members * n)
+            for part in range(3):
+                _move(answer[part], 1, found[part] + lane, width, n)
+            report = pointer(out) + (3 * call.members * n + (group + lane) * REPORT)
+            _move(report, 1, job.gauges[0] + lane, LANES, REPORT)
+            worst = max(worst, job.gauges[Gauge.STATUS, lane])
+    return int(worst)

@@ -1,0 +1,113 @@
+"""Newton's method for one network, continued from an easier one where it does not converge by itself.
+
+The easier network has catastrophes from outside at every queue. At any rate of those it is stable, so its
+equations have one solution, its stationary distribution, which moves smoothly as that rate falls to 0.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastgnet_kernels.gnetwork.workspace import EPSILON, NEGLIGIBLE
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.signals.single import Rates, Single, solve_linear
+from fastgnet_kernels.status import Status
+
+_MOST_STEPS, _MOST_STEPS_ON_THE_WAY = 30, 10
+# A q this near the root x of its own balance, relative to x and to 1 - x, is the point to linearise at.
+_NEAR = 0.25
+_TOL_ON_THE_WAY = 1e-3
+# Smaller rates of catastrophes, relative to a queue's other rates, would not show in q.
+_LEAST_PURGE = 1e-32
+
+
+class Outcome(NamedTuple):
+    status: int
+    q: Array
+    rates: Rates
+    residual: float
+    steps: int
+
+
+def _largest(change: Array, size: Array, drain: Array) -> float:
+    """The largest relative change that is not near underflow."""
+    judged = (size >= NEGLIGIBLE) & ((size * drain >= NEGLIGIBLE) | (size >= 1))
+    return float(np.abs(change[judged] / size[judged]).max(initial=0.0))
+
+
+class _Search:
+    def __init__(self, single: Single, fed: Array, allowed: int) -> None:
+        self.single, self.fed, self.allowed, self.steps = single, fed, allowed, 0
+
+    def _step(self, q: Array, purges: Any) -> tuple[Array, float]:
+        """The next iterate and the relative size of the step, which is infinite if there is none."""
+        single, rates = self.single, self.single.rates(q)
+        x = single.image(rates, q, purges)
+        # Linearised at q itself, the equations keep the balance of a loop that hardly leaks exactly.
+        x = np.where(np.abs(x - q) < _NEAR * np.minimum(x, 1 - x), q, x)
+        drain, loss = single.slopes(rates, x, purges)
+        surplus = single.surplus(q, x) - np.where(x < 1, purges * x / (1 - x), 0.0)
+        correction = np.where(drain > 0, surplus / drain, 0.0)
+        unchecked = (x >= 1) | (rates.signals * single.pole + purges == 0)
+        size, full = np.maximum(q, x), unchecked & (correction >= 1 - x)
+        gap = np.where(full, 1 - q, (x - q) + correction)
+        free = self.fed & ~full & (drain > 0)
+        # In units of each q, so that small ones are solved for as accurately as large ones.
+        unit = np.maximum(size, max(size[size > 0].min(initial=1.0), NEGLIGIBLE))
+        coupling = single.coupling(q, rates.signals, loss) * np.where(free, 1 / drain, 0.0) * unit[:, None]
+        step = solve_linear((coupling * (1 / unit)).T, gap / unit)
+        if step is None or not np.isfinite(step).all():
+            return q, math.inf
+        step = np.where(free, step * unit, gap)
+        moved = np.where(full, 1.0, np.maximum(q + step, np.minimum(q, x) / 16))
+        ceiling = 1 - (1 - size) / 16 if np.ndim(purges) else 1.0
+        return np.minimum(moved, ceiling), _largest(step, np.maximum(size, moved), drain)
+
+    def approach(self, q: Array, purges: Any, tol: float, most: int) -> tuple[Array, bool]:
+        for _ in range(min(most, self.allowed - self.steps)):
+            self.steps += 1
+            q, size = self._step(q, purges)
+            if size <= tol or size == math.inf:
+                return q, size <= tol
+        return q, False
+
+    def by_continuation(self, tol: float) -> tuple[Array | None, bool]:
+        busiest = self.single.rates(1.0 * self.fed)
+        scale = self.single.mu + busiest.customers + busiest.signals
+        purge, ratio, q = 1e4, 0.1, None
+        while self.steps < self.allowed and ratio < 0.999 and purge > _LEAST_PURGE:
+            start, before = np.zeros(len(scale)) if q is None else q, self.steps
+            found, arrived = self.approach(
+                start, purge * ratio * scale, _TOL_ON_THE_WAY, _MOST_STEPS_ON_THE_WAY
+            )
+            if not arrived:
+                ratio = math.sqrt(ratio)
+                continue
+            q, purge = found, purge * ratio
+            ratio = max(ratio * ratio, 1e-3) if self.steps - before <= 4 else ratio
+            if purge < 1e-3:
+                found, arrived = self.approach(q, 0.0, tol, _MOST_STEPS_ON_THE_WAY)
+                if arrived:
+                    return found, True
+        return q, False
+
+
+def solve(single: Single, start: Array, tol: float, allowed: int) -> Outcome:
+    """It has converged once a step, from a residual of 32 digits, is within `tol`."""
+    with np.errstate(all="ignore"):
+        q = np.where(start > 0, np.minimum(start, 1.0), 0.0)
+        search, aim = _Search(single, single.fed(q > 0), allowed), min(max(0.5 * tol, EPSILON), 1e-8)
+        found, arrived = search.approach(q, 0.0, aim, _MOST_STEPS)
+        if not arrived:
+            last, arrived = search.by_continuation(aim)
+            found = found if last is None else last
+        rates = single.rates(found)
+        x = single.image(rates, found)
+        residual = _largest(x - found, np.maximum(x, found), single.slopes(rates, x).drain)
+    failure = Status.OUT_OF_STEPS if search.steps >= allowed else Status.STALLED
+    return Outcome(
+        Status.CONVERGED if arrived and tol >= EPSILON else failure, found, rates, residual, search.steps
+    )

@@ -1,0 +1,87 @@
+"""The steady state of a packed network: sweeps, and Newton's method for the members that they leave.
+
+The output is laid out as that of a G-network: all the q, all the λ⁺, all the λ⁻, and the reports.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy import empty
+
+from fastgnet_kernels.gnetwork.problem import share_out
+from fastgnet_kernels.gnetwork.settings import Shape
+from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge, Method
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.signals import newton
+from fastgnet_kernels.signals.members import run_members
+from fastgnet_kernels.signals.network import Network, Plan
+from fastgnet_kernels.signals.single import Single
+from fastgnet_kernels.status import Status
+from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.workers import run_slices
+
+_BRIEF_SECONDS = 1e-3
+_INVALID = int(Status.INVALID)
+
+
+def parts_of(out: Array, n: int) -> tuple[Array, Array]:
+    """The three vectors of each member, and its report."""
+    members = len(out) // (3 * n + REPORT)
+    return out[: 3 * members * n].reshape(3, members, n), out[3 * members * n :].reshape(members, REPORT)
+
+
+def run(network: Network, out: Array, backwards: bool, workers: int) -> int:
+    plan, values, starts, columns = network
+    if not plan.shape and plan.seconds < _BRIEF_SECONDS:
+        return run_members(values, starts, columns, plan.table, out, empty(plan.work_length), backwards, 0, 1)
+    return share_out(
+        lambda work, *span: run_members(values, starts, columns, plan.table, out, work, backwards, *span),
+        plan.work_length,
+        0,
+        plan.members,
+        plan.seconds,
+        workers,
+        LANES if plan.in_lanes else 1,
+    )
+
+
+def for_each(plan: Plan, chosen: Array, step: Callable[[int, Shape], None], workers: int) -> None:
+    """Call ``step(member, index)`` where `chosen` is true."""
+    members = np.flatnonzero(chosen).tolist()
+
+    def task(first: int, stop: int) -> Iterator[None]:
+        for member in members[first:stop]:
+            step(member, tuple(map(int, np.unravel_index(member, plan.shape))))
+            yield
+
+    run_slices(task, len(members), seconds_each=2e-3 + 30 * plan.seconds, workers=workers)
+
+
+def finish(network: Network, out: Array, chosen: Array, workers: int) -> int:
+    """Go on with these members by Newton's method. Returns the largest status of all."""
+    plan, (answers, reports) = network.plan, parts_of(out, network.plan.n)
+
+    def step(member: int, index: Shape) -> None:
+        report = reports[member]
+        allowed = plan.max_iter - int(report[Gauge.ITERATIONS])
+        found = newton.solve(Single(network, index), answers[0, member], plan.tol, allowed)
+        answers[:, member] = found.q, *found.rates
+        report[Gauge.STATUS], report[Gauge.METHOD] = found.status, Method.NEWTON
+        report[Gauge.RESIDUAL], report[Gauge.ERROR_BOUND] = found.residual, math.inf
+        report[Gauge.ITERATIONS] += found.steps
+
+    for_each(plan, chosen, step, workers)
+    return int(reports[:, Gauge.STATUS].max())
+
+
+def solve(network: Network, workers: int) -> tuple[int, Array]:
+    """INVALID if any member is; else some status other than CONVERGED, if a member has one."""
+    plan = network.plan
+    out = empty(plan.members * (3 * plan.n + REPORT))
+    status = run(network, out, False, workers)
+    if status and status != _INVALID:
+        status = finish(network, out, parts_of(out, plan.n)[1][:, Gauge.STATUS] == Status.HARD, workers)
+    return status, out
