@@ -23,6 +23,8 @@ from fastgnet_kernels.vector import splat, vector
 Entry = Any
 Truth = Any
 _VECTOR_POINTER = PointerType(vector)
+# For so few states, elimination takes less time than the inverse that finds classes.
+_MOST_UNBLOCKED = 12
 
 
 @intrinsic
@@ -170,7 +172,9 @@ def invert(a: Pointer, exits: Pointer, k: int) -> None:
 
 @inner
 def _stationary_alone(pi: Pointer, a: Pointer, n: int, scratch: Pointer) -> None:
-    if unique_vector(pi, matrix(a, n), n, scratch) != 1:
+    if n <= _MOST_UNBLOCKED:
+        eliminate(pi, a, n, scratch)
+    elif unique_vector(pi, matrix(a, n), n, scratch) != 1:
         fill(pi, math.nan, n)
 
 
