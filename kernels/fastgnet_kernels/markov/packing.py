@@ -120,12 +120,17 @@ def _is_valid(data: Pointer, starts: Pointer, sizes: Any) -> bool:
 
 
 @kernel
-def _first_invalid(data: Array, starts: Array, dimensions: Array) -> int:
+def first_invalid(data: Array, starts: Array, dimensions: Array) -> int:
     sizes = overlay(Dimensions, pointer(dimensions))
     for member in range(len(starts)):
         if not _is_valid(pointer(data), pointer(starts) + member * starts.shape[1], sizes):
             return member
     return -1
+
+
+def side_by_side(blocks: Any) -> Array:
+    """C-contiguous arrays in one, several times sooner than NumPy joins small ones."""
+    return np.frombuffer(bytearray().join(blocks))
 
 
 @functools.lru_cache(maxsize=256)
@@ -173,8 +178,7 @@ class Chains:
         if len(arrays) == 1:
             self.data = first.reshape(-1)
         elif arrays is blocks and not axes:
-            # Several times sooner than NumPy joins small arrays.
-            self.data = np.frombuffer(bytearray().join(blocks))  # type: ignore[arg-type]
+            self.data = side_by_side(blocks)
         else:
             self.data = np.concatenate(arrays, axis=None)
         if axes:
@@ -198,7 +202,7 @@ class Chains:
 
     def refusal(self) -> Fault | None:
         """The first member with a negative rate, or a row that does not keep its mass."""
-        member = _first_invalid(self.data, self.starts, self.dimensions)
+        member = first_invalid(self.data, self.starts, self.dimensions)
         return None if member < 0 else Fault(Status.INVALID, Cause.CHAIN_RANGE, (), self.index(member))
 
     def member(self, at: int) -> tuple[Array, Boundary]:

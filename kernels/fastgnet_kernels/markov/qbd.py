@@ -25,11 +25,14 @@ from fastgnet_kernels.markov.records import (
     spread,
 )
 from fastgnet_kernels.markov.reduce import Blocks, reduce_stack, reducer
-from fastgnet_kernels.markov.routes import unbounded
+from fastgnet_kernels.markov.routes import shortcut, unbounded
 from fastgnet_kernels.status import Status
 
 # Larger members of a stack are solved one by one, so that Ctrl-C is seen between steps.
 _MOST_STACKED_PHASES = 128
+# A chain that the shortcut cannot take is solved again, which must cost little.
+_MOST_SHORTCUT_PHASES = 24
+_CONVERGED = Status.CONVERGED
 
 
 def _from_g(blocks: Blocks, settings: Settings) -> Solution:
@@ -78,6 +81,10 @@ def stationary(blocks: Blocks, boundary: Boundary, capacity: int | None, setting
     down, local, up = blocks
     if not boundary.is_default:
         boundary = boundary.completed(lambda: local + down, up[..., None, :, :], down[..., None, :, :])
+    elif capacity is None and down.ndim + local.ndim + up.ndim == 6 and settings.method in REDUCTIONS:
+        key: Any = settings
+        if len(down) <= _MOST_SHORTCUT_PHASES and (levels := shortcut(len(down), key)(blocks)):
+            return tuple.__new__(Stationary, (_CONVERGED, levels, None))
     chains = Chains(blocks, boundary, settings)
     if capacity is not None:
         return bounded(chains, capacity, settings.workers)

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgnet_kernels.markov import irregular
-from fastgnet_kernels.markov.packing import Chains, Sizes
+from fastgnet_kernels.markov.packing import Chains, Sizes, first_invalid, side_by_side
 from fastgnet_kernels.markov.plan import Plan, plan_for
 from fastgnet_kernels.markov.records import (
+    Boundary,
     Cause,
     Failure,
     Fault,
@@ -21,7 +22,8 @@ from fastgnet_kernels.markov.records import (
     Stationary,
     is_flagged,
 )
-from fastgnet_kernels.markov.sweeps import fill_records
+from fastgnet_kernels.markov.reduce import Reducer
+from fastgnet_kernels.markov.sweeps import fill_records, kernel_and_size
 from fastgnet_kernels.markov.unbounded import MatrixGeometric, Ramaswami, Unbounded
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
@@ -132,3 +134,33 @@ def unbounded(chains: Chains, settings: Settings, solve: Solver) -> Stationary:
         if fault and not is_flagged(fault.status):
             return Stationary(fault.status, None, fault)
     return Stationary(status.astype(np.int64).reshape(shape)[()], kind(records, plan, shape), fault)
+
+
+@functools.lru_cache(maxsize=256)
+def shortcut(k: int, settings: Settings) -> Callable[[Any], Unbounded | None]:
+    """`unbounded` for one small QBD with the default boundary, which Python's part would otherwise dominate.
+
+    All that does not depend on the blocks is worked out here. The function gives None if anything is amiss.
+    """
+    like = Chains((np.empty((3, k, k)),), Boundary(), settings)
+    default_method = settings.method is _AUTO and settings.max_iter is None
+    plan, in_lanes, solved_first, kind = _route(like.sizes, settings.tol, default_method, True)
+    starts, dimensions, places, shape = like.starts, like.dimensions, plan.places, (1, plan.record)
+    (fill, size), solve, empty = kernel_and_size(plan, in_lanes), Reducer(k, settings).solve, np.empty
+
+    def levels(blocks: Any) -> Unbounded | None:
+        data, found, records = side_by_side(blocks), _NOTHING, empty(shape)
+        if first_invalid(data, starts, dimensions) >= 0:
+            return None
+        if solved_first:
+            solution = solve(*blocks)
+            if solution.status:
+                return None
+            found = solution.matrices
+        return (
+            None
+            if fill(data, starts, found, dimensions, places, records, empty(size))
+            else kind(records, plan, ())
+        )
+
+    return levels

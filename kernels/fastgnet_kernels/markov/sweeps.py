@@ -97,14 +97,17 @@ def _in_turn(
     return failures
 
 
+def kernel_and_size(plan: Plan, in_lanes: bool) -> tuple[Callable[..., int], int]:
+    """The kernel that fills records, and the floats of its workspace."""
+    return (_in_lanes, (plan.in_lanes + 1) * LANES) if in_lanes else (_in_turn, plan.alone)
+
+
 def fill_records(
     chains: Chains, plan: Plan, starts: Array, found: Array, in_lanes: bool, workers: int
 ) -> tuple[Array, bool]:
     """The records of the members with these `starts`, and whether any has not converged."""
     sizes, data, count = plan.sizes, chains.data, len(starts)
-    run: Callable[..., int] = _in_lanes if in_lanes else _in_turn
-    size = (plan.in_lanes + 1) * LANES if in_lanes else plan.alone
-    records = np.empty((count, plan.record))
+    (run, size), records = kernel_and_size(plan, in_lanes), np.empty((count, plan.record))
     if count == 1 and size < 100_000:
         return records, run(data, starts, found, chains.dimensions, plan.places, records, np.empty(size)) > 0
     products = 2 * sizes.blocks + 8 if len(found) or not in_lanes else 30 * sizes.blocks
