@@ -25,7 +25,7 @@ nav:
   - index.md
   - conventions.md
   - Models: [gnetwork.md, sparse.md, signals.md, multiclass.md, qbd.md, mg1.md, queues.md, overflow.md, productform.md, mmatrix.md]
-  - Learning: [learning.md, traffic.md]
+  - Learning: [learning.md, frameworks.md, traffic.md]
   - Tools: [files.md, cli.md, plots.md, dask.md, scaling.md]
   - migrating.md
   - performance.md

@@ -22,7 +22,7 @@ __all__ = [
 _HOMES = {"solve": "gnetwork", "GNetwork": "gnetwork", "SteadyState": "gnetwork", "load": "io", "save": "io"}
 _SHARED = ("jit", "examples", "io")
 # Left out of `dir`, so that tools which read every attribute work without the extras.
-_EXTRAS = ("learn", "torch", "dask", "plot")
+_EXTRAS = ("learn", "torch", "jax", "dask", "plot")
 
 if _typing.TYPE_CHECKING:
     from fastgnet import dask as dask
@@ -30,6 +30,7 @@ if _typing.TYPE_CHECKING:
     from fastgnet import gm1 as gm1
     from fastgnet import gnetwork as gnetwork
     from fastgnet import io as io
+    from fastgnet import jax as jax
     from fastgnet import jit as jit
     from fastgnet import learn as learn
     from fastgnet import mg1 as mg1

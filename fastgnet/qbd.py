@@ -94,7 +94,11 @@ def solve(
         throw = check_flag("throw", throw)
         blocks, settings, _ = _input.as_qbd(down, local, up, settings)
         found = _numerics.solve(blocks, settings)
-    return checked_result(QBDSolution, found, settings, throw, functools.partial(_explain, blocks, settings))
+    result = checked_result(
+        QBDSolution, found, settings, throw, functools.partial(_explain, blocks, settings)
+    )
+    result._shapes = [block.shape for block in blocks]
+    return result
 
 
 def stationary(

@@ -10,7 +10,10 @@ from fastgnet_kernels.status import Status
 # From the top. A family is known from the one list, and a front or a tool by being nothing else.
 LAYERS = ["__main__", "cli", "_scaling", "files", "front", "family", "_core", "_families"]
 LAYERS += ["kernel family", "linalg", "kernel tool"]
-SHARED_FOLDERS = {"fastgnet": {"_core", "_scaling", "cli", "examples", "io"}, "fastgnet_kernels": {"linalg"}}
+SHARED_FOLDERS = {
+    "fastgnet": {"_core", "_implicit", "torch", "_scaling", "cli", "examples", "io"},
+    "fastgnet_kernels": {"linalg"},
+}
 COMPILERS = {"njit", "jit", "vectorize", "guvectorize", "cfunc", "stencil", "jitclass", "prange"}
 
 

@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 PROGRAM = """
 import sys
 import fastgnet as fg
-assert not {"numba", "scipy", "sklearn", "torch", "dask", "matplotlib"} & set(sys.modules)
+assert not {"numba", "scipy", "sklearn", "torch", "jax", "dask", "matplotlib"} & set(sys.modules)
 import fastgnet_kernels
 print(fg.__file__, fastgnet_kernels.__file__, fg.solve(2.0, [[0.5]], [[0.0]], 0.25).q[0], sep="\\n")
 """

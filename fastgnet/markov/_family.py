@@ -278,6 +278,10 @@ def _warm_mmatrix() -> None:
     ring = sparse.eye_array(300, k=1) + sparse.eye_array(300, k=-299)
     for chain in (rare, [rare], ring):
         fg.mmatrix.stationary(chain)
+    # Only PyTorch and JAX reach this kernel, and they are too slow to import here.
+    from fastgnet_kernels.markov.derivatives import of_stationary
+
+    of_stationary(np.ones((1, 1)), np.ones(1), np.ones(1))
 
 
 def _warm_markov() -> None:
@@ -288,6 +292,7 @@ def _warm_markov() -> None:
             levels = fg.qbd.stationary(*blocks, capacity=capacity)
             levels.sf([1, 3])
             levels.var()
+    fg.qbd.solve(*blocks).vjp(R=1.0)
     # The second phase is transient.
     fg.qbd.stationary(2 * np.eye(2), [[-3, 0], [1, -4]], np.eye(2))
     series = fg.examples.random_mg1(3, 5)

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import FloatArray
 from fastgnet._core.errors import InvalidModelError
+from fastgnet.markov._gradient import QBDGradients, vjp
 from fastgnet.markov._outcomes import error_of, naming, unconverged
 from fastgnet_kernels.markov import spectra
 from fastgnet_kernels.markov.records import Method, Recurrence, Settings, Solution
@@ -32,6 +34,8 @@ class _Solution:
     trace: Any
     _matrices: FloatArray
     _continuous: Any
+    # Those of a stack's blocks, to which their gradients are summed.
+    _shapes: Any = None
 
     def __repr__(self) -> str:
         if isinstance(self.converged, np.ndarray):
@@ -137,6 +141,18 @@ class QBDSolution(_Solution):
     def decay_rate(self) -> Any:
         """The spectral radius of R: the factor by which the stationary tail falls from level to level."""
         return spectra.spectral_radius(self.R)
+
+    def vjp(self, G: ArrayLike | None = None, R: ArrayLike | None = None) -> QBDGradients:
+        """The gradient of a loss L for `down`, `local` and `up`, given ∂L/∂G and ∂L/∂R. None stands for 0.
+
+        The result has an attribute for each block, in that block's shape. All entries count as independent,
+        the diagonal of `local` too, so the gradient is right along any change that keeps the model valid.
+
+        Raises:
+            InvalidModelError: The drift is zero, where G and R have no derivative.
+            ConvergenceError: The solve did not converge.
+        """
+        return vjp(self._matrices, self.converged, self.recurrence, self._shapes, G, R)
 
     def conditioning(self) -> Conditioning:
         """The conditioning of the equation for G, with and without the shift, for up to 64 phases."""

@@ -54,7 +54,7 @@ def test_scaling_is_a_command(run, tmp_path):
 @pytest.mark.slow
 def test_the_demo_needs_no_extra(tmp_path):
     done = python(
-        "import sys; sys.modules.update(dict.fromkeys(['matplotlib', 'pandas', 'sklearn', 'torch']))\n"
+        "import sys; sys.modules.update(dict.fromkeys(['matplotlib', 'pandas', 'sklearn', 'torch', 'jax']))\n"
         "from fastgnet.cli import main\n"
         "assert (main(['demo']), main(['demo', '--plot', 'demo.png'])) == (0, 6)",
         cwd=tmp_path,

@@ -177,6 +177,15 @@ if HAS_TORCH:
         per_time=_RATES,
         through=lambda function, **arguments: _numbers(function(**arguments)),
     )  # fmt: skip
+    _BLOCKS = next(case for case in CASES if str(case) == "qbd.solve[continuous]").arguments
+    add(
+        "torch.qbd", **_BLOCKS, batched="down local up", per_time="down local up",
+        through=lambda function, **blocks: sum(map(_numbers, function(**blocks))),
+    )  # fmt: skip
+    add(
+        "torch.stationary", p_or_q=[[0.1, 0.2, 0.7], [0.3, 0.3, 0.4], [0.5, 0.5, 0]], batched="p_or_q",
+        through=lambda function, p_or_q: _numbers(function(p_or_q)),
+    )  # fmt: skip
     add(
         "torch.GNetworkLayer",
         n_queues=2,

@@ -146,6 +146,8 @@ for label, blocks in _CHAINS.items():
     solution = add("qbd.solve", **qbd, batched="down local up", **shared)
     gaps = "gap shifted_gap sigma_min shifted_sigma_min" * bool(rates)
     add("qbd.QBDSolution.conditioning", of=solution, per_time=gaps, time="condition_number" * bool(rates))
+    cotangents = {"G": down / down.max(), "R": up / up.max()}
+    add("qbd.QBDSolution.vjp", of=solution, **cotangents, time="down local up" * bool(rates))
     edge = {"local0": local + down, "up0": up, "down1": down}
     _DISTRIBUTIONS["geometric"] = add("qbd.stationary", **qbd, **edge, **shared)
     _DISTRIBUTIONS["finite"] = add(

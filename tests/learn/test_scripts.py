@@ -10,10 +10,14 @@ from tests.learn.test_traffic import OD, ROUTING
 pytestmark = pytest.mark.slow
 
 
-def table(monkeypatch, capsys, script, *arguments):
+def printed(monkeypatch, capsys, script, *arguments):
     monkeypatch.setattr(sys, "argv", [script, *arguments])
     runpy.run_path(str(Path(__file__).parents[2] / "docs" / "examples" / script), run_name="__main__")
-    return [line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()[2:]]
+    return capsys.readouterr().out.splitlines()
+
+
+def table(*arguments):
+    return [line.strip("| ").split(" | ") for line in printed(*arguments)[2:]]
 
 
 def test_learning_scores(monkeypatch, capsys):
@@ -28,3 +32,24 @@ def test_traffic_scores(monkeypatch, capsys, tmp_path, mode, rows):
     found = table(monkeypatch, capsys, "traffic_scores.py", str(tmp_path / "traffic.npz"), *mode)
     assert len(found) == rows
     assert all(0.05 < float(row[1].split()[0]) < 0.6 for row in found)
+
+
+def test_recurrent_digits(monkeypatch, capsys, tmp_path):
+    pytest.importorskip("torch")
+    [line] = printed(monkeypatch, capsys, "recurrent_digits.py", str(tmp_path / "digits.png"))
+    assert float(line.split()[-1]) > 0.94
+    assert (tmp_path / "digits.png").stat().st_size > 10_000
+
+
+def test_service_budget(monkeypatch, capsys, tmp_path):
+    jax = pytest.importorskip("jax")
+    before = jax.config.jax_enable_x64
+    try:
+        lines = printed(monkeypatch, capsys, "service_budget.py", str(tmp_path / "budget.png"))
+    finally:
+        jax.config.update("jax_enable_x64", before)
+    constant, proportional, optimised = (float(line.split()[3]) for line in lines)
+    # Proportional rates give the length of M/M/1 at load 0.8. The mean arrival rate is 135 / 118.
+    assert proportional == pytest.approx(4 * 118 / 135, abs=1e-3)
+    assert optimised < proportional < constant
+    assert (tmp_path / "budget.png").stat().st_size > 10_000

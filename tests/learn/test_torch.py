@@ -1,24 +1,20 @@
 import copy
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
 
 import fastgnet as fg
+from tests.learn.models import network
 
 torch = pytest.importorskip("torch")
+forward_ad = torch.autograd.forward_ad
 steady_state, GNetworkLayer = fg.torch.steady_state, fg.torch.GNetworkLayer
 
 
 def leaves(*arrays, dtype=torch.float64):
     return [torch.tensor(array, dtype=dtype, requires_grad=True) for array in arrays]
-
-
-def network(n=3, batch=(), stack=()):
-    random = np.random.default_rng(n)
-    w_plus, w_minus = random.uniform(0.1, 0.5, (2, *stack, n, n))
-    mu = (w_plus + w_minus).sum(-1) + 1
-    return [w_plus, w_minus, mu, random.uniform(0.1, 0.8, (*batch, n)), random.uniform(0.1, 0.3, n)]
 
 
 def unrolled(w_plus, w_minus, mu, plus, minus):
@@ -121,14 +117,7 @@ def test_no_graph_is_built_without_gradients(mode):
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
-    [
-        (torch.Tensor.half, r"w_plus\.float"),
-        (torch.Tensor.bfloat16, r"w_plus\.float"),
-        (torch.Tensor.to_sparse, "to_dense"),
-        (torch.Tensor.cfloat, "complex"),
-        (lambda tensor: tensor.to("meta"), r"w_plus\.cpu"),
-    ],
+    ("change", "words"), [(torch.Tensor.to_sparse, "to_dense"), (torch.Tensor.cfloat, "complex")]
 )
 def test_unsupported_tensors_are_named(change, words):
     w_plus, *rest = leaves(*network())
@@ -136,18 +125,153 @@ def test_unsupported_tensors_are_named(change, words):
         steady_state(change(w_plus), *rest)
 
 
-def test_second_derivatives_are_refused():
-    inputs = leaves(*network())
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        torch.autograd.grad(steady_state(*inputs).sum(), inputs, create_graph=True)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])
+def test_coarse_dtypes_forgive_their_own_rounding(dtype):
+    w_plus, w_minus, _, plus, minus = network(9, (2,))
+    arrays = w_plus, w_minus, (w_plus + w_minus).sum(1), plus, minus
+    ours, theirs = leaves(*arrays, dtype=dtype), leaves(*arrays)
+    found, wanted = (
+        [q := f(*x), *torch.autograd.grad(q.sum(), x)] for f, x in ((steady_state, ours), (unrolled, theirs))
+    )
+    for a, b in zip(found, wanted, strict=True):
+        torch.testing.assert_close(a, b.to(dtype), rtol=8 * torch.finfo(dtype).eps, atol=0)
+    with torch.no_grad(), pytest.raises(fg.InvalidModelError, match="above mu"):
+        steady_state(1.02 * w_plus, w_minus, arrays[2], ours[3].detach())
+
+
+@pytest.mark.parametrize("bad", [np.inf, np.nan])
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_a_cotangent_that_is_not_finite_reaches_its_own_member(bad, create_graph):
+    q = steady_state(*(inputs := leaves(*network(3, (9,)))))
+    cotangent = torch.ones_like(q)
+    wanted = torch.autograd.grad(q, inputs, cotangent, retain_graph=True)[3]
+    cotangent[4, 1] = bad
+    found = torch.autograd.grad(q, inputs, cotangent, create_graph=create_graph)
+    assert not any(gradient.isfinite().all() for gradient in found)
+    wanted[4] = np.nan
+    torch.testing.assert_close(found[3], wanted, equal_nan=True)
 
 
 @pytest.mark.slow
-def test_a_compiled_model_calls_the_solver():
-    layer, arrivals = GNetworkLayer(3), torch.rand(4, 3)
-    q = torch.compile(layer, backend="eager")(arrivals)
-    torch.testing.assert_close(q, layer(arrivals))
-    assert q.requires_grad
+def test_autocast_with_a_scaler_that_skips_steps():
+    torch.manual_seed(0)
+    net = torch.nn.Sequential(
+        torch.nn.Linear(2, 4), torch.nn.Softplus(), GNetworkLayer(4), torch.nn.Linear(4, 1)
+    )
+    optimiser, scaler = torch.optim.SGD(net.parameters(), 0.1), torch.amp.GradScaler("cpu", 2.0**24)
+    first, moved = net[2].raw_plus.clone(), []
+    for _ in range(14):
+        optimiser.zero_grad()
+        with torch.autocast("cpu", torch.float16):
+            loss = net(torch.ones(8, 2)).float().square().mean()
+        scaler.scale(loss).backward()
+        scaler.step(optimiser)
+        scaler.update()
+        moved.append(not torch.equal(net[2].raw_plus, first))
+    assert (moved[0], moved[-1]) == (False, True)
+    assert all(parameter.isfinite().all() for parameter in net.parameters())
+
+
+@pytest.mark.parametrize("layered", [False, True])
+def test_nothing_outlives_the_backward_pass(layered):
+    layer, inputs = GNetworkLayer(100), leaves(*network(100))
+    solve = (lambda: layer(inputs[3])) if layered else lambda: steady_state(*inputs)
+    solve().sum().backward()
+    tracemalloc.start()
+    try:
+        losses = [solve().sum() for _ in range(5)]
+        assert tracemalloc.get_traced_memory()[0] > 5 * 160_000
+        for loss in losses:
+            loss.backward()
+        assert tracemalloc.get_traced_memory()[0] < 50_000
+    finally:
+        tracemalloc.stop()
+    with pytest.raises(RuntimeError, match="a second time"):
+        losses[0].backward()
+
+
+def test_second_derivatives_where_one_input_comes_from_another():
+    def closed(w_plus, w_minus, plus):
+        return steady_state(w_plus, w_minus, (w_plus + w_minus).sum(1), plus, plus)
+
+    w_plus, w_minus, _, plus, _ = network()
+    inputs = leaves(w_plus, np.triu(w_minus), plus)
+    first = [
+        torch.autograd.grad(closed(*inputs).sum(), inputs, create_graph=again) for again in (False, True)
+    ]
+    torch.testing.assert_close(*first)
+    assert torch.autograd.gradgradcheck(closed, inputs)
+
+
+def test_second_derivatives_past_a_zero_rate():
+    w_plus, w_minus, mu, plus, _ = network()
+    assert torch.autograd.gradgradcheck(steady_state, leaves(w_plus, 0 * w_minus, mu, plus, np.zeros(3)))
+    assert torch.autograd.gradgradcheck(
+        lambda minus: steady_state(w_plus, 0.0, mu, plus, minus), leaves(np.zeros(3))
+    )
+
+
+@pytest.mark.parametrize(("n", "batch", "leak"), [(30, (5,), 1.0), (30, (5,), 1e-4), (70, (450,), 1e-4)])
+def test_forward_mode_is_the_transpose_of_reverse_mode(n, batch, leak):
+    """By sweeps, by one call of LAPACK, and member by member. A queue saturates in the first."""
+    w_plus, w_minus, _, plus, minus = network(n, batch)
+    plus[0, 0] = 1e3 if leak == 1 else 1
+    inputs = leaves(
+        w_plus, leak * w_minus, (w_plus + leak * w_minus).sum(1) + leak, leak * plus, leak * minus
+    )
+    torch.manual_seed(0)
+    changes, cotangent = [torch.randn_like(tensor) for tensor in inputs], torch.randn_like(inputs[3])
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(steady_state(*map(forward_ad.make_dual, inputs, changes))).tangent
+    gradients = torch.autograd.grad(steady_state(*inputs), inputs, cotangent)
+    wanted = sum((a * b).sum() for a, b in zip(gradients, changes, strict=True))
+    torch.testing.assert_close((tangent * cotangent).sum(), wanted, rtol=1e-9, atol=0)
+
+
+def test_neither_mode_passes_a_missing_derivative():
+    def solve(plus):
+        return steady_state([[0, 1], [1, 0]], 0.0, 1.0, plus)
+
+    (plus,) = leaves([0.0, 0.0])
+    with pytest.raises(fg.InvalidModelError, match="no gradient"):
+        solve(plus).sum().backward()
+    with pytest.raises(fg.InvalidModelError, match="no gradient"), forward_ad.dual_level():
+        solve(forward_ad.make_dual(plus, torch.ones_like(plus)))
+
+
+@pytest.mark.parametrize("size", [1.0, 30.0])
+def test_a_layer_is_the_solver_on_its_rates(size):
+    torch.manual_seed(0)
+    layer = GNetworkLayer(7, mask=torch.rand(7, 7) < 0.7, dtype=torch.float64)
+    for parameter in layer.parameters():
+        parameter.data.normal_(std=size)
+    arrivals = leaves(*network(7, (2, 5))[3:])
+    inputs = [*layer.parameters(), *arrivals]
+    found = [
+        (q, *torch.autograd.grad(q.square().sum(), inputs, create_graph=again))
+        for again in (False, True)
+        for q in (layer(*arrivals), steady_state(*layer.rates(), *arrivals))
+    ]
+    for other in found[1:]:
+        torch.testing.assert_close(found[0], other, rtol=1e-10, atol=1e-13)
+
+
+def test_a_subclass_keeps_its_own_rates():
+    class Faster(GNetworkLayer):
+        def rates(self):
+            w_plus, w_minus, mu = super().rates()
+            return 0 * w_plus, 0 * w_minus, 0 * mu + 4
+
+    torch.testing.assert_close(Faster(3)(torch.ones(3)), torch.full((3,), 0.25))
+
+
+def test_a_layer_in_half_precision_and_on_inference_tensors():
+    layer = GNetworkLayer(3)
+    with torch.inference_mode():
+        arrivals = torch.rand(4, 3)
+    wanted = layer(arrivals)
+    wanted.sum().backward()
+    torch.testing.assert_close(layer.half()(arrivals.half()), wanted.half(), rtol=4e-3, atol=0)
 
 
 def test_a_layer_learns_another_layer():
@@ -183,5 +307,5 @@ def test_a_layer_is_valid_for_any_parameters(size):
 def test_bad_layers_are_refused():
     with pytest.raises(fg.InvalidModelError, match="mask has shape"):
         GNetworkLayer(3, mask=np.ones((2, 2)))
-    with pytest.raises(fg.InvalidModelError, match=r"layer\.float"):
-        GNetworkLayer(3).half()(torch.ones(3))
+    with pytest.raises(fg.InvalidModelError, match="arrivals_plus has shape"):
+        GNetworkLayer(3)(torch.ones(4))

@@ -1,4 +1,4 @@
-"""What people train with today: autograd through unrolled sweeps, and rnnsim."""
+"""What people train with today: rnnsim."""
 
 from __future__ import annotations
 
@@ -30,17 +30,6 @@ rnn.calculate_rate()
 found = {"q": rnn.predict(features)[:, 0], "w_plus": rnn.wplus, "w_minus": rnn.wminus, "mu": rnn.r}
 json.dump({"seconds": seconds, **{name: array.tolist() for name, array in found.items()}}, sys.stdout)
 """
-
-
-def unrolled_sweeps(w_plus: Any, w_minus: Any, mu: Any, plus: Any, minus: Any, sweeps: int) -> Any:
-    """q after a fixed number of sweeps, so that no time goes into a test of convergence."""
-    import torch
-
-    drain = mu + minus
-    q = (plus / drain).clamp(max=1)
-    for _ in range(sweeps):
-        q = (torch.addmm(plus, q, w_plus) / torch.addmm(drain, q, w_minus)).clamp(max=1)
-    return q
 
 
 def rnnsim_python() -> Path:

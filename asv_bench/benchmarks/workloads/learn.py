@@ -1,9 +1,8 @@
-"""Learning: a solve and its gradient in PyTorch, and whole fits."""
+"""Learning: whole fits."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,49 +13,8 @@ import fastgnet as fg
 from ..baselines import learn as rivals
 from . import Contest, Program, Row, Workload
 
-_SAMPLES, _QUEUES = 288, 12
+_SAMPLES = 288
 _LAYERS, _EPOCHS = [4, 6, 1], 10
-# The error to which the rival is unrolled: the most that the speed table accepts as accurate.
-_UNROLLED_ERROR = 1e-10
-
-
-def _in_torch(solve: Callable[..., Any]) -> Program:
-    """The error is the largest in q and in the gradient for Λ⁺, against dense linear algebra."""
-    import torch
-
-    mu, p_plus, p_minus, _, minus = fg.examples.convex_case("C", _QUEUES)
-    random = np.random.default_rng(1)
-    plus, cotangent = random.uniform(0.5, 1.0, (_SAMPLES, _QUEUES)), random.normal(size=(_SAMPLES, _QUEUES))
-    w_plus, w_minus = mu[:, None] * p_plus, mu[:, None] * p_minus
-    inputs = [
-        torch.tensor(array, requires_grad=True) for array in (w_plus, w_minus, mu, plus, minus + 0 * mu)
-    ]
-    given = torch.tensor(cotangent)
-
-    def run() -> Any:
-        q = solve(*inputs)
-        return q, torch.autograd.grad(q, inputs, given)
-
-    def error(result: Any) -> float:
-        q, to_plus = result[0].detach().numpy(), result[1][3].numpy()
-        drain, free = mu + minus + q @ w_minus, q < 1
-        jacobian = drain[:, None] * np.eye(_QUEUES) + (w_minus * q[:, None] - w_plus) * free[:, None]
-        residual = drain * (np.minimum((plus + q @ w_plus) / drain, 1) - q)
-        step = np.linalg.solve(jacobian.swapaxes(1, 2), residual[..., None])[..., 0]
-        exact = np.linalg.solve(jacobian, cotangent[..., None])[..., 0] * free
-        return float(max(np.abs(step / q).max(), np.abs(to_plus - exact).max() / np.abs(exact).max()))
-
-    return Program(run, error)
-
-
-def _unrolled() -> dict[str, Program]:
-    """With the fewest sweeps that are accurate, found beforehand."""
-    low, high = 0, 1024
-    while high - low > 1:
-        middle = (low + high) // 2
-        program = _in_torch(partial(rivals.unrolled_sweeps, sweeps=middle))
-        low, high = (low, middle) if program.error(program.run()) <= _UNROLLED_ERROR else (middle, high)
-    return {f"{high} sweeps": _in_torch(partial(rivals.unrolled_sweeps, sweeps=high))}
 
 
 def _samples() -> tuple[Any, Any]:
@@ -94,11 +52,9 @@ def _rnnsim() -> dict[str, Program]:
     return {"rnnsim": Program(run, error, own_seconds=lambda result: result["seconds"])}
 
 
-_TORCH = Workload("learn.torch", lambda: _in_torch(fg.torch.steady_state), quick=False)
 _GELENBE = Workload(f"learn.gelenbe.epochs{_EPOCHS}", partial(_fit, method="gelenbe", max_iter=_EPOCHS))
 
 WORKLOADS = [
-    _TORCH,
     _GELENBE,
     Workload("learn.lbfgs.layered", partial(_fit, max_iter=100)),
     Workload("learn.lbfgs.recurrent", partial(_fit, max_iter=100, topology="recurrent")),
@@ -113,8 +69,5 @@ WORKLOADS = [
     ),
 ]
 ROWS = [
-    Row(
-        "Solve and gradient in PyTorch, 288 × 12", "autograd through sweeps", 30, [Contest(_TORCH, _unrolled)]
-    ),
     Row("A whole fit of ten epochs, 4-6-1 network, 288 samples", "rnnsim", 500, [Contest(_GELENBE, _rnnsim)]),
 ]

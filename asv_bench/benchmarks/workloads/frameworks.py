@@ -1,0 +1,151 @@
+"""PyTorch and JAX: a layer's forward and backward pass from its free parameters, and gradients of chains."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import fastgnet as fg
+
+from ..baselines import frameworks as rivals
+from ..baselines import weights
+from . import Contest, Program, Row, Workload
+from ._grid_networks import Network, error_of_q
+
+# Queues, members of the batch, and the target in PyTorch.
+_SIZES = (12, 288, 6), (64, 256, 3), (256, 256, 2)
+
+
+def _layer(n: int, batch: int) -> tuple[list[Any], Any, Any]:
+    """Free parameters as `GNetworkLayer` draws them, arrival rates, and the gradient of a loss for q."""
+    random = np.random.default_rng(n)
+    rates = *random.uniform(0.1, 0.9, (2, n, n)) / (n - 1), np.ones(n)
+    return (
+        [np.log(np.expm1(rate)) for rate in rates],
+        random.random((batch, n)),
+        random.normal(size=(batch, n)),
+    )
+
+
+def _rates(xp: Any, raw_plus: Any, raw_minus: Any, raw_exit: Any) -> tuple[Any, Any, Any]:
+    w_plus, w_minus = (xp.log1p(xp.exp(raw)) * (1 - xp.eye(len(raw))) for raw in (raw_plus, raw_minus))
+    return w_plus, w_minus, (w_plus + w_minus).sum(1) * (1 + 1e-9) + xp.log1p(xp.exp(raw_exit))
+
+
+def _error(n: int, batch: int, q: Any, *found: Any) -> float:
+    """Of q, and of the gradients for the three parameters."""
+    raws, arrivals, g = _layer(n, batch)
+    network, q = Network(*_rates(np, *raws), arrivals), np.asarray(q)
+    v = weights.adjoint_sweep(*network[:3], q, g)
+    to_mu = -(q * v).sum(0)
+    wanted = [
+        (1 - np.eye(n)) * (each + to_mu[:, None] * (1 + 1e-9))
+        for each in weights.gradients(network.w_plus, q, v)
+    ]
+    errors = [
+        np.abs(np.asarray(own) * (1 + np.exp(-raw)) - exact).max() / np.abs(exact).max()
+        for own, raw, exact in zip(found, raws, [*wanted, to_mu], strict=True)
+    ]
+    return float(np.max([error_of_q(network, q), *errors]))
+
+
+def _in_torch(n: int, batch: int, rival: Callable[..., Any] | None = None) -> Program:
+    import torch
+
+    raws, *given = _layer(n, batch)
+    layer, (arrivals, g) = fg.torch.GNetworkLayer(n, dtype=torch.float64), map(torch.tensor, given)
+    parameters = list(layer.parameters())
+    for parameter, raw in zip(parameters, raws, strict=True):
+        parameter.data.copy_(torch.from_numpy(raw))
+
+    def run() -> Any:
+        q = rival(*layer.rates(), arrivals) if rival else layer(arrivals)
+        return q, torch.autograd.grad(q, parameters, g)
+
+    return Program(run, lambda result: _error(n, batch, result[0].detach(), *result[1]))
+
+
+def _torch_rivals(n: int, batch: int) -> dict[str, Program]:
+    return {f"a test every {k} sweeps": _in_torch(n, batch, rivals.sweeps_in_torch(k)) for k in (2, 4)}
+
+
+def _jax() -> Any:
+    # XLA sizes its pool of threads from this when it starts.
+    os.environ.setdefault("PJRT_NPROC", "1")
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    return jax
+
+
+def _in_jax(n: int, batch: int, rival: Callable[..., Any] | None = None) -> Program:
+    jax, solve = _jax(), rival or fg.jax.steady_state
+    given = jax.device_put(_layer(n, batch))
+
+    @jax.jit
+    def step(raws: Any, arrivals: Any, g: Any) -> Any:
+        q, pullback = jax.vjp(lambda *raws: solve(*_rates(jax.numpy, *raws), arrivals), *raws)
+        return q, *pullback(g)
+
+    return Program(lambda: jax.block_until_ready(step(*given)), lambda result: _error(n, batch, *result))
+
+
+def _jax_rivals(n: int, batch: int) -> dict[str, Program]:
+    _jax()
+    return {name: _in_jax(n, batch, solve) for name, solve in rivals.in_optimistix(n <= 64).items()}
+
+
+def _one_jax_call() -> Program:
+    """A network so small that the time is that of getting from XLA to the kernels and back."""
+    jax = _jax()
+    given, solve = (
+        jax.device_put([np.zeros((2, 2)), np.zeros((2, 2)), np.full(2, 4.0), np.ones(2)]),
+        jax.jit(fg.jax.steady_state),
+    )
+    return Program(
+        lambda: solve(*given).block_until_ready(), lambda q: float(np.abs(4 * np.asarray(q) - 1).max())
+    )
+
+
+def _qbd(k: int, gradient: bool) -> Program:
+    """The error is the residual of the equation for G, or of its adjoint."""
+    down, local, up = fg.examples.random_qbd(k)
+    solution, (for_g, for_r) = fg.qbd.solve(down, local, up), np.random.default_rng(k).normal(size=(2, k, k))
+    if not gradient:
+        return Program(partial(fg.qbd.solve, down, local, up), lambda found: found.residual)
+
+    def error(found: Any) -> float:
+        residual = found.down - solution.U.T @ found.down - up.T @ found.local - for_g
+        return float(np.abs(residual).max() / np.abs(found.down).max())
+
+    return Program(lambda: solution.vjp(for_g, for_r), error)
+
+
+def _its_solve(k: int) -> dict[str, Program]:
+    return {"the solve": _qbd(k, False)}
+
+
+_VJPS = [
+    Contest(Workload(f"frameworks.qbd_vjp.k{k}", partial(_qbd, k, True)), partial(_its_solve, k))
+    for k in (4, 16, 64, 256)
+]
+WORKLOADS = [
+    *(contest.ours for contest in _VJPS),
+    Workload("frameworks.jax.call", _one_jax_call, quick=False),
+]
+ROWS = [Row("vjp of a QBD, worst of k = 4 to 256", "its solve", 2, _VJPS, at_most=True, worst=True)]
+for _n, _batch, _target in _SIZES:
+    _ours = Workload(f"frameworks.torch.n{_n}", partial(_in_torch, _n, _batch), quick=False)
+    _contest = Contest(_ours, partial(_torch_rivals, _n, _batch))
+    _title = f"`GNetworkLayer`, forward and backward, {_n} queues × {_batch}"
+    WORKLOADS.append(_ours)
+    ROWS.append(Row(_title, "sweeps and their implicit gradient in PyTorch", _target, [_contest]))
+for _n, _batch, _ in _SIZES:
+    _ours = Workload(f"frameworks.jax.n{_n}", partial(_in_jax, _n, _batch), quick=False)
+    _contest = Contest(_ours, partial(_jax_rivals, _n, _batch))
+    WORKLOADS.append(_ours)
+    ROWS.append(Row(f"The same under `jax.jit`, {_n} queues × {_batch}", "optimistix", 2, [_contest]))

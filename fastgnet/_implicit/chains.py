@@ -1,0 +1,149 @@
+"""G and R of a QBD, and the stationary vector of a finite chain, as implicit equations.
+
+The drivers do the work. Rows that they refuse are settled, and other bad input goes to the NumPy interface,
+which has the words for it.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastgnet import mmatrix, qbd
+from fastgnet._core.arrays import FloatArray, in_member, require_square, row_sum_slack
+from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.outcomes import error_for
+from fastgnet._core.rows import CHAIN, LEAKY_CHAIN, settle
+from fastgnet._implicit.equation import Equation, Pullback, Shape
+from fastgnet._implicit.terms import polynomial
+from fastgnet.markov._checks import row_slack
+from fastgnet.markov._gradient import no_derivative
+from fastgnet.markov._outcomes import error_of
+from fastgnet_kernels.markov import derivatives
+from fastgnet_kernels.markov import mmatrix as chain_driver
+from fastgnet_kernels.markov import qbd as qbd_driver
+from fastgnet_kernels.markov.records import Recurrence, Settings, spread
+from fastgnet_kernels.status import Status
+
+_BLOCKS = {"down": 2, "local": 2, "up": 2}
+
+
+def _conform_blocks(shapes: Sequence[Shape]) -> list[Shape]:
+    """A number is a 1 x 1 block."""
+    blocks = [shape or (1, 1) for shape in shapes]
+    for name, shape in zip(_BLOCKS, blocks, strict=True):
+        if require_square(name, shape, stacked=True) != blocks[0][-1]:
+            raise InvalidModelError(
+                f"{name} has shape {shape} and down has {blocks[0]}: they must be of one size"
+            )
+    return blocks
+
+
+@functools.lru_cache(maxsize=64)
+def _settings(k: int, epsilon: float) -> Settings:
+    return Settings(slack=row_slack(3 * k, epsilon))
+
+
+def _differentiate(solved: Sequence[FloatArray], sides: Sequence[Any], forward: bool) -> FloatArray:
+    shape = next(side.shape[:-2] for side in sides if side is not None)
+    g, r, n = (spread(matrices, shape) for matrices in solved)
+    for_g, for_r = (derivatives.ABSENT if side is None else side for side in sides)
+    status, member, found = derivatives.of_qbd(g, r, n, for_g, for_r, forward)
+    if status == Status.SINGULAR:
+        raise no_derivative(member)
+    return found
+
+
+def _solve_qbd(blocks: Any, epsilon: float) -> tuple[Sequence[FloatArray], Pullback]:
+    settings = _settings(blocks[0].shape[-1], epsilon)
+    found = qbd_driver.solve(tuple(blocks), settings)
+    if found.fault is not None and found.fault.status == Status.INVALID:
+        settled = settle("down + local + up", blocks, LEAKY_CHAIN, local=1, epsilon=epsilon)
+        blocks = tuple(map(np.ascontiguousarray, settled))
+        found = qbd_driver.solve(blocks, settings)
+    if found.fault is not None:
+        if found.fault.status in (Status.INVALID, Status.OUT_OF_STEPS):
+            qbd.solve(*blocks)
+        raise error_of(found.fault)
+    g, r, _, n = found.matrices
+    # The derivative then refuses these members, whatever rounding has left of their gap.
+    n[np.asarray(found.recurrence == Recurrence.NULL)] = np.nan
+    return (g, r, n), lambda cotangents, needed: list(_differentiate((g, r, n), cotangents, False)[:3])
+
+
+def _solve_qbd_linear(
+    blocks: Any, solved: Sequence[FloatArray], sides: Sequence[FloatArray], forward: bool, epsilon: float
+) -> list[FloatArray]:
+    found = _differentiate(solved, sides, forward)
+    return [found[0], found[-1]]
+
+
+QBD = Equation(
+    name="qbd",
+    parameters=_BLOCKS,
+    summed=3,
+    unknowns={"G": 2, "R": 2},
+    extras={"N": 2},
+    options={"epsilon": float},
+    lagrangian=polynomial(
+        "+ bar_G[ij] down[ij] + bar_G[ij] local[ik] G[kj] + bar_G[ij] up[ik] G[kl] G[lj]"
+        "+ bar_R[ij] up[ij] + bar_R[ij] R[ik] local[kj] + bar_R[ij] R[ik] up[kl] G[lj]"
+    ),
+    conform=_conform_blocks,
+    solve=_solve_qbd,
+    solve_linear=_solve_qbd_linear,
+)
+
+
+def _conform_chain(shapes: Sequence[Shape]) -> list[Shape]:
+    require_square("p_or_q", shapes[0], stacked=True)
+    return list(shapes)
+
+
+def _deviation(chain: FloatArray, pi: FloatArray, side: FloatArray, forward: bool, whole: bool) -> FloatArray:
+    status, member, found = derivatives.of_stationary(spread(chain, pi.shape[:-1]), pi, side, forward, whole)
+    if status:
+        raise error_for(
+            status,
+            f"the derivative of the stationary vector overflows{in_member(member)}: the chain mixes too "
+            "slowly for float64",
+        )
+    return found
+
+
+def _solve_chain(arrays: Sequence[FloatArray], epsilon: float) -> tuple[Sequence[FloatArray], Pullback]:
+    chain, slack = arrays[0].copy(), row_sum_slack(arrays[0].shape[-1], epsilon)
+    _, pi, fault = chain_driver.stationary(chain, slack)
+    if fault is not None and fault.status == Status.INVALID:
+        chain = np.ascontiguousarray(settle("p_or_q", [chain], CHAIN, epsilon=epsilon)[0])
+        _, pi, fault = chain_driver.stationary(chain, slack)
+    if fault is not None:
+        if fault.status == Status.INVALID:
+            mmatrix.stationary(chain)
+        raise error_of(fault)
+    return (pi,), lambda cotangents, needed: [_deviation(chain, pi, cotangents[0], False, True)]
+
+
+def _solve_chain_linear(
+    arrays: Any, solved: Sequence[FloatArray], sides: Sequence[FloatArray], forward: bool, epsilon: float
+) -> list[FloatArray]:
+    # A settled chain may have had dust below zero, which GTH refuses. It does not read the diagonal.
+    return [_deviation(np.maximum(arrays[0], 0.0), solved[0], sides[0], forward, False)]
+
+
+STATIONARY = Equation(
+    name="stationary",
+    parameters={"p_or_q": 2},
+    summed=1,
+    unknowns={"pi": 1},
+    extras={},
+    options={"epsilon": float},
+    # Inflow less outflow, in which the diagonal cancels. So one equation serves both kinds of time.
+    lagrangian=polynomial("+ bar_pi[j] pi[i] p_or_q[ij] - bar_pi[j] pi[j] p_or_q[jk] 1[k]"),
+    conform=_conform_chain,
+    solve=_solve_chain,
+    solve_linear=_solve_chain_linear,
+)

@@ -1,0 +1,220 @@
+"""The steady state of a G-network as an implicit equation.
+
+The drivers do the work. What they refuse goes to `GNetwork`, which has the words for it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastgnet._core.arrays import EPSILON, FloatArray, first_true, require_square
+from fastgnet._core.errors import ConvergenceError, InvalidModelError
+from fastgnet._core.outcomes import error_for
+from fastgnet._core.rows import ALLOWANCE
+from fastgnet._implicit.equation import Equation, Pullback, Shape
+from fastgnet._implicit.terms import polynomial
+from fastgnet.gnetwork import GNetwork
+from fastgnet.gnetwork._model import as_vectors, rounded_sums
+from fastgnet.gnetwork._refusals import no_gradient
+from fastgnet.gnetwork._settings import check_settings
+from fastgnet_kernels.gnetwork import gradient, tangent
+from fastgnet_kernels.gnetwork import solve as driver
+from fastgnet_kernels.gnetwork.routing import AS_GIVEN, Matrices, Routing, survey_dense
+from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, SMALLEST_MU
+
+_PARAMETERS = {"w_plus": 2, "w_minus": 2, "mu": 1, "arrivals_plus": 1, "arrivals_minus": 1}
+# How far past the edge of the valid networks, as a share of μ, a finite difference may step.
+_OVERSTEP = 2e-5
+_MOST_CORRECTIONS = 30
+
+
+class _Network(NamedTuple):
+    """It holds its own copies. Past the edge of the valid networks it is not `valid`."""
+
+    mu: FloatArray
+    routing: Any
+    valid: bool = True
+
+    @property
+    def matrices(self) -> Matrices:
+        return self.routing.matrices if type(self.routing) is Routing else self.routing
+
+
+def _conform(shapes: Sequence[Shape]) -> list[Shape]:
+    """A number stands for a constant vector or matrix."""
+    plus, minus = shapes[0] or shapes[1][-2:], shapes[1] or shapes[0][-2:]
+    n = require_square("w_plus", plus, stacked=True)
+    if require_square("w_minus", minus, stacked=True) != n:
+        raise InvalidModelError(f"w_minus has shape {minus}, but w_plus has {n} queues")
+    for name, shape in zip(("mu", "arrivals_plus", "arrivals_minus", "q0"), shapes[2:], strict=False):
+        if shape and shape[-1] != n and (shape[-1] != 1 or shape == (n, 1)):
+            as_vectors(name, np.zeros(shape), n)
+    return [plus, minus, *[(*shape[:-1], n) for shape in shapes[2:]]]
+
+
+def _network(w_plus: FloatArray, w_minus: FloatArray, mu: FloatArray, epsilon: float) -> _Network:
+    mu, rounded = mu.copy(), rounded_sums(2 * mu.shape[-1], epsilon)
+    if w_plus.ndim + w_minus.ndim + mu.ndim == 5:
+        routing = survey_dense(w_plus, w_minus, mu, True, True, rounded)
+        if routing is not None:
+            return _Network(mu, routing)
+    matrices = Matrices.from_weights(w_plus, w_minus, mu)
+    matrices = matrices if rounded is AS_GIVEN else matrices.rescaled(*rounded)
+    if not ((mu >= SMALLEST_MU) & (mu <= LARGEST_RATE)).all():
+        return _Network(mu, matrices, False)
+    if not math.isnan(matrices.fingerprint()):
+        return _Network(mu, matrices)
+    matrices = matrices.rescaled(1.0, 1.0 + ALLOWANCE)
+    return _Network(mu, matrices, not math.isnan(matrices.fingerprint()))
+
+
+def _checked(network: _Network) -> GNetwork:
+    with np.errstate(all="ignore"):
+        w_plus, w_minus = (p * network.mu[..., None] for p in network.matrices)
+    return GNetwork.from_weights(w_plus, w_minus, network.mu)
+
+
+def _through(q: FloatArray, weights: FloatArray) -> FloatArray:
+    return (q[..., None, :] @ weights)[..., 0, :]
+
+
+def _past_edge(arrays: Sequence[FloatArray], options: dict[str, Any]) -> tuple[FloatArray, FloatArray] | None:
+    """q and λ⁻ for numbers that are just outside the valid networks; None if they are far outside.
+
+    The nearest valid network is solved, with what the two equations differ by added to its arrivals.
+    """
+    w_plus, w_minus, mu, plus, minus = arrays[:5]
+    with np.errstate(all="ignore"):
+        valid_plus, valid_minus = np.maximum(w_plus, 0), np.maximum(w_minus, 0)
+        valid_mu = np.maximum(mu, (valid_plus + valid_minus).sum(-1))
+        overstep = valid_mu - mu + (valid_plus - w_plus + (valid_minus - w_minus)).sum(-1)
+        if not (overstep - np.minimum(plus, 0) - np.minimum(minus, 0) <= _OVERSTEP * mu).all():
+            return None
+    valid_arrivals = np.maximum(plus, 0), np.maximum(minus, 0)
+    try:
+        network = GNetwork.from_weights(valid_plus, valid_minus, valid_mu)
+        state = network.solve(*valid_arrivals, **options)
+    except InvalidModelError:
+        return None
+    for _ in range(_MOST_CORRECTIONS):
+        q = state.q
+        gained, lost = (_through(q, np.minimum(w, 0)) for w in (w_plus, w_minus))
+        surplus = gained + np.minimum(plus, 0) - q * (mu - valid_mu + lost + np.minimum(minus, 0))
+        shortage = np.maximum(-surplus, 0) / np.maximum(q, EPSILON)
+        state = network.solve(
+            valid_arrivals[0] + np.maximum(surplus, 0), valid_arrivals[1] + shortage, **options
+        )
+        if (np.abs(state.q - q) <= max(options["tol"], 1e-13)).all():
+            return state.q, minus + _through(state.q, w_minus)
+    raise ConvergenceError(
+        "the input lies just outside the valid networks, and has no steady state near them", state
+    )
+
+
+def _directly(
+    network: _Network, q: FloatArray, lambda_minus: FloatArray, side: FloatArray, forward: bool
+) -> FloatArray:
+    w_plus, w_minus = (p * network.mu[..., None] for p in network.matrices)
+    with np.errstate(all="ignore"):
+        status, found = tangent.solve(w_plus, w_minus, network.mu + lambda_minus, q, side, forward)
+    if status:
+        raise error_for(status, "there is no derivative: the linearised equation of this network is singular")
+    return found
+
+
+def _adjoint(
+    network: _Network, q: FloatArray, lambda_minus: FloatArray, cotangent: FloatArray, workers: int
+) -> tuple[FloatArray, FloatArray]:
+    """The gradients for λ⁺ and λ⁻. A member whose cotangent is not finite gets NaN."""
+    if not network.valid:
+        to_plus = _directly(network, q, lambda_minus, cotangent, False)
+        with np.errstate(all="ignore"):
+            return to_plus, -q * to_plus
+    if q.shape != cotangent.shape:
+        q, lambda_minus = (np.broadcast_to(array, cotangent.shape).copy() for array in (q, lambda_minus))
+    found: Any = gradient.adjoint(network.mu, network.routing, q, lambda_minus, cotangent, workers)
+    if not found.status:
+        return found.to_plus, found.to_minus
+    finite = np.isfinite(cotangent).all(-1, keepdims=True)
+    if finite.all():
+        member = first_true(found.statuses > 0)
+        p_plus = np.broadcast_to(network.matrices.p_plus, (*q.shape, q.shape[-1]))[member]
+        raise no_gradient(int(found.statuses[member]), p_plus, q[member], lambda_minus[member], member)
+    to_plus, to_minus = _adjoint(network, q, lambda_minus, np.where(finite, cotangent, 0.0), workers)
+    return np.where(finite, to_plus, np.nan), np.where(finite, to_minus, np.nan)
+
+
+def _solve(
+    arrays: Sequence[FloatArray], epsilon: float, tol: float, workers: int, overstep: bool
+) -> tuple[Sequence[FloatArray], Pullback]:
+    w_plus, w_minus, mu, plus, minus = arrays[:5]
+    q0, settings = arrays[5] if arrays[5:] else None, check_settings("auto", tol, None, False, True, workers)
+    network = _network(w_plus, w_minus, mu, epsilon)
+    found = driver.solve(mu, network.routing, plus, minus, q0, settings) if network.valid else None
+    if found is not None and not found.status and len(found.out):
+        answers = found.out[: 3 * math.prod(found.shape) * mu.shape[-1]].reshape(3, *found.shape, -1)
+        q, lambda_minus = answers[0], answers[2]
+    else:
+        options: dict[str, Any] = {"q0": q0, "tol": tol, "workers": workers}
+        try:
+            state = (GNetwork.from_weights(*arrays[:3]) if epsilon == EPSILON else _checked(network)).solve(
+                plus, minus, **options
+            )
+            q, lambda_minus = state.q, state.lambda_minus
+        except InvalidModelError:
+            if not overstep or (beyond := _past_edge(arrays, options)) is None:
+                raise
+            q, lambda_minus = beyond
+    leading = w_plus.shape[:-2], w_minus.shape[:-2], mu.shape[:-1], plus.shape[:-1], minus.shape[:-1]
+
+    def pullback(cotangents: Sequence[Any], needed: Sequence[bool]) -> list[Any]:
+        to_plus, to_minus = _adjoint(network, q, lambda_minus, cotangents[0], settings.workers)
+        return [
+            gradient.sum_outer(q, to_plus, leading[0]) if needed[0] else None,
+            gradient.sum_outer(q, to_minus, leading[1]) if needed[1] else None,
+            gradient.sum_to(to_minus, leading[2]).copy() if needed[2] else None,
+            gradient.sum_to(to_plus, leading[3]) if needed[3] else None,
+            gradient.sum_to(to_minus, leading[4]) if needed[4] else None,
+            *[None] * (q0 is not None),
+        ]
+
+    return (q, lambda_minus), pullback
+
+
+def _solve_linear(
+    arrays: Sequence[FloatArray], solved: Sequence[FloatArray], sides: Sequence[FloatArray], forward: bool,
+    epsilon: float, tol: float, workers: int, overstep: bool,
+) -> list[FloatArray]:  # fmt: skip
+    network, (q, lambda_minus) = _network(arrays[0], arrays[1], arrays[2], epsilon), solved
+    if not forward:
+        return [_adjoint(network, q, lambda_minus, sides[0], workers)[0]]
+    if network.valid:
+        # Pivoting would turn a singular system into large numbers, where the adjoint's kernels refuse it.
+        _adjoint(network, q, lambda_minus, np.ones(q.shape), workers)
+    return [_directly(network, q, lambda_minus, sides[0], True)]
+
+
+STEADY_STATE = Equation(
+    name="steady_state",
+    parameters=_PARAMETERS,
+    summed=3,
+    unknowns={"q": 1},
+    extras={"lambda_minus": 1},
+    options={"epsilon": float, "tol": float, "workers": int, "overstep": bool},
+    lagrangian=polynomial(
+        "+ bar_q[j] arrivals_plus[j] + bar_q[j] q[i] w_plus[ij]"
+        "- bar_q[j] q[j] mu[j] - bar_q[j] q[j] arrivals_minus[j] - bar_q[j] q[j] q[i] w_minus[ij]"
+    ),
+    conform=_conform,
+    solve=_solve,
+    solve_linear=_solve_linear,
+)
+# With a first guess, which is in no term and so gets no gradient.
+STEADY_STATE_FROM = dataclasses.replace(
+    STEADY_STATE, name="steady_state_from", parameters={**_PARAMETERS, "q0": 1}
+)
