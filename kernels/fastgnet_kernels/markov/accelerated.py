@@ -80,7 +80,8 @@ class Iteration:
         chain, state, k = self.chain, self._work[_STATE], self.chain.k
         state.fill(0.0)
         if not chain.stochastic:
-            state[k, :k] = 1.0
+            state[k, :k] = loss = _first_loss(chain)
+            state.reshape(-1)[: k * state.shape[1] : state.shape[1] + 1] = 1.0 - loss
             return self._advance(chain.wide, chain.used, most, True)
         if all(chain.wide[0].diagonal().tolist()):
             state.reshape(-1)[: k * state.shape[1] : state.shape[1] + 1] = 1.0
@@ -109,18 +110,36 @@ class Iteration:
             residual,
         )
 
-    def trusted(self) -> Attempt | None:
-        """The answer of a run that converged, if a small change implies a small error here."""
-        g, allowed = (
-            self._work[_IMAGE, :-1],
-            MOST_AMPLIFICATION * self.tol / max(self.errors.item(-1), self.tol),
-        )
-        residual, amplification = None, np.inf
-        if self.chain.stochastic or self.chain.gap < _LONG_JUMP:
-            residual, amplification = self.chain.examine(g)
-        if not amplification <= allowed:
-            residual, amplification = amplification_by_modes(self.chain, self.image)
+    def trusted(self, by_modes: bool) -> Attempt | None:
+        """The answer of a run that converged, if a bound or the modes show that its error is small."""
+        chain, allowed = self.chain, MOST_AMPLIFICATION * self.tol / max(self.errors.item(-1), self.tol)
+        if by_modes:
+            residual, amplification = amplification_by_modes(chain, self.image)
+        elif chain.stochastic or chain.gap < _LONG_JUMP:
+            residual, amplification = chain.examine(self._work[_IMAGE, :-1])
+        else:
+            return None
         return self.attempt(True, residual) if amplification <= allowed else None
+
+
+def _first_loss(chain: Chain) -> float:
+    """Where the probability of never coming down starts.
+
+    With little drift it is nearly a double root, which takes many steps from 1. So it starts just above
+    that of the chain with one phase and the same jumps.
+    """
+    count, k, width = chain.wide.shape
+    if not (chain.shiftable and len(chain.used) > _START_BLOCKS and all(chain.wide[0].diagonal().tolist())):
+        return 1.0
+    visits, jumps = chain.visits, np.arange(float(count))
+    falls, rises = visits @ chain.falls, visits @ chain.rises
+    if not 1e-8 < rises / falls - 1 < 0.05:
+        return 1.0
+    shares = (chain.wide.reshape(-1, width) @ np.ones(width)).reshape(count, k) @ visits
+    loss = 2 * (rises - falls) / (shares @ (jumps * (jumps - 1)))
+    for _ in range(4):
+        loss *= (rises - falls) / (shares @ (jumps + np.expm1(jumps * np.log1p(-min(loss, 0.5))) / loss))
+    return 1.1 * loss if 0 < loss < 0.1 else 1.0
 
 
 def normalised(state: Array) -> Array:

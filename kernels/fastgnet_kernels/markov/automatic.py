@@ -15,6 +15,8 @@ from fastgnet_kernels.memory import Array
 
 # The iteration may take as long as the method that would follow it, within these bounds on its steps.
 _FEWEST_STEPS, _MOST_STEPS = 30, 600
+# About what NumPy takes for the estimate from the eigenvalues of a small G.
+_SECONDS_BY_MODES = 2e-4
 # Rounding can hold a stiff chain this many times above the residual allowed. That passes if reduction cannot
 # do better, or would take so many times as long.
 _STIFFEST, _MOST_DELAY = 100, 100
@@ -41,16 +43,18 @@ def _by_newton(iteration: Iteration, guess: Array | None, settings: Settings) ->
 def automatic(chain: Chain, settings: Settings) -> Attempt:
     iteration, k, most = Iteration(chain, settings.tol), chain.k, settings.max_iter or _MOST_STEPS
     converged = iteration.run_afresh(min(_FEWEST_STEPS, most))
-    if converged and (attempt := iteration.trusted()):
+    if converged and (attempt := iteration.trusted(False)):
         return attempt
     # Measured on random and heavy-tailed chains. Gaps fill in under reduction, and may never close.
     dense, sweep = chain.gap == 1, len(chain.wide) * product_seconds(k)
-    by_points, by_newton = 5e-4 + 100 * sweep, 3e-3 + 5e-4 * k + 250 * sweep
+    by_points, by_newton = 5e-4 + 80 * sweep, 3e-3 + 5e-4 * k + 250 * sweep
     by_censoring, by_others = censoring_seconds(chain), by_points if dense else by_newton
     if iteration.go_on(min(int(min(by_censoring, by_others) / iteration.step_seconds), _MOST_STEPS, most)):
         converged = True
-        if attempt := iteration.trusted():
+        if attempt := iteration.trusted(False):
             return attempt
+    if converged and by_censoring > _SECONDS_BY_MODES and (attempt := iteration.trusted(True)):
+        return attempt
     # Without drift, only censoring tells the minimal solution of a confined chain from the others.
     if by_censoring <= by_others or not (chain.stochastic or chain.drift or chain.leaks.any()):
         return censored(chain, settings)

@@ -127,6 +127,10 @@ class Chain:
         return self.vectors[Row.FALLS, : self.k]
 
     @property
+    def rises(self) -> Array:
+        return self.vectors[Row.RISES, : self.k]
+
+    @property
     def leaks(self) -> Array:
         return self.vectors[Row.LEAK, : self.k]
 
