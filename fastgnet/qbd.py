@@ -15,11 +15,12 @@ from numpy.typing import ArrayLike
 from fastgnet._core.options import check_flag
 from fastgnet.markov import _boundary, _checks, _input
 from fastgnet.markov._distribution import LevelDistribution, checked_distribution, distribution_of
+from fastgnet.markov._level_dependent import level_dependent
 from fastgnet.markov._solutions import Conditioning, QBDSolution, checked_result, result_of
 from fastgnet_kernels.markov import qbd as _numerics
 from fastgnet_kernels.markov.records import TOL, Boundary, Settings, member_of
 
-__all__ = ["Conditioning", "LevelDistribution", "QBDSolution", "solve", "stationary"]
+__all__ = ["Conditioning", "LevelDistribution", "QBDSolution", "level_dependent", "solve", "stationary"]
 
 
 def _explain(

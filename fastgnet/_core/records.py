@@ -33,7 +33,7 @@ class Kind(enum.Enum):
     BLOCKS = enum.auto()
     # A list of matrices whose sizes may differ.
     SERIES = enum.auto()
-    # A rate, or the pair D0, D1.
+    # A rate, the blocks D0, D1, ..., or measured times.
     PROCESS = enum.auto()
     COUNT = enum.auto()
     WORD = enum.auto()

@@ -15,6 +15,7 @@ QUANTILES = np.array([0.5, 0.9, 0.99, 0.999, 0.999999])
 _LAST_TAIL, _MOST_LEVELS = 1e-12, 10_000
 # A stack lists fewer levels, but at least 100, rather than more than these in all.
 _MOST_LISTED = 1_000_000
+_MOST_DRAWN = 8
 
 
 def network_title(kind: str, shape: tuple[int, ...], noun: str) -> str:
@@ -79,3 +80,15 @@ def quantile_table(columns: dict[str, Any]) -> Table:
 
 def level_rows(results: dict[str, Any]) -> dict[str, Any]:
     return long_form("level", results["level"], {key: results[key] for key in ("pmf", "sf")})
+
+
+def draw_tails(results: dict[str, Any], ax: Any) -> None:
+    """The tails of a few members of a stack, from the longest queue to the shortest."""
+    means = results["mean"]
+    order = np.argsort(-means, axis=None)[: np.count_nonzero(~np.isnan(means))]
+    for at in order[np.unique(np.linspace(0, len(order) - 1, _MOST_DRAWN).round().astype(int))]:
+        member = np.unravel_index(at, means.shape)
+        beyond = results["sf"][member]
+        ax.plot(results["level"], np.where(beyond > 1e-12, beyond, np.nan), label=", ".join(map(str, member)))
+    ax.set(xlabel="n", ylabel="P(level > n)", yscale="log")
+    ax.legend(title="member")

@@ -205,7 +205,7 @@ def _parts(
         return _of_matrix(key, value, own)
     return (
         [_of_matrix(key, block, own) for block in _sheets.labelled_blocks(key, value)]
-        if value.values.size > 1
+        if value.values.shape[1] > 1 or (kind is not Kind.PROCESS and value.values.size > 1)
         else None
     )
 

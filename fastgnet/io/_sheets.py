@@ -83,7 +83,7 @@ def unfold(key: str, kind: Kind, values: Any) -> Any:
     # These two set the size of their models, so a scalar cannot stand for them.
     if values.size == 1 and key not in ("death_rates", "sizes"):
         return values.reshape(())
-    if kind is Kind.VECTOR:
+    if kind is Kind.VECTOR or (kind is Kind.PROCESS and values.ndim == 2 and 1 in values.shape):
         return values.ravel() if values.ndim == 2 and 1 in values.shape else values
     return values if kind in (Kind.COUNT, Kind.WORD, Kind.WORDS, Kind.ARRAY) else side_by_side(key, values)
 

@@ -115,10 +115,7 @@ def _as_process(name: str, value: Any) -> Any:
         value = value.D0, value.D1
     if isinstance(value, list | tuple):
         value = [dense(block) for block in value]
-    process = as_dense(name, value)
-    if process.ndim and len(process) != 2:
-        raise InvalidModelError(f"{name} has shape {process.shape}: it must be a rate, or the pair D0, D1")
-    return process
+    return as_dense(name, value)
 
 
 def as_text(name: str, value: Any, *, lines: bool = False) -> str:

@@ -15,6 +15,7 @@ from fastgnet._core.rows import CHAIN, LEAKY_CHAIN, Rule
 from fastgnet._core.runs import Run
 from fastgnet._core.summaries import (
     QUANTILES,
+    draw_tails,
     level_figures,
     level_rows,
     quantile_table,
@@ -22,7 +23,7 @@ from fastgnet._core.summaries import (
 
 _TITLES = {"qbd": "QBD", "mg1": "M/G/1-type chain", "gm1": "G/M/1-type chain"}
 _MATRICES = {"qbd": ("G", "R", "U"), "mg1": ("G",), "gm1": ("R",)}
-_MOST_SHOWN_PHASES = _MOST_DRAWN = 8
+_MOST_SHOWN_PHASES = 8
 
 
 def _factor(values: Values) -> Any:
@@ -134,18 +135,6 @@ def _member_table(results: dict[str, Any]) -> Table:
     return Table({key: values[order] for key, values in ({"member": members} | columns).items()}, "member")
 
 
-def _draw_tails(results: dict[str, Any], ax: Any) -> None:
-    """Those of a few members, from the longest queue to the shortest."""
-    means = results["mean"]
-    order = np.argsort(-means, axis=None)[: np.count_nonzero(~np.isnan(means))]
-    for at in order[np.unique(np.linspace(0, len(order) - 1, _MOST_DRAWN).round().astype(int))]:
-        member = np.unravel_index(at, means.shape)
-        beyond = results["sf"][member]
-        ax.plot(results["level"], np.where(beyond > 1e-12, beyond, np.nan), label=", ".join(map(str, member)))
-    ax.set(xlabel="n", ylabel="P(level > n)", yscale="log")
-    ax.legend(title="member")
-
-
 def _report_stack(run: Run, report: Report) -> Report:
     """Add the distributions of those members that have one."""
     results = report.results
@@ -160,7 +149,7 @@ def _report_stack(run: Run, report: Report) -> Report:
             report.parts.append(f"There are no distributions: {error}.")
     report.parts.insert(1, _member_table(results))
     if "mean" in results:
-        report.draw = lambda _, ax: _draw_tails(results, ax)
+        report.draw = lambda _, ax: draw_tails(results, ax)
     return report
 
 

@@ -47,6 +47,15 @@ _WORDS = {
     Cause.TOO_MANY_TERMS: "the reduced series needs more than {} terms",
     Cause.TOO_MANY_POINTS: "it needs over max_points = {} Fourier points; raise that or use the default "
     "method",
+    Cause.SERIES_TOO_LONG: "the series for the arrivals during one service is out of reach at {:,} terms: a "
+    "service spans too many changes of phase, or has a long tail beside slow phases or a high level; a "
+    "phase-type service in map_map_1 has no such limit",
+    Cause.ROUGH_SERVICE: "service cannot be integrated accurately: its pdf, cdf and mean do not agree, or "
+    "the pdf is too rough; pass an array of times drawn from it",
+    Cause.ROUGH_DELAY: "the delay distribution at t = {:.6g} is found only to within {:.1e}: it jumps there, "
+    "or that time is too long beside one service",
+    Cause.CANCELLATION: "the moment of order {} is lost to rounding: the arrival phases change too slowly "
+    "beside one service; a phase-type service in map_map_1 has no such limit",
     Cause.NEAR_ZERO_DRIFT: "the method is unstable near zero drift; use the default one",
     Cause.DISAGREEMENT: "the method is unstable on this chain; use the default one",
 }

@@ -30,6 +30,8 @@ _NO_FLOATS, _NO_INDICES = np.empty(0), np.empty(0, np.int64)
 _ONE_MEMBER = np.zeros((1, len(Argument)), np.int64)
 _ABSENT = Shares(_NO_FLOATS, _NO_INDICES, _NO_INDICES, 0.0), ()
 _Shape = tuple[int, ...]
+# A named tuple's own constructor would show in the time of a small solve.
+_named = tuple.__new__
 
 
 class Network(NamedTuple):
@@ -60,7 +62,9 @@ def _as_shares(name: str, value: Any) -> tuple[Shares, _Shape]:
     ready = type(value) is np.ndarray and value.dtype is _FLOAT and value.flags.carray
     value, epsilon = (value, EPSILON) if ready else as_floats_with_epsilon(name, value)
     shape = value.shape
-    return Shares(value.ravel(), _NO_INDICES, _NO_INDICES, _dense_slack(name, shape, epsilon)), shape
+    return _named(
+        Shares, (value.ravel(), _NO_INDICES, _NO_INDICES, _dense_slack(name, shape, epsilon))
+    ), shape
 
 
 @functools.lru_cache(maxsize=64)
@@ -69,6 +73,8 @@ def _dense_slack(name: str, shape: _Shape, epsilon: float) -> float:
 
 
 def _as_rates(name: str, value: Any, n: int) -> FloatArray:
+    if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (n,) and value.flags.carray:
+        return value
     rates = as_floats(name, value if type(value) is np.ndarray else matrix_as_vector(value, n))
     if not rates.ndim:
         return np.full(n, rates)
@@ -88,7 +94,7 @@ def as_network(arrivals: Any, mu: Any, routing: Any, overflow: Any, *, limited: 
     capacity = _as_rates("mu", mu, n) if limited else _NO_FLOATS
     shapes = alpha.shape, capacity.shape, p_shape, q_shape
     if alpha.ndim == capacity.ndim == 1 and len(p_shape) == 2 and len(q_shape) <= 2:
-        return Network(Traffic(n, alpha, capacity, p, q, _ONE_MEMBER), (), shapes)
+        return _named(Network, (_named(Traffic, (n, alpha, capacity, p, q, _ONE_MEMBER)), (), shapes))
     leading = {
         "arrivals": alpha.shape[:-1],
         "mu": capacity.shape[:-1],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,9 @@ _AXES = Axes(arrivals="n", mu="n", routing="nn", overflow="nn")
 _ARRAY = np.ndarray
 # Looking up a member of an enum would show in the time of a small solve.
 _CONVERGED, _INVALID = Status.CONVERGED, Status.INVALID
+_read_report: Any = struct.Struct(
+    "".join(Report.dtype[at].char + "0q" for at in range(Report.size))
+).unpack_from
 
 
 def solve(
@@ -145,7 +149,7 @@ def _solve(
         statuses, residual, steps, solves, unique = (fields[name].copy() for name in fields.dtype.names)
     else:
         flows, marks = flows[:, 0], marks[:, 0]
-        statuses, residual, steps, solves, unique = np.frombuffer(reports, Report.dtype).item()
+        statuses, residual, steps, solves, unique = _read_report(reports)
     result = Flows(
         flows[0], flows[1], flows[2], flows[3], flows[4], marks[0], marks[1],
         unique, statuses == _CONVERGED, steps, solves, residual, "sweeps" if method == "auto" else method,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from fastgnet._core.arrays import (
     FloatArray,
     as_floats,
     as_floats_with_epsilon,
+    batch_shape,
+    first_true,
     reject_entries,
     require_finite,
     require_nonnegative,
@@ -20,12 +23,16 @@ from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_number
 from fastgnet._core.rows import GENERATOR, STOCHASTIC, forgiving
 from fastgnet.markov import _checks as _blocks
+from fastgnet.markov._outcomes import naming
 from fastgnet_kernels.markov.layout import off_diagonal
+from fastgnet_kernels.queues import assembly
 from fastgnet_kernels.queues.limits import MATRICES_TO_BUILD, memory, most_phases
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> float:
     """A finite number that is positive, or with `zero` not negative."""
+    if type(value) in (float, int) and 1e-300 < value < 1e300:
+        return float(value)
     array = as_floats(name, value)
     if array.ndim:
         raise InvalidModelError(f"{name} has shape {array.shape}: it must be one number")
@@ -39,13 +46,18 @@ def rates(name: str, value: Any, phases: int) -> FloatArray:
         raise InvalidModelError(
             f"{name} has shape {array.shape}: it needs one entry for each of {phases} phases"
         )
-    require_nonnegative(name, array)
+    if not 0 <= array.min(initial=0.0) <= array.max(initial=0.0) < np.inf:
+        require_nonnegative(name, array)
     return np.full(phases, array.ravel())
 
 
 def probabilities(name: str, value: Any, phases: int | None = None, normalize: bool = False) -> FloatArray:
     array, epsilon = as_floats_with_epsilon(name, value)
     count = array.size if phases is None else phases
+    if normalize is False and array.shape == (count,) and 0 < count < 100:
+        chances = array.tolist()
+        if min(chances) >= 0 and abs(sum(chances) - 1) <= row_sum_slack(count) / 2:
+            return array.copy()
 
     def strictly(given: FloatArray) -> FloatArray:
         vector = rates(name, given, count)
@@ -80,7 +92,29 @@ def leaks(name: str, local: FloatArray, *others: FloatArray, slack: float, none:
     return _blocks.row_leaks(name, local.diagonal(), outflow, True, slack, conservative=none, whole=whole)
 
 
+def balanced(
+    names: Sequence[str], blocks: Sequence[Any], *, leaky: bool = False
+) -> tuple[FloatArray, Any] | None:
+    """Square blocks of one size whose sum is a generator, as one array with the first diagonal rebuilt.
+
+    If `leaky`, what the rows lose comes second. None stands for input that is in doubt: a kernel checks it.
+    """
+    arrays, epsilon = [], 0.0
+    for name, block in zip(names, blocks, strict=True):
+        array, own = as_floats_with_epsilon(name, block)
+        arrays.append(array if array.ndim else array.reshape(1, 1))
+        epsilon = max(epsilon, own)
+        if arrays[-1].shape != (len(arrays[0]) or 1,) * 2:
+            return None
+    stack, k = np.array(arrays), len(arrays[0])
+    lost = np.empty(k * leaky)
+    slack = _blocks.STRICTER * _blocks.row_slack(max(len(arrays), 2) * k, epsilon)
+    return (stack, lost) if assembly.balance(stack, slack, lost) else None
+
+
 def _moves(value: Any) -> FloatArray:
+    if found := balanced(["generator"], [value]):
+        return off_diagonal(found[0][0])
     generator, slack = square("generator", value)
     leaks("generator", generator, slack=slack)
     return off_diagonal(generator)
@@ -91,10 +125,48 @@ def generator_moves(value: Any, normalize: bool) -> FloatArray:
     return forgiving(_moves, "generator", [value], GENERATOR, normalize)
 
 
+def _stacked_moves(value: Any) -> FloatArray:
+    generators, epsilon = as_floats_with_epsilon("generator", value)
+    k = require_square("generator", generators.shape, stacked=True)
+    require_finite("generator", generators, 2)
+    moves, slack = _blocks.off_diagonal(generators), _blocks.row_slack(2 * k, epsilon)
+    reject_entries("generator", generators, moves < 0, "only the diagonal may be negative", 2)
+    with np.errstate(over="ignore", invalid="ignore"):
+        outflow = moves.sum(-1)
+        bad = ~(np.abs(outflow + generators.diagonal(0, -2, -1)) <= slack * outflow) | np.isinf(outflow)
+    if bad.any():
+        with naming(member := first_true(bad.any(-1))):
+            leaks("generator", generators[member], slack=slack)
+    return moves
+
+
+def environment(generator: Any, normalize: bool, **vectors: Any) -> list[FloatArray]:
+    """The off-diagonal part of a generator and vectors of rates, whose leading axes broadcast.
+
+    Beside one generator, a lone row or column of rates is a vector.
+    """
+    if as_floats("generator", generator).ndim > 2:
+        moves = forgiving(_stacked_moves, "generator", [generator], GENERATOR, normalize)
+    else:
+        moves = generator_moves(generator, normalize)
+    k, arrays = moves.shape[-1], {name: as_floats(name, value) for name, value in vectors.items()}
+    if moves.ndim == 2 and all(a.ndim < 2 or (a.size == k and a.squeeze().ndim < 2) for a in arrays.values()):
+        return [moves, *(rates(name, array, k) for name, array in arrays.items())]
+    for name, array in arrays.items():
+        if array.ndim and array.shape[-1] not in (k, 1 if array.ndim > 1 else k):
+            raise InvalidModelError(
+                f"{name} has shape {array.shape}: it needs one entry for each of {k} phases"
+            )
+        require_nonnegative(name, array, 1)
+    batch_shape(generator=moves.shape[:-2], **{name: array.shape[:-1] for name, array in arrays.items()})
+    return [moves, *map(np.atleast_1d, arrays.values())]
+
+
 def real(name: str, value: Any) -> FloatArray:
     """Points at which to evaluate a function. Infinity is one."""
     array = as_floats(name, value)
-    reject_entries(name, array, np.isnan(array), "NaN is not allowed; is a value missing?")
+    if np.count_nonzero(missing := np.isnan(array)):
+        reject_entries(name, array, missing, "NaN is not allowed; is a value missing?")
     return array
 
 

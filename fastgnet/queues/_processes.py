@@ -26,7 +26,8 @@ from fastgnet.markov._checks import row_slack
 from fastgnet.markov._outcomes import in_words
 from fastgnet.queues import _checks, _times
 from fastgnet_kernels.graphs import trapped_states
-from fastgnet_kernels.queues.absorption import Absorption, Column, phase_type
+from fastgnet_kernels.queues.absorption import Column
+from fastgnet_kernels.queues.delays import Phased
 from fastgnet_kernels.queues.matrices import with_diagonal
 from fastgnet_kernels.queues.processes import Process
 
@@ -60,13 +61,15 @@ def _with_given_exits(T: Any, exit_rates: Any, normalize: bool) -> tuple[FloatAr
     )
 
 
-def _pair(D0: Any, D1: Any) -> tuple[FloatArray, FloatArray]:
+def _pair(D0: Any, D1: Any) -> FloatArray:
+    if found := _checks.balanced(("D0", "D1"), (D0, D1)):
+        return found[0]
     local, slack = _checks.square("D0", D0)
     events, other_slack = _checks.square("D1", D1, negative_diagonal=False)
     if events.shape != local.shape:
         raise InvalidModelError(f"D1 has shape {events.shape} and D0 has {local.shape}: they must be equal")
     _checks.leaks("D0 + D1", local, events, slack=max(slack, other_slack))
-    return local, events
+    return np.array([with_diagonal(local, events), events])
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -91,6 +94,10 @@ class PhaseType(Named):
     def __init__(
         self, alpha: ArrayLike, T: ArrayLike, exit_rates: ArrayLike | None = None, *, normalize: bool = False
     ) -> None:
+        if exit_rates is None and normalize is False and (found := _checks.balanced(["T"], [T], leaky=True)):
+            start = _checks.probabilities("alpha", alpha, len(found[1]))
+            _freeze(self, alpha=start, T=found[0][0], exit_rates=found[1])
+            return
         if exit_rates is None:
             local, exits = forgiving(_with_implied_exits, "T", [T], SUBGENERATOR, normalize)
         else:
@@ -112,8 +119,8 @@ class PhaseType(Named):
         return len(self.T)
 
     @cached_property
-    def _time(self) -> Absorption:
-        return phase_type(self.alpha, self.T, self.exit_rates)
+    def _time(self) -> Phased:
+        return Phased(self.alpha, self.T, self.exit_rates)
 
     def moment(self, order: int) -> float:
         """The mean of X to the `order`: order! alpha (-T)^-order 1."""
@@ -176,8 +183,8 @@ class MAP(Named):
 
     @Axes(D0="nn", D1="nn")
     def __init__(self, D0: ArrayLike, D1: ArrayLike, *, normalize: bool = False) -> None:
-        local, events = forgiving(_pair, "D0 + D1", [D0, D1], GENERATOR, normalize)
-        _freeze(self, D0=with_diagonal(local, events), D1=events.copy())
+        pair = forgiving(_pair, "D0 + D1", [D0, D1], GENERATOR, normalize)
+        _freeze(self, D0=pair[0], D1=pair[1])
 
     def __repr__(self) -> str:
         try:
@@ -192,7 +199,7 @@ class MAP(Named):
 
     @cached_property
     def _process(self) -> Process:
-        return Process(self.D0, self.D1)
+        return Process(np.array([self.D0, self.D1]))
 
     @property
     def stationary(self) -> FloatArray:
@@ -264,6 +271,8 @@ def as_process(name: str, value: Any, normalize: bool = False) -> MAP:
         return value
     if isinstance(value, PhaseType):
         return value.renewal_process()
+    if hasattr(value, "D"):
+        raise InvalidModelError(f"{name} comes in batches, which only the arrivals of map_g_1 may")
     if not isinstance(value, tuple | list) and not getattr(value, "ndim", 0):
         rate = _checks.number(name, value, zero=True)
         return MAP(-rate, rate)
@@ -275,3 +284,21 @@ def as_process(name: str, value: Any, normalize: bool = False) -> MAP:
         return MAP(value[0], value[1], normalize=normalize)
     except InvalidModelError as error:
         raise InvalidModelError(f"{name}: {error}") from None
+
+
+def plain_process(name: str, value: Any, normalize: bool) -> Process:
+    """`as_process` for a solver, which needs no MAP around a valid pair or rate."""
+    if type(value) is float or type(value) is int:
+        rate = _checks.number(name, value, zero=True)
+        return Process(np.array([-rate, rate]).reshape(2, 1, 1))
+    if isinstance(value, PhaseType):
+        return Process(np.array([value.T, value.exit_rates[:, None] * value.alpha]))
+    is_pair = type(value) in (tuple, list) and len(value) == 2
+    is_plain = (
+        is_pair
+        and type(value[0]) is type(value[1]) is np.ndarray
+        and value[0].dtype == value[1].dtype == float
+    )
+    if is_plain and (found := _checks.balanced((name, name), value)):
+        return Process(found[0])
+    return as_process(name, value, normalize)._process

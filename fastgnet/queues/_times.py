@@ -2,55 +2,60 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgnet._core.arrays import reject_entries
+from fastgnet._core.arrays import in_member, reject_entries
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_count
 from fastgnet._core.outcomes import error_for
 from fastgnet.markov._outcomes import error_of
 from fastgnet.queues import _checks
-from fastgnet_kernels.markov.records import Failure
-from fastgnet_kernels.queues.absorption import Absorption, Column
+from fastgnet_kernels.markov.records import Cause, Failure
+from fastgnet_kernels.queues.absorption import Column, Time
 from fastgnet_kernels.status import Status
 
 _HIGHEST_ORDER = 1000
 
 
-def _ask(question: Callable[..., Any], *arguments: Any) -> Any:
+def ask(question: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return question(*arguments)
     except Failure as failure:
         fault = failure.fault
-    if fault.status != Status.TOO_LARGE:
+    if fault.status != Status.TOO_LARGE or fault.cause != Cause.NONE:
         raise error_of(fault)
     t, states, jumps = fault.facts
     raise error_for(
         fault.status,
-        f"t = {t:.6g} is out of reach: the delay is a chain of {states:,} states that jumps {jumps:.3g} "
-        "times by then; ask for shorter times or for moments",
+        f"t = {t:.6g} is out of reach{in_member(fault.member)}: the delay is a chain of {states:,} states "
+        f"that jumps {jumps:.3g} times by then; ask for shorter times or for moments",
     )
 
 
-def moment(time: Absorption, order: int, unit: int = 0) -> float:
+def moment(time: Time, order: int, unit: int = 0) -> Any:
     order = check_count("order", order, 0)
     if order > _HIGHEST_ORDER:
         raise InvalidModelError(f"order = {order}: that is too large; the most is {_HIGHEST_ORDER}")
-    value = _ask(time.moment, order, unit)
-    if value == math.inf:
+    value = ask(time.moment, order, unit)
+    if np.isinf(value).any() and time.has_moment(order):
         raise error_for(Status.OUT_OF_RANGE, f"order = {order}: that moment is too large for float64")
     return value
 
 
-def evaluate(time: Absorption, t: ArrayLike, column: Column) -> Any:
-    return _ask(time.evaluate, _checks.real("t", t), column)
+def evaluate(time: Time, t: ArrayLike, column: Column) -> Any:
+    return ask(time.evaluate, _checks.real("t", t), column)
 
 
-def ppf(time: Absorption, q: ArrayLike) -> Any:
+def ppf(time: Time, q: ArrayLike) -> Any:
     given = _checks.real("q", q)
     reject_entries("q", given, (given < 0) | (given > 1), "it must lie between 0 and 1")
-    return _ask(time.ppf, given)
+    if time.least_tail:
+        reason = (
+            f"the tail of this delay is found numerically, so 1 - q must be at least {time.least_tail:.0e}"
+        )
+        reject_entries("q", given, (given < 1) & (1 - given < time.least_tail), reason)
+    return ask(time.ppf, given)

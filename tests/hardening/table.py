@@ -236,6 +236,22 @@ for owner in (
     add("queues.QueueSolution.delay_moment", of=owner, order=2, units={"": -2})
     add("queues.QueueSolution.overflow_probability", of=owner, level=[0, 2], batched="level")
     _DELAYS.append((owner, "queues.QueueSolution.delay_"))
+_WAITS = {"per_time": f"{_RATES} arrivals service D", "time": "mean_delay mean_wait patience"}
+_STATION = {"arrivals": [_D0, _D1], "service": 0.75, "servers": 2, **_WAITS}
+add("queues.BMAP", D=[_D0, [[0.5, 0.1], [0.1, 0.7]], [[0.2, 0], [0.3, 0]]], **_WAITS)
+CASES.append(Case("queues.deterministic", {"time": 0.5}, units={"time": -1}))
+for owner in (
+    add("queues.map_ph_c", **_STATION, label="servers"),
+    add("queues.map_ph_c", **_STATION, capacity=6, patience=2.0, label="impatient"),
+    add("queues.map_g_1", arrivals=[_D0, _D1], service=2.0, label="general", **_WAITS),
+):
+    add("queues.QueueSolution.delay_moment", of=owner, order=2, units={"": -2})
+    _DELAYS.append((owner, "queues.QueueSolution.delay_"))
+add(
+    "qbd.level_dependent", capacity=9,
+    down=[[1, 0], [0, 2]], local=[[-2, 0.25], [0.5, -3]], up=[[0.75, 0], [0, 0.5]],
+    through=lambda function, down, local, up, **rest: function(lambda level: (down, local, up), **rest),
+)  # fmt: skip
 for owner, prefix in _DELAYS:
     for method, power in (("cdf", 0), ("sf", 0), ("pdf", 1)):
         add(prefix + method, of=owner, t=[0, 1, 9], batched="t", time="t", units={"": power})

@@ -65,6 +65,18 @@ MODELS = {
     "map_map_1": Model(
         "map_map_1", arrivals=[[[-2, 1], [3, -5]], [[1, 0], [0, 2]]], service=2.5, capacity=9, idle="running"
     ),
+    "map_ph_c": Model(
+        "map_ph_c",
+        arrivals=2.0,
+        service=[[[-3, 3], [0, -3]], [[0, 0], [3, 0]]],
+        servers=2,
+        capacity=9,
+        patience=1.5,
+    ),
+    "map_g_1": Model("map_g_1", arrivals=[-1.0, 0.75, 0.25], service=[0.25, 0.5, 0.75]),
+    "level_dependent": Model(
+        "level_dependent", levels=[[0, -2, 2], [1, -3, 2]], growth=[1, -1, 0], capacity=30
+    ),
     "modulated_queue": Model("modulated_queue", generator=GENERATOR, arrival_rates=[1, 2], service_rates=2.5),
     "productform": Model(
         "productform", A=[[0, 0], [1, 0], [0, 1]], b=[0, 0.1, -0.0], target=1.0, transform=[1, 1], offset=0.1

@@ -180,3 +180,11 @@ def test_a_large_mesh_is_factored():
     )
     expected = spsolve(sparse.csc_array(sparse.eye_array(3600) - routing.T), np.ones(3600))
     assert_allclose(jackson(1, routing).rates, expected, rtol=1e-11)
+
+
+@both_methods
+@pytest.mark.parametrize("arrivals", [[1.0, 0.0], [[1.0, 0.0], [3.0, 0.0]]])
+def test_a_huge_capacity_in_a_loop_that_hardly_leaks_is_not_full(method, arrivals):
+    flows = solve(arrivals, [1e300, 5.0], [[1.0, 1e-40], [0.0, 0.0]], method=method, trace=True)
+    assert_allclose(flows.rates, np.array(arrivals)[..., :1] * [1e40, 1.0], 1e-14)
+    assert not flows.overloaded.any()

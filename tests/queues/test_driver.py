@@ -8,13 +8,14 @@ from fastgnet import InvalidModelError, queues
 from fastgnet_kernels.markov.records import Settings
 from fastgnet_kernels.queues import driver
 from fastgnet_kernels.queues.absorption import Column
+from fastgnet_kernels.queues.chain import IndependentChain
 from fastgnet_kernels.queues.processes import Process
 from fastgnet_kernels.status import Status
 
 
 def m_m_1(arrivals, service):
-    source, server = (Process(np.array([[-rate]]), np.array([[rate]])) for rate in (arrivals, service))
-    return driver.independent(source, server, True, Settings(slack=1e-13))
+    source, server = (Process(np.array([[[-rate]], [[rate]]])) for rate in (arrivals, service))
+    return IndependentChain(source, server, True, Settings(slack=1e-13))
 
 
 def test_the_m_m_1_queue():

@@ -1,10 +1,17 @@
 """Slow, obvious versions of the queues: whole chains, tagged customers, long floats and a simulation."""
 
 import bisect
+import heapq
+import itertools
+import json
+import math
+import os
 import random
+from pathlib import Path
 
 import mpmath
 import numpy as np
+import pytest
 from scipy import linalg
 
 
@@ -139,3 +146,97 @@ def simulate_gprs(
         else:
             calls += 1 if event == 3 else -1
     return np.array(delays)
+
+
+class BruteForceServers:
+    """The MAP/PH/c queue with the phase of each server, and a tagged customer who joins it."""
+
+    def __init__(self, arrivals, service, servers, capacity, impatience=0.0):
+        phases = range(service.phases)
+        busy = [s for n in range(servers + 1) for s in itertools.combinations_with_replacement(phases, n)]
+        crowds = [(s, w) for s in busy for w in range(1 + (capacity - servers) * (len(s) == servers))]
+        index, size = {crowd: at for at, crowd in enumerate(crowds)}, len(crowds)
+        moves, joins, starts = np.zeros((3, size, size))
+
+        def started(others, waiting):
+            row = np.zeros(size)
+            for phase in phases:
+                row[index[tuple(sorted((*others, phase))), waiting]] += service.alpha[phase]
+            return row
+
+        for (s, w), at in index.items():
+            joins[at] = started(s, 0) if len(s) < servers else np.eye(size)[index.get((s, w + 1), at)]
+            for place, phase in enumerate(s):
+                others = s[:place] + s[place + 1 :]
+                for to in set(phases) - {phase}:
+                    moves[at, index[tuple(sorted((*others, to))), w]] += service.T[phase, to]
+                if w:
+                    starts[at] += service.exit_rates[phase] * started(others, w - 1)
+                else:
+                    moves[at, index[others, 0]] += service.exit_rates[phase]
+        waiting = np.array([w for _, w in crowds])
+        leaves = np.array([[crowd == (s, w - 1) for crowd in crowds] for s, w in crowds]) * impatience
+        rates = np.kron(moves + starts + waiting[:, None] * leaves, np.eye(arrivals.phases))
+        pi = stationary(rates + np.kron(np.eye(size), arrivals.D0) + np.kron(joins, arrivals.D1))
+        pi, lengths = pi.reshape(size, -1), np.array([len(s) + w for s, w in crowds])
+        seen = pi @ arrivals.D1.sum(1) / arrivals.rate
+        self.pmf, self.seen = np.bincount(lengths, pi.sum(1)), np.bincount(lengths, seen)
+        # The tagged customer is the last who waits. Then come the phases of service, and having given up.
+        line, entered = waiting > 0, (seen * (lengths < capacity)) @ joins
+        self._waiting = count = line.sum()
+        tagged = np.zeros((count + service.phases + 1,) * 2)
+        tagged[:count, :count] = (moves + starts + (waiting[:, None] - 1) * leaves)[line][:, line]
+        tagged[:count, count:-1] = np.outer(starts[line][:, ~line].sum(1), service.alpha)
+        tagged[:count, -1] = impatience
+        self._tagged = _generator(tagged)
+        self._tagged[count:-1, count:-1] = service.T
+        self._start = np.r_[entered[line], entered[~line].sum() * service.alpha, 0.0] / entered.sum()
+
+    def shares(self, times):
+        """Of those admitted: waiting, in service and having given up."""
+        rows = np.array([self._start @ linalg.expm(self._tagged * t) for t in times])
+        return rows[:, : self._waiting].sum(1), rows[:, self._waiting : -1].sum(1), rows[:, -1]
+
+    def delay_moment(self, order):
+        inverse = np.linalg.matrix_power(np.linalg.inv(-self._tagged[:-1, :-1]), order)
+        return math.factorial(order) * (self._start[:-1] @ inverse).sum()
+
+
+def simulate_arrivals(blocks, events, seed):
+    """The arrival time of each customer of a BMAP."""
+    draw, k, now, phase, times = random.Random(seed), len(blocks[0]), 0.0, 0, []
+    ends = np.maximum(np.hstack(blocks), 0).cumsum(1).tolist()
+    for _ in range(events):
+        now += draw.expovariate(ends[phase][-1])
+        batch, phase = divmod(bisect.bisect(ends[phase], draw.random() * ends[phase][-1]), k)
+        times += [now] * batch
+    return times
+
+
+def simulate_waits(arrivals, services, servers=1, patiences=None):
+    """The wait of each customer, and whether it ends in service."""
+    free, waits, served = [0.0] * servers, [], []
+    for now, service, patience in zip(
+        arrivals, services, patiences or itertools.repeat(math.inf), strict=False
+    ):
+        wait = max(free[0] - now, 0.0)
+        waits.append(min(wait, patience))
+        served.append(wait <= patience)
+        if wait <= patience:
+            heapq.heapreplace(free, now + wait + service)
+    return np.array(waits), np.array(served)
+
+
+def assert_within_noise(events, chance):
+    """Five standard errors of the means of 40 batches."""
+    means = np.array([part.mean() for part in np.array_split(events, 40)])
+    assert abs(means.mean() - chance) < 5 * means.std() / 39**0.5 < 0.03
+
+
+def reference_cases(*kinds):
+    if "FASTGNET_DATA" not in os.environ:
+        pytest.skip("FASTGNET_DATA is not set")
+    cases = json.loads(Path(os.environ["FASTGNET_DATA"], "extension_cases.json").read_text())
+    cases = [(case["inputs"], case["expected"]) for case in cases if case["kind"] in kinds]
+    assert cases
+    return cases

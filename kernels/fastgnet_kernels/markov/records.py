@@ -138,6 +138,11 @@ class Cause(Code):
     TOO_MANY_POINTS = auto()
     NEAR_ZERO_DRIFT = auto()
     DISAGREEMENT = auto()
+    # Of a queue with general service: the terms that were not enough; none; a time and its error; an order.
+    SERIES_TOO_LONG = auto()
+    ROUGH_SERVICE = auto()
+    ROUGH_DELAY = auto()
+    CANCELLATION = auto()
 
 
 class Fault(NamedTuple):

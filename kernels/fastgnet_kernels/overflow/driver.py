@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from fastgnet_kernels.memory import Array
 from fastgnet_kernels.overflow import member
 from fastgnet_kernels.overflow.layout import ROWS, State
 from fastgnet_kernels.overflow.records import Flow, Mark, Report, Solution, Traffic
@@ -13,7 +14,11 @@ from fastgnet_kernels.workers import run_slices
 # Both methods end by themselves.
 NO_LIMIT = 2**62
 _NO_TRACE = np.empty((0, 0))
-_FLOWS, _MARKS = len(Flow), len(Mark)
+_FLOWS, _MARKS, _REPORT, _STATE = len(Flow), len(Mark), Report.size, State.size
+# A named tuple's own constructor would show in the time of a small solve.
+_named = tuple.__new__
+# Two right answers can differ by this much around a tie.
+_ROUNDED_TIE = 1e-11
 _CONVERGED: int = Status.CONVERGED
 _SECONDS_PER_NODE = 1e-7
 
@@ -31,14 +36,17 @@ def solve(
     That is the first member that was refused, as INVALID or SINGULAR, or else the first that failed. After a
     refusal, other members may not have been solved.
     """
-    n, members = traffic.n, len(traffic.places)
-    out = Solution(
+    n, members, options = traffic.n, len(traffic.places), (pivoting, tol, max_iter)
+    parts = (
         np.empty((_FLOWS, members, n)),
         np.empty((_MARKS, members, n), bool),
-        np.zeros((members, Report.size)),
+        np.zeros((members, _REPORT)),
         _NO_TRACE,
     )
-    failed = _run(traffic, out, (pivoting, tol, max_iter), workers)
+    out = _named(Solution, parts)
+    failed = _run(traffic, parts, options, workers)
+    if pivoting and (out.marks[Mark.OVERLOADED] & (out.flows[Flow.OVERFLOW] == 0)).any():
+        _check_ties(traffic, out, tol, workers)
     status, culprit = _CONVERGED, 0
     if failed:
         statuses = Report.view(out.reports)["status"]
@@ -48,34 +56,54 @@ def solve(
     if trace:
         # Only a first run tells how long the trace is.
         out = out._replace(trace=np.zeros((members, Report.view(out.reports)["iterations"].max(initial=0))))
-        _run(traffic, out, (pivoting, tol, max_iter), workers)
+        again = out._replace(flows=out.flows.copy(), marks=out.marks.copy(), reports=out.reports.copy())
+        _run(traffic, again[:], options, workers)
     return out, status, culprit
 
 
-def _run(traffic: Traffic, out: Solution, options: member.Options, workers: int) -> list[int]:
-    """The statuses of the slices of the batch in which a member failed."""
+def _check_ties(traffic: Traffic, out: Solution, tol: float, workers: int) -> None:
+    """Put right the members in which pivoting took a node for full that only seemed to tie.
+
+    It comes down from full service, and cannot see a loop's leak below the rounding of the capacities. Sweeps
+    come up from nothing.
+    """
+    swept, _, _ = solve(traffic, tol, workers=workers)
+    ours, theirs = Report.view(out.reports), Report.view(swept.reports)
+    lower = (swept.flows[Flow.RATES] < out.flows[Flow.RATES] * (1 - max(tol, _ROUNDED_TIE))).any(1)
+    wrong = lower & (ours["status"] == Status.CONVERGED) & (theirs["status"] == Status.CONVERGED)
+    out.flows[:, wrong], out.marks[:, wrong] = swept.flows[:, wrong], swept.marks[:, wrong]
+    for name in ("residual", "unique"):
+        ours[name][wrong] = theirs[name][wrong]
+
+
+def _run(traffic: Traffic, results: tuple[Array, ...], options: member.Options, workers: int) -> bool:
+    """Whether a member failed. `results` is a `Solution` as a plain tuple."""
+    if workers == 1:
+        return _run_slice(traffic, results, options, 0, len(traffic.places))
+    failures: list[bool] = []
+    run_slices(
+        lambda start, stop: failures.append(_run_slice(traffic, results, options, start, stop)),
+        len(traffic.places),
+        seconds_each=_SECONDS_PER_NODE * traffic.n,
+        workers=workers,
+    )
+    return any(failures)
+
+
+def _run_slice(
+    traffic: Traffic, results: tuple[Array, ...], options: member.Options, start: int, stop: int
+) -> bool:
     n, arrivals, mu, p, q, places = traffic
     compressed, room = member.plan_space(n, not len(p.starts) or (len(q.values) > 0 and not len(q.starts)))
-    given, results, failures = (n, arrivals, mu, p[:], q[:], places), out[:], []
+    given, table, space = (n, arrivals, mu, p[:], q[:], places), np.empty((ROWS, n + _STATE)), np.empty(room)
+    resume, systems = False, None
+    while status := member.advance(given, results, options, table, space, compressed, start, stop, resume):
+        resume = True
+        if status == Status.WAITING:
+            from fastgnet_kernels.overflow.large import LargeSystems  # SciPy is slow to import
 
-    def task(start: int, stop: int) -> None:
-        table, space = np.empty((ROWS, n + State.size)), np.empty(room)
-        resume, systems = False, None
-        while status := member.advance(
-            given, results, options, table, space, compressed, start, stop, resume
-        ):
-            resume = True
-            if status == Status.WAITING:
-                from fastgnet_kernels.overflow.large import LargeSystems  # SciPy is slow to import
-
-                systems = systems or LargeSystems(traffic, table)
-                systems.solve()
-            elif status != Status.RUNNING:
-                failures.append(status)
-                return
-
-    if workers == 1:
-        task(0, len(places))
-    else:
-        run_slices(task, len(places), seconds_each=_SECONDS_PER_NODE * n, workers=workers)
-    return failures
+            systems = systems or LargeSystems(traffic, table)
+            systems.solve()
+        elif status != Status.RUNNING:
+            return True
+    return False

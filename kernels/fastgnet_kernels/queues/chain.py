@@ -6,71 +6,94 @@ What has no answer raises `Failure`.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fastgnet_kernels.markov import qbd
-from fastgnet_kernels.markov.classes import unique_stationary
+from fastgnet_kernels.markov.classes import sojourn_times, unique_stationary
 from fastgnet_kernels.markov.distribution import Levels
 from fastgnet_kernels.markov.finite import Finite
 from fastgnet_kernels.markov.layout import off_diagonal
-from fastgnet_kernels.markov.records import Boundary, Cause, Failure, Settings
+from fastgnet_kernels.markov.records import Boundary, Cause, Failure, Fault, Settings, Stationary
 from fastgnet_kernels.memory import Array
-from fastgnet_kernels.queues.absorption import Absorption, Countdown, Tour, phase_type
-from fastgnet_kernels.queues.matrices import Factors, kron, with_diagonal
+from fastgnet_kernels.queues import assembly
+from fastgnet_kernels.queues.absorption import Absorption
+from fastgnet_kernels.queues.delays import Countdown, Phased, Tour
+from fastgnet_kernels.queues.matrices import Factors
 from fastgnet_kernels.queues.processes import Process
 from fastgnet_kernels.queues.steps import Step
 from fastgnet_kernels.status import Status
 
-# Phases are lifted to the first probability. Those below the second are left out of delays.
-_FLOOR, _RAREST = 1e-280, 1e-260
+# Rarer phases are lifted to this probability.
+_FLOOR = 1e-280
 
 
-@dataclass(frozen=True)
 class Chain:
-    """The blocks of a queue as a QBD whose level is the number of customers."""
+    """A queue, or a stack of them, as a QBD whose level is the number of customers.
 
-    down: Array
-    moves: Array
-    up: Array
-    # The moves at level 0.
-    idle_moves: Array
-    settings: Settings
+    `blocks` holds down, local, up and the local block of level 0 along its first axis. The local blocks get
+    their diagonals here. But for `stationary` and `member`, the methods are for one queue.
+    """
+
+    def __init__(self, blocks: Array, settings: Settings) -> None:
+        self.blocks, self.settings, k = blocks, settings, blocks.shape[-1]
+        self.down, self.up = blocks[0], blocks[2]
+        self._ratio = assembly.close(blocks.reshape(4, -1, k, k))
+
+    def member(self, at: tuple[int, ...]) -> Chain:
+        return Chain(np.moveaxis(self.blocks, 0, -3)[at].copy(), self.settings)
+
+    @cached_property
+    def moves(self) -> Array:
+        return off_diagonal(self.blocks[1])
 
     @cached_property
     def busy_phases(self) -> Array:
         """The stationary vector of the phases, if the queue were never empty."""
         return unique_stationary(self.down + self.moves + self.up)
 
-    def solve(self, capacity: int | None, idle_moves: Array | None = None) -> Levels:
-        blocks = self.down, self.moves, self.up, self.idle_moves if idle_moves is None else idle_moves
-        with np.errstate(over="ignore"):
-            down, moves, up, idle_moves = blocks if capacity is not None else self._lift_rare_phases(*blocks)
-        local, local0 = with_diagonal(moves, down, up), with_diagonal(idle_moves, up)
-        if not min(local.min(), local0.min()) > -math.inf:
-            raise Failure(Status.OUT_OF_RANGE, Cause.QBD_RANGE)
-        found = qbd.stationary((down, local, up), Boundary(local0), capacity, self.settings)
-        if found.fault:
-            raise Failure(found.fault.status, found.fault.cause, *found.fault.facts)
-        return found.levels
+    def stationary(self, capacity: int | None) -> Stationary:
+        blocks, k = self.blocks, self.up.shape[-1]
+        if self._ratio < 0:
+            overflows = ~np.isfinite(blocks).all((0, -2, -1))
+            member = tuple(map(int, np.unravel_index(overflows.argmax(), overflows.shape)))
+            return Stationary(
+                Status.OUT_OF_RANGE, None, Fault(Status.OUT_OF_RANGE, Cause.QBD_RANGE, (), member)
+            )
+        # Each phase is at most k - 1 moves from the likeliest.
+        if capacity is None and self._ratio ** (k - 1) < k * _FLOOR:
+            blocks = blocks.copy()
+            for at in np.ndindex(blocks.shape[1:-2]):
+                try:
+                    np.moveaxis(blocks, 0, -3)[at] = (
+                        self.member(at) if at else self
+                    )._with_rare_phases_lifted()
+                except Failure as failure:
+                    return Stationary(failure.fault.status, None, failure.fault._replace(member=at))
+        return qbd.stationary((blocks[0], blocks[1], blocks[2]), Boundary(blocks[3]), capacity, self.settings)
 
-    def _lift_rare_phases(self, *blocks: Array) -> tuple[Array, ...]:
+    def solve(self, capacity: int | None) -> Levels:
+        _, levels, fault = self.stationary(capacity)
+        if fault:
+            raise Failure(fault.status, fault.cause, *fault.facts)
+        return levels
+
+    def _with_rare_phases_lifted(self) -> Array:
         """Feed a trickle into the phases whose probability would underflow, as with hundreds of sources.
 
         The QBD solver can only avoid subtraction if every phase has a probability that float64 holds.
         """
         rare, changes = self.busy_phases < _FLOOR, off_diagonal(self.down + self.moves + self.up)
         if not changes[:, rare][~rare].any():
-            return blocks
+            return self.blocks
         # A power of two changes the unit of time, and nothing else.
         unit = 2.0 ** math.frexp(changes.max())[1]
-        down, moves, up, idle_moves = (block / unit for block in blocks)
-        for block in moves, idle_moves:
-            block[np.argmax(self.busy_phases), rare] += _FLOOR * (changes[rare].sum(1) / unit)
-        return down, moves, up, idle_moves
+        with np.errstate(over="ignore"):
+            blocks = self.blocks / unit
+        blocks[1::2, np.argmax(self.busy_phases), rare] += _FLOOR * (changes[rare].sum(1) / unit)
+        return Chain(blocks, self.settings).blocks
 
     def delay(self, lengths: Levels) -> Absorption:
         """The delay of an accepted customer: the time for the services of all whom it finds, and its own."""
@@ -99,13 +122,26 @@ class Chain:
             signatures, count = np.column_stack([labels, flows]), len(first)
 
 
-@dataclass(frozen=True)
 class IndependentChain(Chain):
-    """A queue whose phase is a pair: that of the arrivals, and that of an independent server."""
+    """A queue whose phase is a pair: that of the arrivals, and that of an independent server.
 
-    arrivals: Process
-    service: Process
-    frozen: bool
+    While the queue is empty the server's phase is `frozen`, or it runs on, or the phases move by `idle`.
+    """
+
+    def __init__(
+        self, arrivals: Process, service: Process, frozen: bool, settings: Settings, idle: Array | None = None
+    ) -> None:
+        self.arrivals, self.service, self.frozen, k = (
+            arrivals,
+            service,
+            frozen,
+            arrivals.phases * service.phases,
+        )
+        blocks = np.zeros((4, k, k))
+        assembly.pair(arrivals.pair, service.pair, frozen, blocks)
+        if idle is not None:
+            blocks[3] = idle
+        super().__init__(blocks, settings)
 
     def _server(self) -> tuple[Array, Array, Array]:
         return np.arange(len(self.up)) % self.service.phases, self.service.D0, self.service.D1
@@ -118,25 +154,26 @@ class IndependentChain(Chain):
         """
         if lengths.capacity is not None:
             return super().delay(lengths)
-        beside = np.eye(self.arrivals.phases), np.eye(self.service.phases)
+        arrivals, service, frozen = self.arrivals, self.service, lengths
         try:
-            frozen = lengths if self.frozen else self.solve(None, kron(self.arrivals.D0, beside[1]))
+            if not self.frozen:
+                frozen = IndependentChain(arrivals, service, True, self.settings).solve(None)
         except Failure as failure:
             if failure.fault.cause == Cause.UNSOLVED:
                 raise
             # Periodic arrivals and services can stay in step for ever, unless the idle server runs on.
             return super().delay(lengths)
-        falls = self.down.sum(1)
-        stays = Factors(self.moves + _rate_matrix(lengths) @ self.down, falls)
-        ageing = off_diagonal(kron(beside[0], self.service.D0) + stays.solve(self.up) @ self.down)
-        # A frozen server never notices the arrivals, so the integral of the density is a product.
-        busy = np.outer(self.arrivals.after_arrival, self.service.stationary).ravel() * frozen.above.sum()
-        kept, moves, exits = _reverse(busy, ageing, frozen.bottom, self.up)
+        down, up, falls = self.down, self.up, self.down.sum(1)
+        ageing = sojourn_times(self.blocks[1] + _rate_matrix(lengths) @ down, falls) @ up @ down
+        busy = np.empty(len(up))
+        assembly.age(arrivals.pair, service.pair, frozen.bottom, frozen.above, ageing, busy)
+        kept, moves, exits = _reverse(busy, ageing, frozen.bottom, up)
         if not self.frozen:
-            starts = (lengths.bottom @ self.up)[kept] / busy[kept]
+            starts = (lengths.bottom @ up)[kept] / busy[kept]
             busy[kept] *= Factors(moves, exits).solve(starts)
-            kept, moves, exits = _reverse(busy, ageing, lengths.bottom, self.up)
-        return phase_type((busy / busy.max() * falls)[kept], moves, exits)
+            kept, moves, exits = _reverse(busy, ageing, lengths.bottom, up)
+            busy /= busy.max()
+        return Phased((busy * falls)[kept], moves, exits)
 
 
 def _rate_matrix(lengths: Any) -> Array:
@@ -149,12 +186,10 @@ def _reverse(weights: Array, rates: Array, empty: Array, entering: Array) -> tup
     What was the source becomes the exit, so the exit rates need no subtraction. Returns the phases that
     occur, the rates between them and those exits.
     """
-    kept = np.flatnonzero(weights > _RAREST * weights.max())
-    unit = max(rates.max(), entering.max())
-    flows = weights[kept] * (rates[np.ix_(kept, kept)].T / unit)
-    # The least positive float: an exit that underflowed must not close a class.
-    exits = np.maximum((empty @ (entering / unit))[kept], 5e-324)
-    return kept, flows / weights[kept, None] * unit, exits / weights[kept] * unit
+    k = len(weights)
+    kept, moves, exits = np.empty(k, np.int64), np.empty(k * k), np.empty(k)
+    count = assembly.reverse(weights, np.ascontiguousarray(rates), empty, entering, kept, moves, exits)
+    return kept[:count], moves[: count * count].reshape(count, count), exits[:count]
 
 
 def reversed_levels(lengths: Levels) -> tuple[Array, Array, Step]:

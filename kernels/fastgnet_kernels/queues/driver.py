@@ -1,85 +1,140 @@
-"""`solve`: the steady state of a queue, whose blocks come from `independent` or `modulated`."""
+"""`solve`: the steady state of a queue with one server, whose blocks are those of a `Chain`."""
 
 from __future__ import annotations
 
+import abc
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastgnet_kernels.markov.distribution import Levels
-from fastgnet_kernels.markov.layout import off_diagonal
 from fastgnet_kernels.markov.records import Failure, Fault, Settings
 from fastgnet_kernels.memory import Array
-from fastgnet_kernels.queues.absorption import Absorption
-from fastgnet_kernels.queues.chain import Chain, IndependentChain, weighted
-from fastgnet_kernels.queues.matrices import kron
-from fastgnet_kernels.queues.processes import Process
+from fastgnet_kernels.queues.absorption import Time
+from fastgnet_kernels.queues.chain import Chain, weighted
 from fastgnet_kernels.status import Status
 
 
-def independent(arrivals: Process, service: Process, frozen: bool, settings: Settings) -> Chain:
-    """The MAP/MAP/1 queue. A server that is not `frozen` keeps changing phase while it is idle."""
-    left, right = np.eye(arrivals.phases), np.eye(service.phases)
-    down, up = kron(left, service.D1), kron(arrivals.D1, right)
-    waiting = kron(off_diagonal(arrivals.D0), right)
-    moves = waiting + kron(left, off_diagonal(service.D0))
-    idle_moves = waiting if frozen else moves + down
-    return IndependentChain(down, moves, up, idle_moves, settings, arrivals, service, frozen)
-
-
 def modulated(moves: Array, arrival_rates: Array, service_rates: Array, settings: Settings) -> Chain:
-    """The M/M/1 queue in an environment with these off-diagonal rates."""
-    return Chain(np.diag(service_rates), moves, np.diag(arrival_rates), moves, settings)
+    """The M/M/1 queue in an environment with these off-diagonal rates. Leading axes broadcast."""
+    k, shape = moves.shape[-1], moves.shape[:-2]
+    if moves.ndim + arrival_rates.ndim + service_rates.ndim > 4:
+        shape = np.broadcast_shapes(shape, arrival_rates.shape[:-1], service_rates.shape[:-1])
+    blocks = np.zeros((4, *shape, k, k))
+    diagonals = blocks.reshape(4, *shape, k * k)[..., :: k + 1]
+    diagonals[0], blocks[1::2], diagonals[2] = service_rates, moves, arrival_rates
+    return Chain(blocks, settings)
 
 
-class SteadyQueue:
-    """A solved queue. A question that has no answer raises `Failure`."""
+class Queue(abc.ABC):
+    """A solved queue. A question that has no answer raises `Failure`.
+
+    Questions about arrivals need a positive `arrival_rate`, and those about delays a positive `admitted`.
+    """
+
+    lengths: Levels
+    settings: Settings
+    arrival_rate: Any
+    throughput: Any
+    utilization: Any
+
+    @property
+    def admitted(self) -> Any:
+        """The rate of the arrivals that are not lost."""
+        return self.throughput
+
+    @abc.abstractmethod
+    def load(self) -> Any: ...
+
+    @abc.abstractmethod
+    def seen_by_arrivals(self) -> Levels: ...
+
+    def loss_probability(self) -> Any:
+        """There must be a capacity."""
+        full = np.array([self.lengths.capacity])
+        return min(float(self.seen_by_arrivals().masses(full, np.zeros(1, np.int64))[0, 0]), 1.0)
+
+    def mean_delay(self) -> Any:
+        return self.lengths.mean() / self.admitted
+
+    @abc.abstractmethod
+    def delay(self) -> Time: ...
+
+
+class SteadyQueue(Queue):
+    """One server, and Markovian arrivals and service."""
 
     def __init__(self, chain: Chain, lengths: Levels) -> None:
-        self.chain, self.lengths, busy = chain, lengths, lengths.above
-        self.arrival_rate = float((lengths.bottom + busy) @ chain.up.sum(1))
-        self.throughput = self.arrival_rate if lengths.capacity is None else float(busy @ chain.down.sum(1))
-        self.utilization = min(float(busy.sum()), 1.0)
+        self.chain, self.lengths, self.settings = chain, lengths, chain.settings
 
-    def load(self) -> float:
-        service = float(self.chain.busy_phases @ self.chain.down.sum(1))
+    def _flow(self, phases: Array, block: Array) -> Any:
+        return sum(phases.dot(block).tolist())
+
+    @cached_property
+    def arrival_rate(self) -> Any:
+        return self._flow(self.lengths.bottom + self.lengths.above, self.chain.up)
+
+    @cached_property
+    def throughput(self) -> Any:
+        if self.lengths.capacity is None:
+            return self.arrival_rate
+        return self._flow(self.lengths.above, self.chain.down)
+
+    @cached_property
+    def utilization(self) -> Any:
+        return min(float(self.lengths.above.sum()), 1.0)
+
+    def load(self) -> Any:
+        service = self._flow(self.chain.busy_phases, self.chain.down)
         return self.arrival_rate / service if service else math.inf
 
     def seen_by_arrivals(self) -> Levels:
-        """The arrival rate must be positive."""
         return weighted(self.lengths, self.chain.up.sum(1) / self.arrival_rate)
 
-    def loss_probability(self) -> float:
-        """There must be a capacity, and the arrival rate must be positive."""
+    def loss_probability(self) -> Any:
         full = self.lengths.vectors(np.array([self.lengths.capacity]), np.zeros(1, np.int64))[0]
         return min(float(full @ (self.chain.up.sum(1) / self.arrival_rate)), 1.0)
 
-    def delay(self) -> Absorption:
-        """The throughput must be positive."""
+    def delay(self) -> Time:
         return self.chain.delay(self.lengths)
 
 
 class Solved(NamedTuple):
-    """There is a `queue` if the status is CONVERGED. INVALID means that it has no arrivals and no services.
+    """There is a `queue` if the status is CONVERGED, and in a stack also if members are merely flagged.
 
-    Any other status comes with the `fault` of the QBD. The facts of UNSTABLE are the drift and the load.
+    INVALID without a `fault` means that the queue has no arrivals and no services. The facts of UNSTABLE are
+    the drift and the load.
     """
 
     status: int
-    queue: SteadyQueue | None = None
+    queue: Any = None
     fault: Fault | None = None
 
 
-def solve(chain: Chain, capacity: int | None = None) -> Solved:
-    if not (chain.up.any() or chain.down.any()):
-        return Solved(Status.INVALID)
+def attempt(build: Callable[..., Queue], *arguments: Any) -> Solved:
     try:
-        return Solved(Status.CONVERGED, SteadyQueue(chain, chain.solve(capacity)))
+        return Solved(Status.CONVERGED, build(*arguments))
     except Failure as failure:
-        fault = failure.fault
+        return Solved(failure.fault.status, None, failure.fault)
+
+
+def explained(chain: Chain, fault: Fault) -> Solved:
+    """The outcome for the fault of one queue."""
+    if not (chain.up.any() or chain.down.any()) and not fault.member:
+        return Solved(Status.INVALID)
     if fault.status == Status.UNSTABLE:
         # The QBD may have been solved in another unit of time.
-        rises, falls = (float(chain.busy_phases @ block.sum(1)) for block in (chain.up, chain.down))
-        fault = fault._replace(facts=(rises - falls, rises / falls if falls else math.inf))
+        try:
+            rises, falls = (float(chain.busy_phases @ block.sum(1)) for block in (chain.up, chain.down))
+            fault = fault._replace(facts=(rises - falls, rises / falls if falls else math.inf))
+        except Failure as failure:
+            fault = failure.fault._replace(member=fault.member)
     return Solved(fault.status, None, fault)
+
+
+def solve(chain: Chain, capacity: int | None = None) -> Solved:
+    _, lengths, fault = chain.stationary(capacity)
+    return explained(chain, fault) if fault else Solved(Status.CONVERGED, SteadyQueue(chain, lengths))

@@ -17,10 +17,13 @@ _TAYLOR_TERMS = 16
 
 
 class Process:
-    """D0 + D1 is the generator of the phases. A question that has no answer raises `Failure`."""
+    """`pair` holds D0 and D1, whose sum is the generator of the phases.
 
-    def __init__(self, D0: Array, D1: Array) -> None:
-        self.D0, self.D1, self.phases = D0, D1, len(D0)
+    A question that has no answer raises `Failure`.
+    """
+
+    def __init__(self, pair: Array) -> None:
+        self.pair, self.D0, self.D1, self.phases = pair, pair[0], pair[1], pair.shape[1]
 
     @cached_property
     def stationary(self) -> Array:

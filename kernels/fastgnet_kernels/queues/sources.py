@@ -21,7 +21,7 @@ def occupancy_count(sources: int, phases: int) -> int:
     return math.comb(sources + phases - 1, min(sources, phases - 1, 64))
 
 
-def _occupancies(sources: int, phases: int) -> tuple[Array, Array]:
+def occupancies(sources: int, phases: int) -> tuple[Array, Array]:
     """Each way to spread all sources but one, and for each phase of that one the number of the state.
 
     States are ranked in the combinatorial number system, so those with more in the last phase come first.
@@ -47,7 +47,7 @@ def superpose(groups: Sequence[tuple[Process, int]]) -> tuple[Array, Array]:
     """D0 and D1 of the merged arrivals, from each distinct process and its number of copies."""
     merged = [np.zeros((1, 1)), np.zeros((1, 1))]
     for process, copies in groups:
-        size, (others, states) = occupancy_count(copies, process.phases), _occupancies(copies, process.phases)
+        size, (others, states) = occupancy_count(copies, process.phases), occupancies(copies, process.phases)
         for at, rates in enumerate((off_diagonal(process.D0), process.D1)):
             together = np.zeros((size, size))
             _add_moves(together, states, states, others + 1, rates)
@@ -80,7 +80,7 @@ class Bursts(NamedTuple):
         """The moves between its states, and for each the summed speed and the number of active bursts."""
         lines, phases = self.backoff.shape
         # The phase after those of a burst stands for a free line.
-        others, states = _occupancies(lines, phases + 1)
+        others, states = occupancies(lines, phases + 1)
         busy, free, before = states[:, :-1], states[:, -1:], lines - 1 - others[:, -1]
         speeds = (others[:, :-1] + 1) * self.backoff[before]
         served, full = occupancy_count(lines, phases + 1), occupancy_count(lines, phases)
