@@ -42,8 +42,16 @@ def map_ph_c(arrivals: Any, service: Any, servers: int) -> Solvers:
     from most_queue.theory.matrix.map_phc import MapPhCCalc
 
     sources, (alpha, t) = MAPParams(*arrivals), service
+
+    def line_solver() -> float:
+        try:
+            return qsys_mapphc(*arrivals, alpha, t, servers, num_w_moms=1).meanWaitingTime
+        except ValueError:
+            # Its reduction can overflow, which counts as a wrong answer.
+            return np.nan
+
     solvers = {
-        "line-solver": lambda: qsys_mapphc(*arrivals, alpha, t, servers, num_w_moms=1).meanWaitingTime,
+        "line-solver": line_solver,
         "most-queue": lambda: _mean_wait(MapPhCCalc(servers), sources, PHParams(alpha, t)),
     }
     if len(t) == 1:
@@ -66,9 +74,12 @@ def map_g_1(arrivals: Any, mean: float, shape: float | None) -> Solvers:
 def bmap_ph_1(blocks: Any, service: Any) -> Solvers:
     """The mean wait."""
     from most_queue.random.map_ph import BMAPParams, PHParams
+    from most_queue.theory.calc_params import CalcParams
     from most_queue.theory.matrix.bmap_ph1 import BmapPh1Calc
 
-    return {"most-queue": lambda: _mean_wait(BmapPh1Calc(), BMAPParams(blocks), PHParams(*service))}
+    # It solves a dense truncated chain, by default of thousands of levels. So it starts with 64.
+    options = CalcParams(p_num=16, tolerance=1e-11)
+    return {"most-queue": lambda: _mean_wait(BmapPh1Calc(options), BMAPParams(blocks), PHParams(*service))}
 
 
 def level_dependent(levels: Any) -> Solvers:

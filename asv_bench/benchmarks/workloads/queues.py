@@ -111,7 +111,7 @@ def _batches() -> Question:
 
 
 def _retrials(servers: int, bounded: bool) -> Question:
-    """The level is the orbit. Both sides get their blocks ready-made, and the rival the cut-off that it needs."""
+    """The level is the orbit. Both sides get ready-made blocks, and the rival also the cut-off."""
     busy, rate = np.arange(servers + 1.0), 0.8 * servers
     up, moves = np.diag(rate * (busy == servers)), rate * np.eye(servers + 1, k=1) + np.diag(busy[1:], -1)
 
