@@ -23,8 +23,10 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
+  - choosing.md
+  - call_centre.md
   - conventions.md
-  - Models: [gnetwork.md, sparse.md, signals.md, multiclass.md, qbd.md, mg1.md, queues.md, overflow.md, productform.md, mmatrix.md]
+  - Models: [gnetwork.md, sparse.md, signals.md, multiclass.md, qbd.md, level_dependent.md, mg1.md, queues.md, overflow.md, productform.md, mmatrix.md]
   - Learning: [learning.md, frameworks.md, traffic.md]
   - Tools: [files.md, cli.md, plots.md, dask.md, scaling.md]
   - migrating.md

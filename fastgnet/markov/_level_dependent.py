@@ -28,7 +28,7 @@ _NAMES = ("down", "local", "up")
 _AXES = Axes(local="nn", down="nn", up="nn")
 _RULES = {DISCRETE: STOCHASTIC, CONTINUOUS: GENERATOR, DISCRETE | CONTINUOUS: CHAIN}
 _NUMBERS = frozenset({float, int, np.float64})
-# Those of 0.0 and -0.0. Looking at bytes is ten times as fast as asking NumPy.
+# Those of 0.0 and -0.0. For a small block, looking at its bytes is ten times as fast as asking NumPy.
 _ZERO_BYTES = b"\x00\x80"
 _pack_three = struct.Struct("3d").pack
 
@@ -71,7 +71,7 @@ class _Reader:
 
     def _gather(self, first: int, stop: int, below: int, k: int) -> Stretch:
         blocks, data, sizes, ends = self._blocks, bytearray(), [below, k], not self._bounded
-        square = (k, k) if k == below > 0 else None
+        square, last = (k, k) if k == below > 0 else None, b""
         for level in range(first, stop):
             given = blocks(level)
             try:
@@ -85,7 +85,9 @@ class _Reader:
                 and down.shape == local.shape == up.shape == square
                 and down.dtype is local.dtype is up.dtype is _FLOAT
             ):
-                data += down.tobytes() + local.tobytes() + (rises := up.tobytes())
+                data += down.tobytes()
+                data += local.tobytes()
+                data += (rises := up.tobytes())
             elif square == (1, 1) and {type(down), type(local), type(up)} <= _NUMBERS:
                 data += (packed := _pack_three(down, local, up))
                 rises = packed[16:]
@@ -94,13 +96,17 @@ class _Reader:
                     down, local, up = self._converted(level, (down, local, up), *sizes[-2:])
                 except InvalidModelError as error:
                     raise InvalidModelError(f"blocks({level}): {error}") from None
-                data += down.tobytes() + local.tobytes() + (rises := up.tobytes())
+                data += down.tobytes()
+                data += local.tobytes()
+                data += (rises := up.tobytes())
                 sizes[-1], k = up.shape
                 square = (k, k) if k == len(up) else None
                 self._require_room(level, (stop - level) * up.size * 3 + len(data) // 8)
             sizes.append(k)
-            if ends and not rises.strip(_ZERO_BYTES):
-                break
+            if ends and rises != last:
+                last = rises
+                if not (rises.strip(_ZERO_BYTES) if k < 8 else np.frombuffer(rises).any()):
+                    break
         return Stretch(np.frombuffer(data), sizes)
 
     def _require_room(self, level: int, entries: int) -> None:

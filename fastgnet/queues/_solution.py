@@ -55,13 +55,16 @@ class QueueSolution(Named):
     against it.
 
     Attributes:
-        queue_length: The distribution of the queue length at a random time.
         capacity: The most customers that the queue holds, or None.
     """
 
     def __init__(self, queue: Any, throw: bool = True) -> None:
-        self._queue, self._throw = queue, throw
-        self.queue_length, self.capacity = self._distribution(queue.lengths), queue.lengths.capacity
+        self._queue, self._throw, self.capacity = queue, throw, queue.capacity
+
+    @cached_property
+    def queue_length(self) -> LevelDistribution:
+        """The distribution of the queue length at a random time."""
+        return self._distribution(self._queue.lengths)
 
     def _distribution(self, levels: Levels) -> LevelDistribution:
         return distribution_of(levels)

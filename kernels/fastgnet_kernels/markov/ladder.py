@@ -134,6 +134,8 @@ class Ladder:
     def _sweep(self, first: int, last: int, step: int) -> int:
         k = self.widest
         seconds, work = 1e-7 + 3e-10 * k**3, np.empty(k + 2 * k * k)
+        if abs(last - first) * seconds < SLICE_SECONDS:
+            return _censor(self.data, self.table, work, first, last, step)
         censor, most = interruptible(_censor, seconds), 1 + int(SLICE_SECONDS / seconds)
         while first != last:
             goal = first + step * min(most, abs(last - first))

@@ -8,11 +8,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fastgnet_kernels.compile import kernel
+from fastgnet_kernels.linalg.dense import checked_sum
 from fastgnet_kernels.markov.classes import analyse
 from fastgnet_kernels.markov.ladder import Ladder, Rung, table_for
 from fastgnet_kernels.markov.listed import Listed
 from fastgnet_kernels.markov.records import Cause, Failure, Stationary
-from fastgnet_kernels.memory import Array
+from fastgnet_kernels.memory import Array, pointer
 from fastgnet_kernels.status import Status
 
 MOST_LEVELS, MOST_ENTRIES = 2**22, 2**28
@@ -52,19 +53,18 @@ def check(data: Array, sizes: Array, slack: float, kinds: int) -> tuple[int, int
     for level in range(len(sizes) - 2):
         k = sizes[level + 1]
         for row in range(k):
-            start, outflow, diagonal, sound = at, 0.0, 0.0, True
+            start, outflow, diagonal = at, 0.0, 0.0
             for block in range(Rung.PHASES):
                 width = sizes[level + block]
-                for column in range(width):
-                    entry = data[start + row * width + column]
-                    if block == Rung.LOCAL and column == row:
-                        diagonal = entry
-                    else:
-                        outflow, sound = outflow + entry, sound & (entry >= 0.0)
-                start += k * width
+                entries = pointer(data) + (start + row * width)
+                if block == Rung.LOCAL:
+                    outflow, diagonal = outflow + checked_sum(entries, row), entries[row]
+                    entries, width = entries + (row + 1), width - row - 1
+                outflow += checked_sum(entries, width)
+                start += k * sizes[level + block]
             fits = DISCRETE * ((abs(1.0 - diagonal - outflow) <= slack) & (diagonal >= -slack))
             fits += CONTINUOUS * (abs(diagonal + outflow) <= slack * outflow < math.inf)
-            if not (sound and fits & kinds):
+            if not fits & kinds:
                 return level, kinds
             kinds &= fits
         at += k * (sizes[level] + k + sizes[level + 2])

@@ -36,6 +36,7 @@ class Queue(abc.ABC):
     """
 
     lengths: Levels
+    capacity: int | None = None
     settings: Settings
     arrival_rate: Any
     throughput: Any
@@ -53,9 +54,7 @@ class Queue(abc.ABC):
     def seen_by_arrivals(self) -> Levels: ...
 
     def loss_probability(self) -> Any:
-        """There must be a capacity."""
-        full = np.array([self.lengths.capacity])
-        return min(float(self.seen_by_arrivals().masses(full, np.zeros(1, np.int64))[0, 0]), 1.0)
+        return 0.0
 
     def mean_delay(self) -> Any:
         return self.lengths.mean() / self.admitted
@@ -69,6 +68,7 @@ class SteadyQueue(Queue):
 
     def __init__(self, chain: Chain, lengths: Levels) -> None:
         self.chain, self.lengths, self.settings = chain, lengths, chain.settings
+        self.capacity = lengths.capacity
 
     def _flow(self, phases: Array, block: Array) -> Any:
         return sum(phases.dot(block).tolist())

@@ -8,7 +8,7 @@ MAP/MAP/1 queue, whose one server is all of them together.
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ from fastgnet_kernels.status import Status
 
 # With impatience, the levels end where they hold this share of the mass of those with all servers busy.
 _LAST_SHARE = 1e-30
+_MOST_REMEMBERED_LEVELS = 1000
 
 
 class Station(NamedTuple):
@@ -112,6 +113,16 @@ def _assemble(
     return fastest < math.inf
 
 
+@lru_cache(maxsize=32)
+def _layout(servers: int, phases: int, m: int, top: int) -> tuple[Array, int, tuple[Array, Array]]:
+    """The table of a ladder, the length of its blocks, and the occupancies."""
+    sizes = np.full(top + 3, m * occupancy_count(servers, phases))
+    sizes[0], sizes[1 : servers + 1] = 0, m
+    for _ in range(phases - 1):
+        sizes[1 : servers + 1].cumsum(out=sizes[1 : servers + 1])
+    return *table_for(sizes), occupancies(servers, phases)
+
+
 def _ladder(station: Station, top: int) -> Ladder:
     """The levels up to `top`, which is at least the number of servers.
 
@@ -124,13 +135,13 @@ def _ladder(station: Station, top: int) -> Ladder:
     floats = (3 * widest + limits.MATRICES_TO_SOLVE) * k * k + (top + 1) * (2 * k + 12)
     if 8 * floats > limits.memory() // 2:
         raise Failure(Status.TOO_LARGE, Cause.NONE, k, top + 1)
-    sizes = np.full(top + 3, k)
-    sizes[0], sizes[1 : servers + 1] = 0, m
-    for _ in range(phases - 1):
-        sizes[1 : servers + 1].cumsum(out=sizes[1 : servers + 1])
-    table, length = table_for(sizes)
-    data, service = np.zeros(length), np.concatenate([station.T, [station.alpha, station.exits]])
-    ways = occupancies(servers, phases)
+    table, length, ways = (_layout if top < _MOST_REMEMBERED_LEVELS else _layout.__wrapped__)(
+        servers, phases, m, top
+    )
+    data, service = (
+        np.zeros(length),
+        np.concatenate((station.T, station.alpha, station.exits), None).reshape(-1, phases),
+    )
     if not _assemble(data, table, *ways, station.arrivals.pair, service, servers, station.impatience):
         raise Failure(Status.OUT_OF_RANGE, Cause.QBD_RANGE)
     return Ladder(data, table, k)
@@ -151,15 +162,26 @@ class Servers(driver.Queue):
             vectors = self._listed(station.capacity)
         # By level, state of the servers and arrival phase.
         self._vectors = vectors.reshape(len(vectors), -1, self._m)
-        self._phases = self._vectors.sum(1)
-        self.lengths = Listed(self._phases, station.capacity, self._tail)
-        self._rates = station.arrivals.D1.sum(1)
+        self.capacity = station.capacity
+
+    @cached_property
+    def _phases(self) -> Array:
+        return self._vectors.sum(1)
+
+    @cached_property
+    def _rates(self) -> Array:
+        return self.station.arrivals.D1.sum(1)
+
+    @cached_property
+    def lengths(self) -> Levels:  # type: ignore[override]
+        return Listed(self._phases, self.capacity, self._tail)
 
     def _note_server(self, ladder: Ladder) -> None:
         """Keep the MAP of the completions while all are busy, before censoring changes the blocks."""
-        level, m = self.station.servers + 1, self._m
-        self._server = np.array([ladder.block(level, block)[::m, ::m] for block in (Rung.LOCAL, Rung.DOWN)])
-        self._server.reshape(2, -1)[0, :: ladder.widest // m + 1] = 0.0
+        k, m = ladder.widest, self._m
+        start = ladder.table.item(self.station.servers + 1, Rung.DOWN)
+        self._server = ladder.data[start : start + 2 * k * k].reshape(2, k, k)[::-1, ::m, ::m].copy()
+        self._server.reshape(2, -1)[0, :: k // m + 1] = 0.0
 
     def _listed(self, top: int) -> Array:
         station = self.station
@@ -205,7 +227,8 @@ class Servers(driver.Queue):
         vectors, share = ladder.unwound(lengths.bottom.reshape(m, -1).T.ravel(), station.servers + 1)
         total = 1 + share * sum(lengths.above.tolist())
         self._tail = Tail(lengths, share / total)
-        return vectors / total
+        vectors /= total
+        return vectors
 
     @cached_property
     def _service(self) -> Phased:
@@ -219,11 +242,15 @@ class Servers(driver.Queue):
     @cached_property
     def _arriving(self) -> tuple[float, float, float]:
         """The rates of the arrivals that are served at once, that wait, and that are lost."""
-        flows, servers, capacity = self._phases @ self._rates, self.station.servers, self.station.capacity
-        waiting = float(flows[servers:capacity].sum())
+        servers, arrivals = self.station.servers, self.station.arrivals.D1
         if self._tail:
-            waiting += self._tail.share * sum(self._tail.levels.above.dot(self._chain.up).tolist())
-        return float(flows[:servers].sum()), waiting, float(flows[-1]) * (len(flows) - 1 == capacity)
+            # The top level is the tail's level 0.
+            levels, share = self._tail
+            waiting = share * sum((levels.bottom + levels.above).dot(self._chain.up).tolist())
+            return float(self._vectors[:-1].reshape(-1, self._m).dot(arrivals).sum()), waiting, 0.0
+        flows = self._phases @ self._rates
+        lost = float(flows[-1]) * (len(flows) - 1 == self.capacity)
+        return float(flows[:servers].sum()), float(flows[servers : self.capacity].sum()), lost
 
     @property
     def arrival_rate(self) -> float:
