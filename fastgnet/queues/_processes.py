@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,14 +22,18 @@ from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.labels import Axes, Named, with_labels
 from fastgnet._core.names import items
 from fastgnet._core.rows import GENERATOR, SUBGENERATOR, forgiving
-from fastgnet.markov._checks import row_slack
+from fastgnet.markov._checks import STRICTER, row_slack
+from fastgnet.markov._input import are_plain
 from fastgnet.markov._outcomes import in_words
 from fastgnet.queues import _checks, _times
 from fastgnet_kernels.graphs import trapped_states
+from fastgnet_kernels.queues import assembly
 from fastgnet_kernels.queues.absorption import Column
 from fastgnet_kernels.queues.delays import Phased
 from fastgnet_kernels.queues.matrices import with_diagonal
 from fastgnet_kernels.queues.processes import Process
+
+_NO_LEAKS = np.empty(0)
 
 
 def _freeze(owner: object, **arrays: FloatArray) -> None:
@@ -286,6 +290,11 @@ def as_process(name: str, value: Any, normalize: bool = False) -> MAP:
         raise InvalidModelError(f"{name}: {error}") from None
 
 
+@lru_cache(maxsize=256)
+def _strict_slack(phases: int) -> float:
+    return STRICTER * row_slack(2 * phases)
+
+
 def plain_process(name: str, value: Any, normalize: bool) -> Process:
     """`as_process` for a solver, which needs no MAP around a valid pair or rate."""
     if type(value) is float or type(value) is int:
@@ -293,12 +302,8 @@ def plain_process(name: str, value: Any, normalize: bool) -> Process:
         return Process(np.array([-rate, rate]).reshape(2, 1, 1))
     if isinstance(value, PhaseType):
         return Process(np.array([value.T, value.exit_rates[:, None] * value.alpha]))
-    is_pair = type(value) in (tuple, list) and len(value) == 2
-    is_plain = (
-        is_pair
-        and type(value[0]) is type(value[1]) is np.ndarray
-        and value[0].dtype == value[1].dtype == float
-    )
-    if is_plain and (found := _checks.balanced((name, name), value)):
-        return Process(found[0])
+    if type(value) in (tuple, list) and len(value) == 2 and are_plain(value[0], value[1], value[1]):
+        pair = np.array(value)
+        if assembly.balance(pair, _strict_slack(len(value[0])), _NO_LEAKS):
+            return Process(pair)
     return as_process(name, value, normalize)._process

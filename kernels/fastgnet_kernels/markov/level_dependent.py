@@ -80,7 +80,9 @@ class _Growing(Ladder):
         """The stationary vectors of at most so many levels."""
         data, sizes = self._source.read(levels)
         self.sizes[len(self.table) :] = sizes
-        self.data = np.concatenate([self.data, data]) if len(self.data) else data
+        # In place, since fresh pages cost more than the arithmetic on them. No view outlives a solve.
+        self.data.resize(len(self.data) + len(data), refcheck=False)
+        self.data[-len(data) :] = data
         self.table, self.widest = table_for(np.array(self.sizes))[0], max(self.widest, *sizes[:-1])
         return self.stationary()
 

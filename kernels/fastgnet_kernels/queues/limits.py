@@ -23,5 +23,6 @@ def memory() -> int:
     return size
 
 
+@functools.cache
 def most_phases(matrices: int) -> int:
     return math.isqrt(memory() // (8 * matrices))
