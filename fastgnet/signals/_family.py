@@ -66,6 +66,10 @@ def _report(run: Run) -> Report:
     )
 
 
+def _warm_signals() -> None:
+    fg.signals.solve(*fg.examples.convex(3), resets=True)
+
+
 RECORD = Record(
     {
         "signals": ModelType(
@@ -84,5 +88,5 @@ RECORD = Record(
             flags=("resets",),
         )
     },
-    {"signals": lambda: fg.signals.solve(1.0, [[0.5]], 0.0, 0.1, resets=True)},
+    {"signals": _warm_signals},
 )

@@ -1,4 +1,4 @@
-"""`fastgnet.signals.solve`, and the short way that plain arrays take through it."""
+"""`fastgnet.signals.solve`, and the short way that one network of plain arrays takes through it."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import contextlib
 from typing import Any
 
 import numpy as np
-from numpy import frombuffer, ndarray
+from numpy import empty, ndarray
 from numpy.typing import ArrayLike
 
 from fastgnet import gnetwork
@@ -18,7 +18,9 @@ from fastgnet.signals._iterated import FLOAT, MOST_STEPS, ONE, TOL, check_option
 from fastgnet.signals._state import SteadyState
 from fastgnet_kernels.gnetwork.workspace import Gauge
 from fastgnet_kernels.signals import solve as driver
-from fastgnet_kernels.signals.network import ABSENT, Network, plan_of
+from fastgnet_kernels.signals.layout import Input
+from fastgnet_kernels.signals.network import ABSENT, NO_COLUMNS, NO_STARTS, Network
+from fastgnet_kernels.signals.packing import pack_one, plan_of_one
 from fastgnet_kernels.status import Status
 
 _AXES = Axes(
@@ -26,28 +28,45 @@ _AXES = Axes(
     **dict.fromkeys(("p_plus", "p_minus", "trigger"), "nn"),
     batch="ns",
 )
-_BOOL, _INVALID, _JOIN = np.dtype(np.bool_), int(Status.INVALID), bytearray().join
+_INVALID = int(Status.INVALID)
+_NO_FLAGS, _NO_MATRIX = empty(0, bool), empty((0, 0))
+_MINUS, _CATASTROPHE, _RESETS, _BATCH, _TRIGGER = (
+    1 << which
+    for which in (Input.ARRIVALS_MINUS, Input.CATASTROPHE, Input.RESETS, Input.BATCH, Input.TRIGGER)
+)
+_PLAIN = _CATASTROPHE | _RESETS | _BATCH | _TRIGGER
+_NEW = tuple.__new__
 
 
-def _as_they_are(given: tuple[Any, ...], tol: float, max_iter: int) -> Network | None:
-    """The network, if every argument is ABSENT, a float or a float64 array of the right shape."""
-    arrays: list[Any] = []
-    shapes: list[Any] = []
-    for value in given:
-        if type(value) is ndarray and value.dtype is FLOAT:
-            arrays.append(value)
-            shapes.append(None if value is ABSENT else value.shape)
-        elif type(value) is float:
-            arrays.append(np.float64(value) if value else ABSENT)
-            shapes.append(() if value else None)
-        else:
-            return None
-    plan = plan_of(tuple(shapes), tol, max_iter)
-    try:
-        # Three times as fast as `concatenate`, but only for contiguous arrays.
-        return Network(plan, frombuffer(_JOIN(arrays))) if plan and plan.members else None
-    except TypeError:
+def _as_they_are(given: tuple[Any, ...], tol: float, max_iter: int) -> tuple[Network, bool] | None:
+    """One network of plain arrays, and whether it has no options."""
+    (mu, plus, minus, everyone, resets, batch, p_plus, p_minus, trigger), absent = given, 0
+    if not type(mu) is type(plus) is type(p_plus) is type(p_minus) is ndarray:
         return None
+    n = mu.size
+    if type(minus) is float:
+        minus, absent = (np.full(n, minus), absent) if minus else (ABSENT, _MINUS)
+    if type(everyone) is float:
+        everyone, absent = (np.full(n, everyone), absent) if everyone else (ABSENT, absent | _CATASTROPHE)
+    if type(resets) is bool:
+        resets, absent = (np.ones(n, bool), absent) if resets else (_NO_FLAGS, absent | _RESETS)
+    if batch is None:
+        batch, absent = _NO_MATRIX, absent | _BATCH
+    if trigger is None:
+        trigger, absent = _NO_MATRIX, absent | _TRIGGER
+    # Once Numba has seen an unaligned array, its dispatch overlooks byte order.
+    if not (
+        type(minus) is type(everyone) is type(resets) is type(batch) is type(trigger) is ndarray
+        and mu.dtype is plus.dtype is minus.dtype is everyone.dtype is batch.dtype is FLOAT
+        and p_plus.dtype is p_minus.dtype is trigger.dtype is FLOAT
+    ):
+        return None
+    sizes = batch.size
+    values = empty(5 * n + sizes + 2 * p_plus.size + trigger.size)
+    if not pack_one(mu, plus, minus, everyone, resets, batch, p_plus, p_minus, trigger, values, absent):
+        return None
+    plan = plan_of_one(n, sizes, absent, tol, max_iter)
+    return _NEW(Network, (plan, values, NO_STARTS, NO_COLUMNS)), absent & _PLAIN == _PLAIN
 
 
 def _as_gnetwork(
@@ -140,21 +159,17 @@ def solve(
         options = TOL, MOST_STEPS, 1
     else:
         options = check_options(tol, max_iter, throw, workers, normalize)
-    status, network = _INVALID, None
-    if type(p_plus) is type(p_minus) is ndarray and not normalize:
-        flags, sizes = ABSENT if resets is False else resets, ABSENT if batch is None else batch
-        if type(flags) is ndarray and flags.dtype is _BOOL:
-            flags = flags.astype(FLOAT)
-        arrays = mu, arrivals_plus, arrivals_minus, catastrophe, flags, sizes, p_plus, p_minus
-        network = _as_they_are((*arrays, ABSENT if trigger is None else trigger), options[0], options[1])
-    if network:
-        if trigger is batch is None and resets is False and type(catastrophe) is float and not catastrophe:
-            status, out = _as_gnetwork(Given(*arrays, None), network, max_iter, options[2], False)
+    arguments = mu, arrivals_plus, arrivals_minus, catastrophe, resets, batch, p_plus, p_minus, trigger
+    status, found = _INVALID, None if normalize else _as_they_are(arguments, options[0], options[1])
+    if found:
+        network, plain = found
+        if plain:
+            status, out = _as_gnetwork(Given(*arguments), network, max_iter, options[2], False)
         else:
             status, out = driver.solve(network, options[2])
         state = SteadyState(out, network)
     if status == _INVALID:
-        given = Given(mu, arrivals_plus, arrivals_minus, catastrophe, resets, batch, p_plus, p_minus, trigger)
+        given = Given(*arguments)
         if has_labels(*given):
             chosen = {
                 "tol": tol,

@@ -104,12 +104,17 @@ def class_chain(net, disciplines, most):
 
 
 def exact_q(net, q):
-    """The solution near `q`, by Newton's method in 80 digits. It fails if a 0 or a 1 in `q` is wrong."""
+    """The solution near `q`, by Newton's method in 80 digits. It fails if a 0 or a 1 in `q` is wrong.
+
+    Sums of probabilities that only rounding keeps from 1 count as 1.
+    """
     q = np.where(q > 1 - 2e-15, 1.0, q)
     with mpmath.workdps(80):
         wide = {key: np.vectorize(mpmath.mpf, [object])(np.array(value, float)) for key, value in net.items()}
         moving, free = wide["trigger"].sum(1), np.flatnonzero((q > 0) & (q < 1))
         removing = np.array([0 if t > 1 - 1e-15 else 1 - t for t in moving])
+        sent = wide["p_plus"].sum(1) + wide["p_minus"].sum(1)
+        served = wide["mu"] * np.where((sent >= 1 - 2.0**-51) & (sent < 1 + 1e-15), sent, 1)
         # The first column of batch takes what rounding has left of its row.
         wide["batch"][:, 0] += 1 - wide["batch"].sum(1) - wide["catastrophe"]
 
@@ -121,9 +126,7 @@ def exact_q(net, q):
             up_to = itertools.accumulate(x**size for size in range(wide["batch"].shape[1]))
             removed = sum(chances * sizes for chances, sizes in zip(wide["batch"].T, up_to, strict=True))
             removed = removed + wide["catastrophe"] / np.where(q == 1, 1e-15, 1 - x)
-            return arriving + wide["resets"] * signals, x * (
-                wide["mu"] + signals * (moving + removing * removed)
-            )
+            return arriving + wide["resets"] * signals, x * (served + signals * (moving + removing * removed))
 
         def surplus(x):
             arriving, leaving = sides(x)

@@ -139,6 +139,32 @@ def test_a_full_row_in_float32_does_not_leak():
     assert fg.signals.solve(1, rows, 0, 1e-9, 1, trigger=rows).saturated[2]
 
 
+def test_a_full_row_does_not_leak_its_rounding():
+    rows = np.array([[0.1, 0.2, 0.7]] * 3)
+    plain = fg.solve(1, rows, 0, 1e-13, [0, 0, 1e-12])
+    assert_allclose(
+        fg.signals.solve(1, rows, 0, 1e-13, [0, 0, 1e-12], batch=np.ones((3, 1))).q, plain.q, 1e-13
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_busy_load_balancer_needs_only_sweeps(seed):
+    net = random_network(seed, 6)
+    net |= {key: net[key] / 0.7 for key in ("p_plus", "p_minus")} | {"trigger": net["trigger"] / 0.4}
+    net |= {"resets": np.zeros(6), "mu": np.ones(6), "arrivals_plus": np.full(6, 0.33)}
+    state = fg.signals.solve(**net)
+    assert state.method == "anderson"
+    assert_allclose(state.q, exact_q(net, state.q), 1e-13)
+
+
+def test_a_closed_network_that_is_barely_overloaded():
+    weights = np.random.default_rng(23437).random((3, 3)) ** 20
+    net = random_network(23437, 3, awkward=True) | {"trigger": weights / weights.sum(1)[:, None]}
+    q = fg.signals.solve(**net).q
+    assert q[1] == 1
+    assert_allclose(q, exact_q(net, q), 1e-13)
+
+
 def test_saturation():
     state = fg.signals.solve(
         [1, 8, 1], 0, 0, [9, 0, 9], [2, 0, 2], trigger=[[0, 0.5, 0], [0] * 3, [0] * 3], batch=[[0, 1]] * 3

@@ -13,7 +13,8 @@ from fastgnet_kernels.compile import formula, inline, inner
 from fastgnet_kernels.gnetwork.equation import most, relative_gap, significant
 from fastgnet_kernels.gnetwork.workspace import Job, Row
 from fastgnet_kernels.memory import Matrix
-from fastgnet_kernels.signals.links import Links
+from fastgnet_kernels.signals.layout import Form
+from fastgnet_kernels.signals.links import Links, multiply
 from fastgnet_kernels.vector import LANES, Vector, load, maximum, minimum, splat, sqrt, store, where
 
 
@@ -28,6 +29,8 @@ class Extra(Code):
     # A change in q is (that in λ⁺ - LOSS × that in λ⁻) × RESPONSE.
     LOSS = auto()
     RESPONSE = auto()
+    # Residuals that test the condition.
+    PROBE = auto()
     # The polynomial's coefficients follow, from the constant up.
     COEFFICIENTS = auto()
 
@@ -61,6 +64,28 @@ def customers(tile: Tile, at: int) -> Vector:
     return (
         load(rows[Row.ARRIVALS_PLUS], at) + load(rows[Row.PLUS], at) + load(tile.extra[Extra.TRIGGERED], at)
     )
+
+
+@inner
+def route(tile: Tile, for_shape: bool) -> None:
+    """The flows of q, or their change to first order if q moves by SHAPE."""
+    job, rows, extra = tile.job, tile.job.rows, tile.extra
+    if for_shape:
+        x, plus, minus = rows[Row.SHAPE], rows[Row.SHAPE_PLUS], rows[Row.SHAPE_MINUS]
+    else:
+        x, plus, minus = rows[Row.Q], rows[Row.PLUS], rows[Row.MINUS]
+    for at in range(0, job.length, LANES):
+        store(rows[Row.FLOW], at, load(x, at) * load(rows[Row.MU], at))
+    multiply(job, tile.p_minus, rows[Row.FLOW], minus, False)
+    multiply(job, tile.p_plus, rows[Row.FLOW], plus, False)
+    if tile.trigger.form != Form.ABSENT:
+        for at in range(0, job.length, LANES):
+            struck = load(x, at) * signals(rows, at)
+            if for_shape:
+                struck += load(rows[Row.Q], at) * load(minus, at)
+            store(extra[Extra.STRUCK], at, struck)
+        triggered = extra[Extra.SHAPE_TRIGGERED] if for_shape else extra[Extra.TRIGGERED]
+        multiply(job, tile.trigger, extra[Extra.STRUCK], triggered, False)
 
 
 @inline

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastgnet_kernels.gnetwork.gradient import group, sum_outer, sum_to
 from fastgnet_kernels.gnetwork.settings import Shape
-from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge
+from fastgnet_kernels.gnetwork.workspace import Gauge
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.signals.figures import removal
 from fastgnet_kernels.signals.layout import Input
@@ -49,7 +49,7 @@ def _by_factors(single: Single, q: Array, cotangent: Array) -> Array | None:
 def adjoint(network: Network, q: Array, lambda_minus: Array, cotangent: Array, workers: int) -> Adjoint:
     """The three arrays have the shape of the batch. Rows of the links may have any sums."""
     plan = network.plan
-    out = np.empty(plan.members * (3 * plan.n + REPORT))
+    out = np.empty(plan.out_length)
     answers, reports = parts_of(out, plan.n)
     vectors, statuses = answers.reshape(3, *q.shape), reports[:, Gauge.STATUS]
     vectors[0], vectors[1], vectors[2] = q, cotangent, lambda_minus

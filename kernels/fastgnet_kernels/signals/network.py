@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgnet_kernels.gnetwork.settings import Shape
+from fastgnet_kernels.gnetwork.workspace import REPORT
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.signals.layout import Call, Form, Input, Place, place_at
 from fastgnet_kernels.signals.members import work_length
@@ -37,9 +38,12 @@ class Plan(NamedTuple):
     members: int
     table: Array
     work_length: int
+    out_length: int
     in_lanes: bool
     # Roughly what a member takes.
     seconds: float
+    # Whether it is one network that needs no slices.
+    is_brief: bool
     tol: float
     max_iter: int
 
@@ -99,8 +103,13 @@ def plan_of(
     call["n"], call["sizes"], call["members"], call["axes"] = n, sizes, members, axes
     call["in_lanes"], call["tol"], call["max_iter"] = in_lanes, tol, max_iter
     seconds = (2e-6 + 2e-8 * n * (4 + sizes) + 3e-9 * links) / (3 if in_lanes else 1)
-    length = work_length(n, sizes, in_lanes)
-    return Plan(shapes, entries, n, shape, members, table, length, in_lanes, seconds, tol, max_iter)
+    lengths, is_brief = (
+        (work_length(n, sizes, in_lanes), members * (3 * n + REPORT)),
+        not shape and seconds < 1e-3,
+    )
+    return Plan(
+        shapes, entries, n, shape, members, table, *lengths, in_lanes, seconds, is_brief, tol, max_iter
+    )
 
 
 class Network(NamedTuple):

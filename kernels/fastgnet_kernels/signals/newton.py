@@ -20,6 +20,7 @@ _MOST_STEPS, _MOST_STEPS_ON_THE_WAY = 30, 10
 # A q this near the root x of its own balance, relative to x and to 1 - x, is the point to linearise at.
 _NEAR = 0.25
 _TOL_ON_THE_WAY = 1e-3
+_MOST_SOLVES = 3
 # Smaller rates of catastrophes, relative to a queue's other rates, would not show in q.
 _LEAST_PURGE = 1e-32
 
@@ -57,14 +58,22 @@ class _Search:
         free = self.fed & ~full & (drain > 0)
         # In units of each q, so that small ones are solved for as accurately as large ones.
         unit = np.maximum(size, max(size[size > 0].min(initial=1.0), NEGLIGIBLE))
-        coupling = single.coupling(q, rates.signals, loss) * np.where(free, 1 / drain, 0.0) * unit[:, None]
-        step = solve_linear((coupling * (1 / unit)).T, gap / unit)
-        if step is None or not np.isfinite(step).all():
-            return q, math.inf
-        step = np.where(free, step * unit, gap)
-        moved = np.where(full, 1.0, np.maximum(q + step, np.minimum(q, x) / 16))
-        ceiling = 1 - (1 - size) / 16 if np.ndim(purges) else 1.0
-        return np.minimum(moved, ceiling), _largest(step, np.maximum(size, moved), drain)
+        coupling = single.coupling(q, rates.signals, loss) * unit[:, None]
+        ceiling, first = 1 - (1 - size) / 16 if np.ndim(purges) else np.ones(len(q)), 0.0
+        for _ in range(_MOST_SOLVES):
+            step = solve_linear((coupling * np.where(free, 1 / drain, 0.0) * (1 / unit)).T, gap / unit)
+            if step is None or not np.isfinite(step).all():
+                return q, math.inf
+            step = np.where(free, step * unit, gap)
+            moved = np.where(full, 1.0, np.clip(q + step, np.minimum(q, x) / 16, ceiling))
+            first = first or _largest(step, np.maximum(size, moved), drain)
+            over = free & (q + step > ceiling)
+            if first < _TOL_ON_THE_WAY or not over.any():
+                break
+            # The first queue to fill holds back the others, which cutting each step short would miss.
+            queue = np.where(over, (ceiling - q) / step, np.inf).argmin()
+            free[queue], gap[queue] = False, ceiling[queue] - q[queue]
+        return moved, first
 
     def approach(self, q: Array, purges: Any, tol: float, most: int) -> tuple[Array, bool]:
         for _ in range(min(most, self.allowed - self.steps)):

@@ -54,6 +54,12 @@ class Single:
         self.p_plus, self.p_minus, self.trigger = _matrices(network, index)
         batch, moving = network.own(Input.BATCH, index), widened(np.ones(n)) @ self.trigger.T
         removing = (Wide(1.0) - moving) * (moving.rounded() < 1.0 - row_slack(n))
+        # As in a plain G-network, a row that only rounding keeps from 1 neither leaks nor gains.
+        sent = widened(np.ones(n)) @ self.p_plus.T + widened(np.ones(n)) @ self.p_minus.T
+        excess = (sent + -1.0).rounded()
+        self.wide_mu = Wide(
+            self.mu, self.mu * excess * ((excess >= -2.0 * EPSILON) & (excess <= row_slack(n)))
+        )
         # The coefficients of h from the highest down, as in `equation`. The constant is 1 - the pole.
         tail, self.wide_pole, self.wide_terms = Wide(0.0), removing * everyone, []
         for chances in () if batch is None else batch.T[:0:-1]:
@@ -104,7 +110,7 @@ class Single:
             value = value * x + term
         per_idle = np.where(x < 1, 1.0 / idle.rounded(), 0.0)
         value = value + self.wide_pole * Wide(per_idle, per_idle * (Wide(1.0) - idle * per_idle).rounded())
-        return (customers + signals * self.resets - (signals * value + self.mu) * x).rounded()
+        return (customers + signals * self.resets - (signals * value + self.wide_mu) * x).rounded()
 
     def fed(self, known: Array) -> Array:
         """The queues that ever hold a customer, given some that do."""

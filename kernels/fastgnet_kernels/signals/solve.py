@@ -23,7 +23,6 @@ from fastgnet_kernels.status import Status
 from fastgnet_kernels.vector import LANES
 from fastgnet_kernels.workers import run_slices
 
-_BRIEF_SECONDS = 1e-3
 _INVALID = int(Status.INVALID)
 
 
@@ -35,8 +34,6 @@ def parts_of(out: Array, n: int) -> tuple[Array, Array]:
 
 def run(network: Network, out: Array, backwards: bool, workers: int) -> int:
     plan, values, starts, columns = network
-    if not plan.shape and plan.seconds < _BRIEF_SECONDS:
-        return run_members(values, starts, columns, plan.table, out, empty(plan.work_length), backwards, 0, 1)
     return share_out(
         lambda work, *span: run_members(values, starts, columns, plan.table, out, work, backwards, *span),
         plan.work_length,
@@ -79,9 +76,12 @@ def finish(network: Network, out: Array, chosen: Array, workers: int) -> int:
 
 def solve(network: Network, workers: int) -> tuple[int, Array]:
     """INVALID if any member is; else some status other than CONVERGED, if a member has one."""
-    plan = network.plan
-    out = empty(plan.members * (3 * plan.n + REPORT))
-    status = run(network, out, False, workers)
+    plan, values, starts, columns = network
+    out = empty(plan.out_length)
+    if plan.is_brief:
+        status = run_members(values, starts, columns, plan.table, out, empty(plan.work_length), False, 0, 1)
+    else:
+        status = run(network, out, False, workers)
     if status and status != _INVALID:
         status = finish(network, out, parts_of(out, plan.n)[1][:, Gauge.STATUS] == Status.HARD, workers)
     return status, out

@@ -1,0 +1,117 @@
+"""How much larger than the relative residual the relative error of q can be.
+
+To first order a change e in q moves the right side by at most e M, where M has the absolute values of all
+the derivatives. Given a shape v > v M, that ratio is at most max(v / q) max(q / (v - v M)). The shape q
+usually serves, at no cost; otherwise v ← q + v M is iterated.
+
+A trigger takes a customer from one queue to give it to another, and M counts both. In a busy network there
+may then be no shape, however good the condition, and the error of random residuals estimates it instead.
+"""
+
+from __future__ import annotations
+
+import math
+
+from fastgnet_kernels.compile import inline, inner
+from fastgnet_kernels.gnetwork.equation import most
+from fastgnet_kernels.gnetwork.workspace import EPSILON, Row
+from fastgnet_kernels.linalg.dense import copy, fill
+from fastgnet_kernels.memory import Pointer
+from fastgnet_kernels.signals.equation import Extra, Tile, linearise, route
+from fastgnet_kernels.signals.layout import Form
+from fastgnet_kernels.vector import LANES, Mask, Vector, any_lane, load, maximum, splat, store, where
+
+# The relative error that rounding typically leaves in the right side.
+ROUNDING = 1.5 * EPSILON
+# A condition that is not worth improving on.
+_FAIR = 32.0
+_MOST_SHAPE_SWEEPS, _MOST_PROBE_SWEEPS = 200, 120
+# A probe has settled once it changes this little, which a slow error that it excites at all would prevent.
+_SETTLED = 1e-4
+_DAMPING, _SAFETY = 0.8, 10.0
+
+
+@inner
+def _judge_and_grow(
+    tile: Tile, plus: Pointer, minus: Pointer, triggered: Pointer, times: float
+) -> tuple[Vector, Vector]:
+    """The condition that SHAPE shows, and max(v / q), below which no later shape gets it."""
+    job, rows, spread, gain = tile.job, tile.job.rows, splat(1.0), splat(1.0)
+    for at in range(0, job.length, LANES):
+        q, shape, response = (
+            load(rows[Row.Q], at),
+            load(rows[Row.SHAPE], at),
+            load(tile.extra[Extra.RESPONSE], at),
+        )
+        moved = (
+            load(plus, at)
+            + times * load(triggered, at)
+            + abs(load(tile.extra[Extra.LOSS], at)) * load(minus, at)
+        )
+        passed, free = moved * response, response > 0.0
+        gain = maximum(where(free, where(shape > passed, q / (shape - passed), math.inf), 0.0), gain)
+        spread = maximum(where(free, shape / q, 0.0), spread)
+        store(rows[Row.SHAPE], at, where(free, q + passed, 0.0))
+    spread = most(job, spread)
+    return spread * most(job, gain), spread
+
+
+@inline
+def _by_probe(tile: Tile, lanes: Mask) -> Vector:
+    job, rows, extra, found = tile.job, tile.job.rows, tile.extra, splat(math.inf)
+    for at in range(job.length):
+        queue = 1 + (at // LANES if job.in_lanes else at)
+        bits = (queue * 2654435761 & 0xFFFFFF) ** 2 >> 16 & 0xFFFF
+        # Mostly positive, since the slowest error usually has one sign.
+        extra[Extra.PROBE, at] = bits / 40000.0 - 0.6
+    fill(rows[Row.SHAPE], 0.0, job.length)
+    for _ in range(_MOST_PROBE_SWEEPS):
+        route(tile, True)
+        change, size = splat(0.0), splat(1.0)
+        for at in range(0, job.length, LANES):
+            q, error, response = (
+                load(rows[Row.Q], at),
+                load(rows[Row.SHAPE], at),
+                load(extra[Extra.RESPONSE], at),
+            )
+            moved = load(rows[Row.SHAPE_PLUS], at) + load(extra[Extra.SHAPE_TRIGGERED], at)
+            moved -= load(extra[Extra.LOSS], at) * load(rows[Row.SHAPE_MINUS], at)
+            step = where(response > 0.0, q * load(extra[Extra.PROBE], at) + moved * response - error, 0.0)
+            store(rows[Row.SHAPE], at, error + _DAMPING * step)
+            per_q = where(response > 0.0, 1.0 / q, 0.0)
+            change, size = maximum(abs(step) * per_q, change), maximum(abs(error) * per_q, size)
+        change, size = most(job, change), _SAFETY * most(job, size)
+        found = where(lanes & (change <= _SETTLED), size, found)
+        lanes &= (change > _SETTLED) & (size * ROUNDING < job.state.tol)
+        if not any_lane(lanes):
+            break
+    return found
+
+
+@inner
+def estimate(tile: Tile, lanes: Mask) -> Vector:
+    """Infinite where nothing was found. The flows must belong to q."""
+    job, rows, extra, has_triggers = tile.job, tile.job.rows, tile.extra, tile.trigger.form != Form.ABSENT
+    linearise(tile, False)
+    copy(rows[Row.SHAPE], rows[Row.Q], job.length)
+    # Both factors of q λ⁻ grow with q.
+    condition, spread = _judge_and_grow(tile, rows[Row.PLUS], rows[Row.MINUS], extra[Extra.TRIGGERED], 2.0)
+    growing, rise = lanes, splat(math.inf)
+    for count in range(_MOST_SHAPE_SWEEPS):
+        growing &= (condition > maximum(_FAIR, 1.5 * spread)) & (spread * ROUNDING < job.state.tol)
+        if not any_lane(growing):
+            break
+        route(tile, True)
+        found, wider = _judge_and_grow(
+            tile, rows[Row.SHAPE_PLUS], rows[Row.SHAPE_MINUS], extra[Extra.SHAPE_TRIGGERED], 1.0
+        )
+        condition = where(growing & (found < condition), found, condition)
+        if has_triggers and count > 4:
+            # A shape that grows ever faster will not settle.
+            growing &= wider - spread <= rise
+        spread, rise = wider, wider - spread
+    lanes &= condition * (4.0 * ROUNDING) > job.state.tol
+    if has_triggers and any_lane(lanes):
+        found = _by_probe(tile, lanes)
+        condition = where(found < condition, found, condition)
+    return condition
