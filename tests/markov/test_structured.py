@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import fastgnet as fg
 from fastgnet import gm1, mg1
 from fastgnet_kernels.markov import automatic
 from tests.markov.chains import as_generator, assert_entries_close, uniformised
@@ -108,6 +109,13 @@ def test_a_server_that_takes_128_at_once(method):
 
 def test_sources_that_hardly_ever_switch():
     assert_minimal(gm1, as_generator(bulk(21, 128, 1 / 0.95, 1e-3)))
+
+
+def test_a_chain_too_stiff_for_tol_says_what_can_be_reached():
+    blocks = as_generator(bulk(12, 200, 1.001, 1e-7))
+    with pytest.raises(fg.ConvergenceError, match=r"error near \de-0[789]; raise tol") as caught:
+        gm1.solve(blocks)
+    assert_entries_close(gm1.solve(blocks, tol=1e-8).R, caught.value.result.R, 1e-4, 1e-4)
 
 
 def test_batches_on_failing_servers():

@@ -9,9 +9,10 @@ from fastgnet_kernels.markov.accelerated import MOST_AMPLIFICATION, Iteration, a
 from fastgnet_kernels.markov.censoring import censored, censoring_seconds
 from fastgnet_kernels.markov.chain import Attempt, Chain
 from fastgnet_kernels.markov.pointwise import pointwise_reduction
-from fastgnet_kernels.markov.records import Method, Settings
+from fastgnet_kernels.markov.records import Cause, Fault, Method, Settings
 from fastgnet_kernels.markov.series import product_seconds
 from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
 
 # The iteration may take as long as the method that would follow it, within these bounds on its steps.
 _FEWEST_STEPS, _MOST_STEPS = 30, 600
@@ -70,4 +71,6 @@ def automatic(chain: Chain, settings: Settings) -> Attempt:
     if error <= settings.largest_residual or (passable and by_censoring > _MOST_DELAY * by_newton):
         return iteration.attempt()
     attempt = censored(chain, settings)
-    return iteration.attempt() if passable and not attempt.reached else attempt
+    if attempt.reached or error == np.inf:
+        return attempt
+    return iteration.attempt(passable)._replace(fault=Fault(Status.OUT_OF_STEPS, Cause.STIFF, (error,)))

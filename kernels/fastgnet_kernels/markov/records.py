@@ -136,6 +136,8 @@ class Cause(Code):
     # The limit.
     TOO_MANY_TERMS = auto()
     TOO_MANY_POINTS = auto()
+    # The error that was reached.
+    STIFF = auto()
     NEAR_ZERO_DRIFT = auto()
     DISAGREEMENT = auto()
     # Of a queue with general service: the terms that were not enough; none; a time and its error; an order.
