@@ -21,8 +21,8 @@ from fastgnet_kernels.status import Status
 class LevelDistribution:
     """The stationary distribution of a structured chain, over levels 0, 1, 2, ... and their phases.
 
-    Methods mean what they mean in `scipy.stats`, and take scalars or arrays. Nothing is truncated: tails
-    and moments cover all levels, and small probabilities keep their relative accuracy.
+    Methods mean what they mean in `scipy.stats`, and take scalars or arrays. Unless the solver speaks of
+    a cut-off, tails and moments cover all levels, and small probabilities keep their relative accuracy.
 
     For a stack of chains, moments have the stack's shape, and levels and probabilities broadcast against it
     as they do against the parameters of a `scipy.stats` distribution.
