@@ -10,7 +10,17 @@ from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, REPORT, SMALLEST_MU, Job, Row, every_lane
 from fastgnet_kernels.memory import Array, Matrix, Pointer, as_integers, matrix, pointer
 from fastgnet_kernels.structs import Struct, overlay
-from fastgnet_kernels.vector import LANES, Mask, first_lanes, load, load_masked, store, store_masked, where
+from fastgnet_kernels.vector import (
+    LANES,
+    Mask,
+    all_lanes,
+    first_lanes,
+    load,
+    load_masked,
+    store,
+    store_masked,
+    where,
+)
 
 # `Call.method` when the solver chooses.
 AUTO = -1
@@ -113,16 +123,20 @@ def load_input(job: Job, row: int, values: Array, at: int, n: int) -> None:
 
 
 @inner
-def valid_rates(rows: Matrix, length: int, warm: bool) -> Mask:
+def valid_row(job: Job, row: int) -> Mask:
+    """For μ, either arrival rate, or q."""
+    low, high = SMALLEST_MU if row == Row.MU else 0.0, 1.0 if row == Row.Q else LARGEST_RATE
     valid = every_lane()
-    for at in range(0, length, LANES):
-        mu, plus = load(rows[Row.MU], at), load(rows[Row.ARRIVALS_PLUS], at)
-        minus = load(rows[Row.ARRIVALS_MINUS], at)
-        valid &= (mu >= SMALLEST_MU) & (plus >= 0.0) & (minus >= 0.0)
-        valid &= (mu <= LARGEST_RATE) & (plus <= LARGEST_RATE) & (minus <= LARGEST_RATE)
-        if warm:
-            valid &= (load(rows[Row.Q], at) >= 0.0) & (load(rows[Row.Q], at) <= 1.0)
+    for at in range(0, job.length, LANES):
+        valid &= (load(job.rows[row], at) >= low) & (load(job.rows[row], at) <= high)
     return valid
+
+
+@inline
+def valid_rates(job: Job, warm: bool) -> bool:
+    """For one network."""
+    valid = valid_row(job, Row.MU) & valid_row(job, Row.ARRIVALS_PLUS) & valid_row(job, Row.ARRIVALS_MINUS)
+    return all_lanes(valid) and (not warm or all_lanes(valid_row(job, Row.Q)))
 
 
 @inner

@@ -20,7 +20,6 @@ from fastgnet_kernels.gnetwork.workspace import Job, Method, Row, open_job
 from fastgnet_kernels.linalg.dense import copy, fill
 from fastgnet_kernels.memory import Array, Pointer, as_indices, as_integers, matrix, pointer
 from fastgnet_kernels.status import Status
-from fastgnet_kernels.vector import all_lanes
 
 _MAX_ITER = 1000.0
 
@@ -35,7 +34,7 @@ def _open(job: Job, n: int, tol: float, warm: bool) -> bool:
     job.state.tol, job.state.max_iter, job.state.trace_length = tol, _MAX_ITER, 0
     open_job(job, worst_rounding(n))
     start(job, warm)
-    return all_lanes(valid_rates(job.rows, job.length, warm))
+    return valid_rates(job, warm)
 
 
 @inner
@@ -59,8 +58,8 @@ def _by_direct_pass(job: Job, network: Network, tol: float, data: Pointer) -> bo
     """False if the network is invalid, has a cycle or is too deep."""
     n, starts, columns = network.n, as_integers(data), as_indices(data)
     plus, minus = (
-        Side(network.p_plus[0], columns, starts, columns),
-        Side(network.p_minus[0], columns, starts, columns),
+        Side(network.p_plus[0], columns, starts, columns, 0),
+        Side(network.p_minus[0], columns, starts, columns, 0),
     )
     clear_facts(data, True, n * n, n * n)
     if (

@@ -16,21 +16,19 @@ from fastgnet_kernels.gnetwork import members
 from fastgnet_kernels.gnetwork.dense import gradient as dense
 from fastgnet_kernels.gnetwork.lanes import gradient as lanes
 from fastgnet_kernels.gnetwork.lanes.choice import (
-    member_seconds,
+    run_tiles,
     sharing_members,
     stack_fits_lanes,
     suits_lanes,
 )
 from fastgnet_kernels.gnetwork.lanes.stack import LARGEST_STACKED_ORDER
-from fastgnet_kernels.gnetwork.lanes.tile import tile_length
-from fastgnet_kernels.gnetwork.problem import COST_SECONDS, NO_MATRIX, as_rows, shapes_of, share_out
+from fastgnet_kernels.gnetwork.problem import COST_SECONDS, as_rows, shapes_of, share_out
 from fastgnet_kernels.gnetwork.routing import LARGEST_FILLED_ORDER, NOTHING, Matrices, Routing, survey_dense
 from fastgnet_kernels.gnetwork.settings import ONE_ADJOINT, Shape, layout_of, make_call
 from fastgnet_kernels.gnetwork.surveyed import gradient as surveyed
 from fastgnet_kernels.gnetwork.surveyed import pattern
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
-from fastgnet_kernels.vector import LANES
 from fastgnet_kernels.workers import run_slices
 
 # BLAS multiplies this many narrow rows where they lie. It would first copy more, which takes as long again.
@@ -86,18 +84,9 @@ class _Task:
         self.statuses = self.out[2 * given[1].size :]
         self.inputs = given[0].ravel(), given[1].ravel(), given[2].ravel(), given[3].ravel(), self.out
 
-    def in_lanes(self, plan: Array, stacks: tuple[Array, Array], links: int, span: range) -> int:
-        n, call = self.n, _call(self.shapes, False)
-        return share_out(
-            lambda work, first, stop: lanes.adjoint_members(
-                plan, *stacks, *self.inputs, work, call, n, first, stop
-            ),
-            tile_length(n, not len(plan)),
-            span.start,
-            span.stop,
-            member_seconds(n, links),
-            self.workers,
-            LANES,
+    def in_lanes(self, links: Any, span: range) -> int:
+        return run_tiles(
+            lanes.adjoint_members, links, self.inputs, _call(self.shapes, False), span, self.workers
         )
 
     def alone(
@@ -124,7 +113,7 @@ class _Task:
     def on_network(self, routing: Routing, span: range, in_lanes: bool) -> int:
         facts = routing.facts
         if in_lanes and suits_lanes(facts):
-            status = self.in_lanes(routing.plan, (NO_MATRIX, NO_MATRIX), facts.links, span)
+            status = self.in_lanes(routing, span)
         else:
             costs = facts.links * (1 if facts.dense else 4), 0
             status = self.alone(surveyed.adjoint_members, (routing.data,), costs, span)
@@ -159,7 +148,7 @@ class _Task:
                 )
             return max(failures)
         in_lanes = bool(self.shape) and stack_fits_lanes(self.n)
-        if in_lanes and self.in_lanes(NOTHING, as_rows(matrices), self.n**2, everyone) == Status.CONVERGED:
+        if in_lanes and self.in_lanes(matrices, everyone) == Status.CONVERGED:
             return Status.CONVERGED
         return self.on_matrices(matrices, everyone, in_lanes)
 
@@ -222,12 +211,11 @@ def sum_outer(q: Array, to_rate: Array, leading: Shape) -> Array:
 
 def sum_on_pattern(routing: Routing, minus: bool, q: Array, to_rate: Array) -> Array:
     """The gradient for the stored weights of one matrix of a sparse network. Rows are members."""
-    n, facts, count = routing.n, routing.facts, 0
-    values, in_block = empty(facts.minus_length if minus else facts.plus_length), np.zeros(n, bool)
-    blocks = empty((facts.runs // 2, 5), np.int64)
-    if facts.runs:
-        count = pattern.find_blocks(routing.data, minus, blocks, in_block)
-    rest = len(values) - int((blocks[:count, 1] * blocks[:count, 3]).sum())
+    n, facts = routing.n, routing.facts
+    values, in_block = empty(facts.minus_length if minus else facts.plus_length), empty(n, bool)
+    blocks = empty((n // 2, 5), np.int64)
+    found = blocks[: pattern.find_blocks(routing.data, minus, blocks, in_block)].tolist()
+    rest = len(values) - sum(rows * targets for _, rows, _, targets, _ in found)
     if rest:
         values.fill(0.0)
         inputs = (
@@ -245,7 +233,7 @@ def sum_on_pattern(routing: Routing, minus: bool, q: Array, to_rate: Array) -> A
             seconds_each=1e-9 * (rest + n),
             multiple=32,
         )
-    for row, rows, first, targets, start in blocks[:count].tolist():
+    for row, rows, first, targets, start in found:
         block = values[start : start + rows * targets].reshape(rows, targets)
         np.matmul(q[:, row : row + rows].T, to_rate[:, first : first + targets], out=block)
     return values

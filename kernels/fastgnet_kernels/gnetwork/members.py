@@ -44,7 +44,7 @@ from fastgnet_kernels.gnetwork.workspace import (
 from fastgnet_kernels.linalg.dense import copy
 from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, pointer, stack
 from fastgnet_kernels.status import Status
-from fastgnet_kernels.vector import LANES, all_lanes, padded, row_stride
+from fastgnet_kernels.vector import LANES, padded, row_stride
 
 STACK = 4096
 # About 50 ms of work, in links followed.
@@ -86,7 +86,7 @@ def _load(job: Job, batch: Batch, rates: Rates, member: int, rounding: float) ->
     if call.only_hard:
         put_all(job, Gauge.ITERATIONS, report_of(batch, member)[Gauge.ITERATIONS])
     start(job, warm)
-    return all_lanes(valid_rates(job.rows, job.length, warm))
+    return valid_rates(job, warm)
 
 
 @inline

@@ -35,7 +35,6 @@ Kernel = Callable[..., Any]
 COST_SECONDS = 5e-10
 # Shorter work goes to its kernel in one call.
 _BRIEF_SECONDS = 2e-4
-NO_MATRIX = empty((0, 0))
 
 
 def shapes_of(routing: Any) -> tuple[Shape, Shape, Shape]:

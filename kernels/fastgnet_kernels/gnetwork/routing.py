@@ -17,6 +17,7 @@ from fastgnet_kernels.gnetwork.dense.checks import check_stack
 from fastgnet_kernels.gnetwork.sparse.csr import LINK_SECONDS, Csr
 from fastgnet_kernels.gnetwork.surveyed import layout
 from fastgnet_kernels.gnetwork.surveyed.layout import Facts
+from fastgnet_kernels.gnetwork.surveyed.pattern import write_pattern
 from fastgnet_kernels.gnetwork.surveyed.survey import STACK_ORDER, survey_links
 from fastgnet_kernels.interrupt import interruptible
 from fastgnet_kernels.memory import Array
@@ -128,7 +129,14 @@ class Routing:
             self._integers(layout.starts_at(self.n, side), np.int64, self.n + 1),
             self._given[side],
         )
-        return Csr(starts, columns, self._values(side, given))
+        return Csr(starts, self.pattern(side)[1] if columns is None else columns, self._values(side, given))
+
+    def pattern(self, side: int) -> tuple[Array, Array]:
+        """New `indptr` and `indices` of one sparse matrix."""
+        count = self.facts.minus_length if side else self.facts.plus_length
+        starts, columns = empty(self.n + 1, np.int32 if count < 2**31 else np.int64), empty(count, np.int32)
+        write_pattern(self.data, side > 0, starts, columns)
+        return starts, columns
 
     @property
     def matrices(self) -> Matrices:
@@ -213,14 +221,14 @@ def survey_sparse(
     weights: bool = False,
     rescaled: tuple[float, float] = AS_GIVEN,
 ) -> Routing | None:
-    """As `survey_dense`. The routing keeps the columns themselves, even with `copy`."""
+    """As `survey_dense`."""
     n, count = len(plus.starts) - 1, len(plus.values) + len(minus.values)
-    data = empty(_survey_length(n, count if copy else 0))
+    data = empty(_survey_length(n, count + count // 2 if copy else 0))
     scratch = NOTHING if n <= STACK_ORDER else empty(n + LANES)
     status = interruptible(survey_links, LINK_SECONDS * count)(
         data, scratch, mu, plus.values, *plus[:2], minus.values, *minus[:2], n, weights, *rescaled
     )
-    kept = tuple((links.columns, None if copy else links.values) for links in (plus, minus))
+    kept = tuple((None, None) if copy else links[1:] for links in (plus, minus))
     return Routing(data, n, (kept[0], kept[1])) if status == 0 else None
 
 

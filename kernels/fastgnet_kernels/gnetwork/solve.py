@@ -19,15 +19,14 @@ from fastgnet_kernels.gnetwork.dense.factored import run_factored, squares_neede
 from fastgnet_kernels.gnetwork.dense.sweeping import route_part, run_sweeps
 from fastgnet_kernels.gnetwork.lanes import solve as lanes
 from fastgnet_kernels.gnetwork.lanes.choice import (
-    member_seconds,
+    run_tiles,
     sharing_members,
     stack_fits_lanes,
     suits_lanes,
 )
 from fastgnet_kernels.gnetwork.lanes.system import LARGEST_FACTORED_ORDER
-from fastgnet_kernels.gnetwork.lanes.tile import tile_length
 from fastgnet_kernels.gnetwork.members import work_length
-from fastgnet_kernels.gnetwork.problem import NO_MATRIX, Problem, Workspace, as_rows, shapes_of, share_out
+from fastgnet_kernels.gnetwork.problem import Problem, Workspace, as_rows, shapes_of
 from fastgnet_kernels.gnetwork.routing import (
     LARGEST_FILLED_ORDER,
     NOTHING,
@@ -153,21 +152,11 @@ def _lanes_have_method(method: int, n: int, head: int) -> bool:
     )
 
 
-def _in_lanes(problem: Problem, plan: Array, stacks: tuple[Array, Array], links: int, span: range) -> int:
-    (mu, plus, minus), n, out = problem.given, problem.n, problem.out
-    inputs, call = (
-        (plan, *stacks, mu.ravel(), plus.ravel(), minus.ravel(), out),
-        problem.call(problem.settings.method),
-    )
-    return share_out(
-        lambda work, first, stop: lanes.solve_members(*inputs, work, call, n, first, stop),
-        tile_length(n, not len(plan)),
-        span.start,
-        span.stop,
-        member_seconds(n, links),
-        problem.settings.workers,
-        LANES,
-    )
+def _in_lanes(problem: Problem, links: Any, span: range) -> bool:
+    """Returns whether all the members converged."""
+    (mu, plus, minus), settings = problem.given, problem.settings
+    inputs, call = (mu.ravel(), plus.ravel(), minus.ravel(), problem.out), problem.call(settings.method)
+    return run_tiles(lanes.solve_members, links, inputs, call, span, settings.workers) == 0
 
 
 def _by_dense_kernel(
@@ -249,7 +238,7 @@ def _solve_network(problem: Problem, routing: Routing, span: range, workers: int
     """These members share one network. Returns true only if all of them converged."""
     method, facts, n = problem.settings.method, routing.facts, routing.n
     if in_lanes and suits_lanes(facts) and _lanes_have_method(method, n, facts.head):
-        if _in_lanes(problem, routing.plan, (NO_MATRIX, NO_MATRIX), facts.links, span) == Status.CONVERGED:
+        if _in_lanes(problem, routing, span):
             return True
         for member in problem.with_status(Status.DEFERRED, span.start, span.stop):
             _sweep_alone(problem, routing, range(member, member + 1), 1)
@@ -288,7 +277,7 @@ def _solve_matrices(problem: Problem, matrices: Matrices) -> bool:
         runs = [everyone[first : first + sharing] for first in everyone[::sharing]]
         return all([_survey_and_solve(problem, matrices, run, workers, True) for run in runs])  # noqa: C419
     if may_use_lanes and stack_fits_lanes(n) and _lanes_have_method(method, n, 0):
-        if _in_lanes(problem, NOTHING, as_rows(matrices), n * n, everyone) == Status.CONVERGED:
+        if _in_lanes(problem, matrices, everyone):
             return True
     elif problem.count == 1 and workers > 1 and n >= SHARED_ORDER and method in _SWEEPING:
         route = functools.partial(_route_on_threads, matrices, workers)

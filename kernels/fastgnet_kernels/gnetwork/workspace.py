@@ -82,6 +82,8 @@ class Gauge(Code):
     ADDED_ROUNDING = auto()
     # How many roundings the arrivals carry, from queues that were solved beforehand.
     INHERITED = auto()
+    # The error bound of those queues.
+    HEAD_BOUND = auto()
     # The largest SHAPE / q, below which no condition can be proved.
     SPREAD = auto()
     # The largest μ, or the adjoint's largest source, to which float32 values are scaled.
@@ -215,3 +217,4 @@ def open_job(job: Job, rounding: float) -> None:
     put_all(job, Gauge.DRIFT, 0.0)
     put_all(job, Gauge.ADDED_ROUNDING, 0.0)
     put_all(job, Gauge.INHERITED, 0.0)
+    put_all(job, Gauge.HEAD_BOUND, 0.0)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.gnetwork.reach import Span
-from fastgnet_kernels.gnetwork.workspace import Job, Row
 from fastgnet_kernels.memory import Matrix, Pointer, as_indices
 from fastgnet_kernels.vector import (
     LANES,
@@ -39,8 +38,8 @@ def positive_links(network: Network, row: int) -> Span:
     return Span(network.p_plus[row], as_indices(network.p_plus[row]), 0, network.n)
 
 
-@inner
-def _route_strips(network: Network, flow: Pointer, plus: Pointer, minus: Pointer) -> None:
+@inline
+def route_strips(network: Network, flow: Pointer, plus: Pointer, minus: Pointer) -> None:
     p_plus, p_minus, n, _ = network
     at = 0
     while n - at > LANES:
@@ -121,15 +120,9 @@ def route_columns(
 def route(network: Network, flow: Pointer, plus: Pointer, minus: Pointer) -> None:
     """``plus = flow @ P⁺`` and ``minus = flow @ P⁻``, in one pass."""
     if network.n <= _CACHED_ORDER:
-        _route_strips(network, flow, plus, minus)
+        route_strips(network, flow, plus, minus)
     else:
         route_columns(network, flow, plus, minus, 0, network.n)
-
-
-@inline
-def route_requested(job: Job, network: Network) -> None:
-    destination = job.state.destination
-    route(network, job.rows[Row.FLOW], job.rows[destination], job.rows[destination + 1])
 
 
 @inline

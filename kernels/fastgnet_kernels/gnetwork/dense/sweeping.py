@@ -10,7 +10,8 @@ from fastgnet_kernels.gnetwork import members, pace, sweeps
 from fastgnet_kernels.gnetwork.batch import AUTO, Batch, Call, Input, batch_of, offset
 from fastgnet_kernels.gnetwork.bound import bound_by_balance, worst_rounding
 from fastgnet_kernels.gnetwork.dense.checks import check_and_route, has_source
-from fastgnet_kernels.gnetwork.dense.products import Network, positive_links, route_columns, route_requested
+from fastgnet_kernels.gnetwork.dense.products import Network, positive_links, route, route_columns
+from fastgnet_kernels.gnetwork.dense.relax import LARGEST_RELAXED_ORDER, relax
 from fastgnet_kernels.gnetwork.members import ARGUMENTS
 from fastgnet_kernels.gnetwork.reach import empty_unfed
 from fastgnet_kernels.gnetwork.workspace import Gauge, Job, Method, Row, every_lane
@@ -59,6 +60,15 @@ def outcome(job: Job, n: int, method: int) -> int:
 
 
 @inner
+def route_requested(job: Job, network: Network) -> None:
+    state, rows = job.state, job.rows
+    route(network, rows[Row.FLOW], rows[state.destination], rows[state.destination + 1])
+    # A warm start may need no sweep at all.
+    if network.n <= LARGEST_RELAXED_ORDER and state.destination == Row.PLUS and job.gauges[Gauge.SWEEPS, 0]:
+        relax(job, network)
+
+
+@inner
 def step(job: Job, network: Network, method: int, caller_routes: bool) -> int:
     if not sweeps.advance(job):
         return outcome(job, network.n, method)
@@ -77,6 +87,8 @@ def first_step(
         return Status.INVALID
     pace.weigh_costs(job, network.n, newton_cost(network.n) if method == AUTO else math.inf)
     sweeps.begin(job, every_lane(), job.state.tol)
+    if network.n <= LARGEST_RELAXED_ORDER and not warm:
+        relax(job, network)
     return step(job, network, method, caller_routes)
 
 

@@ -54,6 +54,8 @@ class Links(NamedTuple):
     blocks: int
     sources: Pointer
     weights: Pointer
+    # The weights as float32 pairs, if there are any. A block's start here is half that in `weights`.
+    paired: Pointer
 
 
 @inline

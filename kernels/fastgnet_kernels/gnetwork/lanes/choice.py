@@ -1,15 +1,26 @@
-"""Which batches run in lanes, for the steady state and its adjoint alike."""
+"""Which batches run in lanes, and in what tiles, for the steady state and its adjoint alike."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 from fastgnet_kernels.gnetwork.lanes.stack import LARGEST_STACKED_ORDER
-from fastgnet_kernels.gnetwork.routing import Matrices
+from fastgnet_kernels.gnetwork.lanes.tile import tile_length
+from fastgnet_kernels.gnetwork.problem import as_rows, share_out
+from fastgnet_kernels.gnetwork.routing import NOTHING, Matrices
 from fastgnet_kernels.gnetwork.surveyed.layout import Facts
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.vector import LANES
 
 # A tile takes about 1.6 kB a queue, however few the members.
 _LARGEST_ORDER = 1 << 17
+# More weights than this leave the second cache, and are then read for several groups at once.
+_CACHED_LINKS, _MOST_GROUPS = 150_000, 4
+_NO_MATRIX = np.empty((0, 0))
 
 
 def suits_lanes(facts: Facts) -> bool:
@@ -30,6 +41,23 @@ def sharing_members(matrices: Matrices, shape: tuple[int, ...]) -> int:
     return shape[-1] if shared and not stack_fits_lanes(plus[-1]) else 0
 
 
-def member_seconds(n: int, links: int) -> float:
-    """Roughly."""
-    return 2e-8 * n + 2e-10 * links
+def run_tiles(
+    kernel: Callable[..., int], links: Any, inputs: tuple[Array, ...], call: Array, span: range, workers: int
+) -> int:
+    """Run either kernel for lanes. `links` is a `Routing`, or the `Matrices` of a stack."""
+    if type(links) is Matrices:
+        n, groups, packed = links.p_plus.shape[-1], 1, (NOTHING, *as_rows(links))
+        seconds = 2e-8 * n + 4e-10 * n * n
+    else:
+        n, count, packed = links.n, links.facts.links, (links.plan, _NO_MATRIX, _NO_MATRIX)
+        seconds, wanted = 2e-8 * n + 2e-10 * count, -(-len(span) // (LANES * workers))
+        groups = min(_MOST_GROUPS, wanted) if count > _CACHED_LINKS and count > 64 * n else 1
+    return share_out(
+        lambda work, first, stop: kernel(*packed, *inputs, work, call, n, groups, first, stop),
+        tile_length(n, groups, type(links) is Matrices),
+        span.start,
+        span.stop,
+        seconds,
+        workers,
+        groups * LANES,
+    )

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from fastgnet_kernels.compile import inner, kernel
+from fastgnet_kernels.compile import inline, inner, kernel
 from fastgnet_kernels.gnetwork import adjoint, pace
 from fastgnet_kernels.gnetwork.adjoint import Back
-from fastgnet_kernels.gnetwork.batch import Input, batch_of, status_of_adjoint
+from fastgnet_kernels.gnetwork.batch import Batch, Input, batch_of, status_of_adjoint
 from fastgnet_kernels.gnetwork.equation import rates
 from fastgnet_kernels.gnetwork.lanes import rough
-from fastgnet_kernels.gnetwork.lanes.blocks import route_back
-from fastgnet_kernels.gnetwork.lanes.plan import links_of, stage_at
+from fastgnet_kernels.gnetwork.lanes.blocks import Links, route_back
+from fastgnet_kernels.gnetwork.lanes.head import pass_back
 from fastgnet_kernels.gnetwork.lanes.stack import pack
 from fastgnet_kernels.gnetwork.lanes.system import (
     LARGEST_FACTORED_ORDER,
@@ -20,15 +20,26 @@ from fastgnet_kernels.gnetwork.lanes.system import (
     invert_mu,
     right_side,
 )
-from fastgnet_kernels.gnetwork.lanes.tile import SPARE_OFFSETS, Core, Tile, carve_tile, has_moved, offsets_of
+from fastgnet_kernels.gnetwork.lanes.tile import (
+    Core,
+    Tile,
+    carve_tile,
+    has_moved,
+    job_of,
+    network_has_moved,
+    offsets_of,
+    over_slabs,
+)
 from fastgnet_kernels.gnetwork.lanes.transfer import consecutive, from_lanes, load_lanes, to_lanes
-from fastgnet_kernels.gnetwork.workspace import Gauge, Row, lanes_where, put
-from fastgnet_kernels.linalg.dense import copy, fill
-from fastgnet_kernels.memory import Array, pointer
+from fastgnet_kernels.gnetwork.workspace import Gauge, Job, Row, lanes_where
+from fastgnet_kernels.linalg.dense import fill
+from fastgnet_kernels.memory import Array, as_integers, pointer, stack
 from fastgnet_kernels.status import Status
+from fastgnet_kernels.structs import Struct, overlay
 from fastgnet_kernels.vector import (
     LANES,
     Mask,
+    all_lanes,
     any_lane,
     first_lanes,
     lane_bits,
@@ -49,10 +60,22 @@ _PATIENCE = 200.0
 _LEAST_PATIENCE = 7.5
 
 
+class _Group(Struct):
+    """Sets of lanes, as bits."""
+
+    finite: int
+    solved: int
+
+
+@inline
+def _group(job: Job) -> _Group:
+    return overlay(_Group, job.scalars)
+
+
 @inner
-def _by_elimination(core: Core, lanes: Mask) -> Mask:
+def _by_elimination(job: Job, core: Core, lanes: Mask) -> Mask:
     """Returns the lanes in which the adjoint is accurate."""
-    job, rows, system = core.job, core.job.rows, core.system
+    rows, system = job.rows, core.system
     build(system, core.links, job, rows[Row.Q], False)
     for at in range(0, job.length, LANES):
         given = load(rows[Back.SOURCE], at) * rates(rows, at)[1]
@@ -65,50 +88,98 @@ def _by_elimination(core: Core, lanes: Mask) -> Mask:
 
 
 @inner
-def _by_sweeps(tile: Tile, core: Core, lanes: Mask, patience: float) -> Mask:
-    job, rows, state, running = core.job, core.job.rows, core.job.state, True
-    row_sums = tile.plan.data + (tile.plan.outline.row_sums + 2 * tile.head)
-    for queue in range(job.length // LANES):
-        store(rows[Row.IMAGE], queue * LANES, row_sums[2 * queue])
-        store(rows[Row.SLOPE], queue * LANES, row_sums[2 * queue + 1])
-    state.may_be_rough = 0
-    if core.is_rough:
-        rough.begin(job, core.rough, lanes)
-    pace.weigh_costs(job, core.links_per_queue, patience)
-    adjoint.begin(job, lanes)
-    while running:
-        if state.rough:
-            rough.route_back(job, core.links, core.rough)
-        else:
-            fill(rows[Back.BACK], 0.0, job.length)
-            route_back(core.links, rows[Back.ADJOINT], rows[Row.Q], rows[Back.BACK])
-            if core.is_rough:
-                copy(core.rough.routed, rows[Back.ADJOINT], job.length)
-                put(job, Gauge.DRIFT, lanes_of(state.requested), 0.0)
-        running = adjoint.advance(job)
-    return lanes & lanes_where(job, Gauge.STATUS, Status.CONVERGED)
+def _multiply(job: Job, links: Links) -> None:
+    if job.state.rough:
+        rough.route_back(job, links)
+    else:
+        route_back(links, job.rows[Back.ADJOINT], job.rows[Row.Q], job.rows[Back.BACK])
 
 
 @inner
-def _solve_tile(tile: Tile, core: Core) -> Mask:
-    rows, n = tile.job.rows, core.job.length // LANES
-    solved = finite = adjoint.prepare(rows, tile.job.length)
-    if n:
-        factors, cost = n <= LARGEST_FACTORED_ORDER, factoring_cost(n, core.links_per_queue)
-        solved = lanes_of(0)
-        if not (factors and (tile.stacked or cost < _LEAST_PATIENCE)):
-            solved = _by_sweeps(tile, core, finite, 2.0 * cost if factors else _PATIENCE)
-        if factors and any_lane(finite & ~solved):
-            solved |= _by_elimination(core, finite & ~solved)
-    for level in range(tile.levels if tile.head else -1, -1, -1):
-        stage = stage_at(tile.plan, level)
-        for at in range(stage.start * LANES, stage.stop * LANES if level < tile.levels else 0, LANES):
-            store(rows[Back.ADJOINT], at, adjoint.swept(rows, at))
-        route_back(links_of(tile.plan, level), rows[Back.ADJOINT], rows[Row.Q], rows[Back.BACK])
-    zero = splat(0.0)
-    for at in range(0, tile.job.length, LANES):
-        zero += 0.0 * load(rows[Back.ADJOINT], at)
-    return solved & (zero <= 0.0)
+def _by_sweeps(tile: Tile, groups: int, core: Core, patience: float) -> None:
+    row_sums, running = tile.plan.data + (tile.plan.outline.row_sums + 2 * tile.head), True
+    for group in range(groups):
+        job = job_of(tile, group, tile.head)
+        for queue in range(core.n):
+            store(job.rows[Row.IMAGE], queue * LANES, row_sums[2 * queue])
+            store(job.rows[Row.SLOPE], queue * LANES, row_sums[2 * queue + 1])
+        job.state.may_be_rough = 0
+        if core.is_rough:
+            rough.begin(job, lanes_of(_group(job).finite))
+        pace.weigh_costs(job, core.links_per_queue, patience)
+        adjoint.begin(job, lanes_of(_group(job).finite))
+    while running:
+        for group in range(groups):
+            job = job_of(tile, group, tile.head)
+            if job.state.rough:
+                rough.send_back(job)
+            else:
+                fill(job.rows[Back.BACK], 0.0, job.length)
+        over_slabs(_multiply, tile, groups, tile.head, core.links)
+        running = False
+        for group in range(groups):
+            job = job_of(tile, group, tile.head)
+            if job.state.requested:
+                if core.is_rough:
+                    rough.receive_back(job)
+                running |= adjoint.advance(job)
+                _group(job).solved = _group(job).finite & lane_bits(
+                    lanes_where(job, Gauge.STATUS, Status.CONVERGED)
+                )
+
+
+@inner
+def _solve_cores(tile: Tile, groups: int, core: Core) -> None:
+    factors, cost = core.n <= LARGEST_FACTORED_ORDER, factoring_cost(core.n, core.links_per_queue)
+    if not (factors and (tile.stacked or cost < _LEAST_PATIENCE)):
+        _by_sweeps(tile, groups, core, 2.0 * cost if factors else _PATIENCE)
+    for group in range(groups if factors else 0):
+        job = job_of(tile, group, tile.head)
+        own = _group(job)
+        if own.finite & ~own.solved:
+            own.solved |= lane_bits(_by_elimination(job, core, lanes_of(own.finite & ~own.solved)))
+
+
+@inner
+def _load(tile: Tile, group: int, batch: Batch, given: tuple[Array, ...], first: int, stop: int) -> None:
+    (mu, q, lambda_minus, cotangent), job, places = given, job_of(tile, group, 0), tile.places
+    if has_moved(tile, group, batch, Input.MU, first, stop):
+        load_lanes(job.rows[Row.MU], mu, offsets_of(tile, group, Input.MU), places)
+        invert_mu(job_of(tile, group, tile.head))
+    has_moved(tile, group, batch, Input.COTANGENT, first, stop)
+    to_lanes(job.rows[Back.SOURCE], pointer(cotangent), offsets_of(tile, group, Input.COTANGENT), places)
+    offsets = consecutive(as_integers(stack(LANES)), places.n, first, stop)
+    to_lanes(job.rows[Row.Q], pointer(q), offsets, places)
+    to_lanes(job.rows[Row.MINUS], pointer(lambda_minus), offsets, places)
+    own = _group(job)
+    own.finite = lane_bits(adjoint.prepare(job.rows, job.length))
+    own.solved = own.finite if tile.head == places.n else 0
+
+
+@inner
+def _unload(job: Job, tile: Tile, batch: Batch, q: Array, first: int, members: int) -> bool:
+    """Returns whether every member is solved."""
+    n, found = batch.n, job.rows[Back.ADJOINT]
+    to_plus, busy, zero = batch.out + first * n, pointer(q) + first * n, splat(0.0)
+    to_minus, whole, solved = (
+        to_plus + batch.call.members * n,
+        members * n & -LANES,
+        lanes_of(_group(job).solved),
+    )
+    from_lanes(to_plus, found, found, False, tile.places, members)
+    lanes = first_lanes(members * n - whole)
+    store_masked(
+        to_minus, whole, -load_masked(busy, whole, lanes) * load_masked(to_plus, whole, lanes), lanes
+    )
+    finite = 0.0 * load_masked(to_plus, whole, lanes) <= 0.0
+    for at in range(0, whole, LANES):
+        store(to_minus, at, -load(busy, at) * load(to_plus, at))
+        finite &= 0.0 * load(to_plus, at) <= 0.0
+    for at in range(0, 0 if all_lanes(finite) else job.length, LANES):
+        zero += 0.0 * load(found, at)
+    statuses = where(solved & (zero <= 0.0), Status.CONVERGED, Status.HARD)
+    store_masked(status_of_adjoint(batch, first), 0, statuses, first_lanes(members))
+    return not any_lane(statuses > Status.CONVERGED)
 
 
 @kernel
@@ -124,36 +195,26 @@ def adjoint_members(
     work: Array,
     call: Array,
     n: int,
+    most_groups: int,
     first: int,
     stop: int,
 ) -> int:
     """Either the plan or the two stacks are empty. Returns HARD if some member is."""
-    batch, (tile, core), failed = batch_of(call, out, n), carve_tile(work, plan, n), False
-    rows, places = tile.job.rows, tile.places
-    fill(rows[Row.ARRIVALS_MINUS], 0.0, tile.job.length)
-    for group in range(first, stop, LANES):
-        if tile.stacked and has_moved(tile, batch, Input.P_PLUS, group, stop) | has_moved(
-            tile, batch, Input.P_MINUS, group, stop
-        ):
-            at_plus, at_minus = offsets_of(tile, Input.P_PLUS), offsets_of(tile, Input.P_MINUS)
+    batch, (tile, core), solved = batch_of(call, out, n), carve_tile(work, plan, n, most_groups), True
+    for group in range(most_groups):
+        fill(job_of(tile, group, 0).rows[Row.ARRIVALS_MINUS], 0.0, n * LANES)
+    for member in range(first, stop, most_groups * LANES):
+        groups = min(most_groups, (stop - member + LANES - 1) // LANES)
+        if network_has_moved(tile, batch, member, stop):
+            at_plus, at_minus = offsets_of(tile, 0, Input.P_PLUS), offsets_of(tile, 0, Input.P_MINUS)
             pack(core.links, n, pointer(p_plus), at_plus, pointer(p_minus), at_minus)
-        if has_moved(tile, batch, Input.MU, group, stop):
-            load_lanes(rows[Row.MU], mu, offsets_of(tile, Input.MU), places)
-            invert_mu(core.job)
-        has_moved(tile, batch, Input.COTANGENT, group, stop)
-        to_lanes(rows[Back.SOURCE], pointer(cotangent), offsets_of(tile, Input.COTANGENT), places)
-        offsets = consecutive(tile.offsets + SPARE_OFFSETS, n, group, stop)
-        to_lanes(rows[Row.Q], pointer(q), offsets, places)
-        to_lanes(rows[Row.MINUS], pointer(lambda_minus), offsets, places)
-        solved, members = lane_bits(_solve_tile(tile, core)), min(LANES, stop - group)
-
-        to_plus, busy = batch.out + group * n, pointer(q) + group * n
-        from_lanes(to_plus, rows[Back.ADJOINT], places, members)
-        for at in range(0, members * n, LANES):
-            lanes = first_lanes(members * n - at)
-            kills = -load_masked(busy, at, lanes) * load_masked(to_plus, at, lanes)
-            store_masked(to_plus + batch.call.members * n, at, kills, lanes)
-        statuses = where(lanes_of(solved), Status.CONVERGED, Status.HARD)
-        store_masked(status_of_adjoint(batch, group), 0, statuses, first_lanes(members))
-        failed |= any_lane(statuses > Status.CONVERGED)
-    return Status.HARD if failed else Status.CONVERGED
+        for group in range(groups):
+            _load(tile, group, batch, (mu, q, lambda_minus, cotangent), member + group * LANES, stop)
+        if core.n:
+            _solve_cores(tile, groups, core)
+        if tile.head:
+            pass_back(tile, groups)
+        for group in range(groups):
+            own = member + group * LANES
+            solved &= _unload(job_of(tile, group, 0), tile, batch, q, own, min(LANES, stop - own))
+    return Status.CONVERGED if solved else Status.HARD

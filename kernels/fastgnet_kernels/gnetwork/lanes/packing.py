@@ -17,7 +17,7 @@ from fastgnet_kernels.gnetwork.lanes.plan import (
     stage_at,
 )
 from fastgnet_kernels.gnetwork.reach import SCATTERED, Span
-from fastgnet_kernels.gnetwork.surveyed.layout import Survey, rounding_of, span, survey_in
+from fastgnet_kernels.gnetwork.surveyed.layout import Survey, column, rounding_of, rows_alike, span, survey_in
 from fastgnet_kernels.gnetwork.surveyed.order import count_senders
 from fastgnet_kernels.linalg.dense import copy, fill
 from fastgnet_kernels.memory import Array, Pointer, as_indices, as_integers, location, pointer
@@ -76,11 +76,6 @@ def _scratch_in(work: Pointer, n: int) -> _Scratch:
     )
 
 
-@inline
-def _column(links: Span, entry: int) -> int:
-    return links.columns[entry] if links.first == SCATTERED else links.first + entry
-
-
 @inner
 def _last_stage(links: Span, stage: Pointer) -> float:
     last = splat(0.0)
@@ -107,13 +102,13 @@ def _cut_stages(plan: Plan, survey: Survey, scratch: _Scratch) -> None:
                 place,
             )
         start = stage.stop if number < levels else head
-    reached = 0
-    for place in range(head):
-        for side in (survey.plus, survey.minus):
+    for side in (survey.plus, survey.minus):
+        place = reached = 0
+        while place < head:
             last = int(_last_stage(span(side, survey.order[place]), scratch.stage))
             for number in range(reached + 1, last + 1):
-                stage_at(plan, number).low = place
-            reached = max(reached, last)
+                stage_at(plan, number).low = min(place, stage_at(plan, number).low)
+            place, reached = place + rows_alike(survey, side, place, head), max(reached, last)
 
 
 @inner
@@ -149,7 +144,7 @@ def _enter_scattered(plan: Plan, survey: Survey, scratch: _Scratch, with_weights
         for half in range(0, ENTRY, WIDTH):
             links = span(survey.minus if half else survey.plus, survey.order[place])
             for entry in range(links.count):
-                target = _column(links, entry)
+                target = column(links, entry)
                 number = int(scratch.stage[target]) + in_core
                 if not (links.values[entry] > 0.0 and stage_at(plan, number).scattered):
                     continue
@@ -158,9 +153,9 @@ def _enter_scattered(plan: Plan, survey: Survey, scratch: _Scratch, with_weights
                 if with_weights:
                     packed, slot = links_of(plan, number), int(slots[target]) - 1
                     within = scratch.place[target] - stage_at(plan, number).start
-                    block, column = block_at(packed, within // WIDTH), within % WIDTH
-                    packed.sources[block.sources + slot * WIDTH + column] = source
-                    packed.weights[block.weights + slot * ENTRY + half + column] += links.values[entry]
+                    block, own = block_at(packed, within // WIDTH), within % WIDTH
+                    packed.sources[block.sources + slot * WIDTH + own] = source
+                    packed.weights[block.weights + slot * ENTRY + half + own] += links.values[entry]
 
 
 @inner
@@ -225,7 +220,7 @@ def _spread(links: Span, place: Pointer, in_order: bool, row: Pointer, clear: bo
             store(row, links.first + at, load_masked(links.values, at, lanes))
     else:
         for entry in range(links.count):
-            at = place[_column(links, entry)]
+            at = place[column(links, entry)]
             row[at] = 0.0 if clear else row[at] + links.values[entry]
 
 

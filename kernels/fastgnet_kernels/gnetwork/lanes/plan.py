@@ -68,7 +68,8 @@ def stage_at(plan: Plan, number: int) -> Stage:
 def links_of(plan: Plan, number: int) -> Links:
     (outline, data), stage = plan, stage_at(plan, number)
     table = data + (outline.blocks + stage.first_block * BLOCK)
-    return Links(table, stage.blocks, as_indices(data + outline.sources), data + outline.weights)
+    sources = as_indices(data + outline.sources)
+    return Links(table, stage.blocks, sources, data + outline.weights, data + outline.paired)
 
 
 @inline

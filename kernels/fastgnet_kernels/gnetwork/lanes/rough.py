@@ -7,14 +7,15 @@ weights, and an entry is half as long. The blocks have shared weights and consec
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from enum import auto
 
+from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import WIDE_REGISTERS, inline, inner
 from fastgnet_kernels.gnetwork.adjoint import Back
 from fastgnet_kernels.gnetwork.equation import rates
 from fastgnet_kernels.gnetwork.lanes.blocks import DEPTH, WIDTH, Block, Links, at_targets, block_at
-from fastgnet_kernels.gnetwork.workspace import EPSILON, Gauge, Job, Row, get, put
-from fastgnet_kernels.linalg.dense import fill
+from fastgnet_kernels.gnetwork.workspace import EPSILON, ROWS, Gauge, Job, Row, get, put
+from fastgnet_kernels.linalg.dense import copy, fill
 from fastgnet_kernels.memory import Pointer
 from fastgnet_kernels.vector import (
     LANES,
@@ -39,22 +40,31 @@ _CHAINS = 2 if WIDE_REGISTERS else 1
 _LEAST_RATE = 1e-18
 
 
-class Rough(NamedTuple):
-    # A block's start here is half that of its weights.
-    weights: Pointer
-    # Rows: what the sums so far belong to, the change as pairs, and the adjoint's sums as pairs.
-    routed: Pointer
-    sent: Pointer
-    sums: Pointer
+class _Extra(Code):
+    """Rows after the job's own."""
+
+    # What the sums so far belong to.
+    ROUTED = auto()
+    # The change, and the adjoint's sums, as pairs.
+    SENT = auto()
+    SUMS = auto()
+
+
+ROUGH_ROWS = len(_Extra)
+
+
+@inline
+def _row(job: Job, extra: int) -> Pointer:
+    return job.rows[ROWS + extra]
 
 
 @inner
-def begin(job: Job, rough: Rough, lanes: Mask) -> None:
+def begin(job: Job, lanes: Mask) -> None:
     """Nothing is routed yet."""
     terms = min(job.length // LANES, DEPTH) / _CHAINS
     # For both flows; the roundings of the two factors and of joining the chains come on top.
     job.state.rough_error, job.state.may_be_rough = 2.0 * (terms + 5.0) * 2.0**-24, lane_bits(lanes)
-    fill(rough.routed, 0.0, job.length)
+    fill(_row(job, _Extra.ROUTED), 0.0, job.length)
 
 
 @inline
@@ -69,8 +79,8 @@ def _add_entry(sums: tuple[Vector, ...], sent: Pointer, entries: Pointer, slot: 
 
 
 @inline
-def _sum_block(links: Links, block: Block, rough: Rough) -> tuple[Vector, ...]:
-    entries, sent = rough.weights + (block.weights >> 1), rough.sent + links.sources[block.sources]
+def _sum_block(links: Links, block: Block, change: Pointer) -> tuple[Vector, ...]:
+    entries, sent = links.paired + (block.weights >> 1), change + links.sources[block.sources]
     zero, one, count = splat(0.0), pair_up(1.0, 1.0), block.entries
     even: tuple[Vector, ...] = zero, zero, zero, zero
     odd = even
@@ -95,33 +105,41 @@ def _add(sums: Pointer, at: int, part: Vector, lanes: Mask) -> None:
 
 
 @inner
-def route(job: Job, links: Links, rough: Rough) -> None:
-    """The product that the job requests. A shape's flows are routed whole, and rounded up."""
+def send(job: Job) -> None:
+    """Before `route`. A shape's flows are routed whole."""
     rows, state, lanes, unit = job.rows, job.state, lanes_of(job.state.requested), get(job, Gauge.SIZE)
     plus, minus, per_unit = rows[state.destination], rows[state.destination + 1], 1.0 / unit
     if state.destination == Row.PLUS:
         change = splat(0.0)
         for at in range(0, job.length, LANES):
-            flow, routed = load(rows[Row.FLOW], at), load(rough.routed, at)
-            store(rough.routed, at, where(lanes, flow, routed))
+            flow, routed = load(rows[Row.FLOW], at), load(_row(job, _Extra.ROUTED), at)
+            store(_row(job, _Extra.ROUTED), at, where(lanes, flow, routed))
             step = where(lanes, (flow - routed) * per_unit, 0.0)
-            store(rough.sent, at, pair_up(step, step))
+            store(_row(job, _Extra.SENT), at, pair_up(step, step))
             change = maximum(abs(flow - routed) / flow, change)
         drift = get(job, Gauge.DRIFT)
         put(job, Gauge.DRIFT, lanes, drift + (drift + state.rough_error) * change)
         additions = 1 + job.length // (LANES * DEPTH)
         put(job, Gauge.ADDED_ROUNDING, lanes, get(job, Gauge.ADDED_ROUNDING) + 2 * additions * EPSILON)
     else:
-        unit *= 1.0 + state.rough_error
         for at in range(0, job.length, LANES):
             step = where(lanes, load(rows[Row.FLOW], at) * per_unit, 0.0)
-            store(rough.sent, at, pair_up(step, step))
+            store(_row(job, _Extra.SENT), at, pair_up(step, step))
             store(plus, at, where(lanes, 0.0, load(plus, at)))
             store(minus, at, where(lanes, 0.0, load(minus, at)))
+
+
+@inner
+def route(job: Job, links: Links) -> None:
+    """These blocks' part of the product that the job requests. A shape's flows are rounded up."""
+    state, lanes, unit = job.state, lanes_of(job.state.requested), get(job, Gauge.SIZE)
+    plus, minus = job.rows[state.destination], job.rows[state.destination + 1]
+    if state.destination != Row.PLUS:
+        unit *= 1.0 + state.rough_error
     for number in range(links.blocks):
         block = block_at(links, number)
         target, width = block.target, block.width
-        s0, s1, s2, s3 = _sum_block(links, block, rough)
+        s0, s1, s2, s3 = _sum_block(links, block, _row(job, _Extra.SENT))
         for offset in range(WIDTH):
             if offset < width:
                 passed, killed = split_pairs(s0)
@@ -131,11 +149,15 @@ def route(job: Job, links: Links, rough: Rough) -> None:
 
 
 @inner
-def anchor(job: Job, rough: Rough) -> None:
+def anchor(job: Job) -> None:
     """The flows were just routed in float64. Lanes whose rates span too much stay with that."""
     rows, lanes, least = job.rows, lanes_of(job.state.requested), splat(math.inf)
     for at in range(0, job.length, LANES):
-        store(rough.routed, at, where(lanes, load(rows[Row.FLOW], at), load(rough.routed, at)))
+        store(
+            _row(job, _Extra.ROUTED),
+            at,
+            where(lanes, load(rows[Row.FLOW], at), load(_row(job, _Extra.ROUTED), at)),
+        )
         arriving, drain = rates(rows, at)
         least = minimum(least, minimum(arriving, drain))
     put(job, Gauge.DRIFT, lanes, 0.0)
@@ -148,16 +170,16 @@ def anchor(job: Job, rough: Rough) -> None:
 
 
 @inner
-def route_back(job: Job, links: Links, rough: Rough) -> None:
-    """Add the change in the adjoint to BACK."""
+def send_back(job: Job) -> None:
+    """Before `route_back`."""
     rows, unit, change = job.rows, get(job, Gauge.SIZE), splat(0.0)
     per_unit = 1.0 / unit
     for at in range(0, job.length, LANES):
         a = load(rows[Back.ADJOINT], at)
-        step = (a - load(rough.routed, at)) * per_unit
-        store(rough.routed, at, a)
-        store(rough.sent, at, pair_up(step, -load(rows[Row.Q], at) * step))
-        store(rough.sums, at, 0.0)
+        step = (a - load(_row(job, _Extra.ROUTED), at)) * per_unit
+        store(_row(job, _Extra.ROUTED), at, a)
+        store(_row(job, _Extra.SENT), at, pair_up(step, -load(rows[Row.Q], at) * step))
+        store(_row(job, _Extra.SUMS), at, 0.0)
         change = maximum(abs(step), change)
     put(
         job,
@@ -165,14 +187,31 @@ def route_back(job: Job, links: Links, rough: Rough) -> None:
         lanes_of(job.state.requested),
         get(job, Gauge.DRIFT) + job.state.rough_error * change,
     )
+
+
+@inner
+def route_back(job: Job, links: Links) -> None:
     for number in range(links.blocks):
         block = block_at(links, number)
-        entries, sums = rough.weights + (block.weights >> 1), rough.sums + links.sources[block.sources]
-        a0, a1, a2, a3 = at_targets(block, rough.sent)
+        entries, sums = (
+            links.paired + (block.weights >> 1),
+            _row(job, _Extra.SUMS) + links.sources[block.sources],
+        )
+        a0, a1, a2, a3 = at_targets(block, _row(job, _Extra.SENT))
         for slot in range(block.entries):
             w, at = entries + slot * WIDTH, slot * LANES
             front = add_paired(add_paired(load(sums, at), a0, w[0]), a1, w[1])
             store(sums, at, add_paired(add_paired(front, a2, w[2]), a3, w[3]))
+
+
+@inner
+def receive_back(job: Job) -> None:
+    """After the adjoint's product, in either precision."""
+    rows, unit = job.rows, get(job, Gauge.SIZE)
+    if not job.state.rough:
+        copy(_row(job, _Extra.ROUTED), rows[Back.ADJOINT], job.length)
+        put(job, Gauge.DRIFT, lanes_of(job.state.requested), 0.0)
+        return
     for at in range(0, job.length, LANES):
-        passed, killed = split_pairs(load(rough.sums, at))
+        passed, killed = split_pairs(load(_row(job, _Extra.SUMS), at))
         store(rows[Back.BACK], at, load(rows[Back.BACK], at) + unit * (passed + killed))

@@ -5,14 +5,21 @@ A member that proves hard leaves the tile as HARD, and one whose head piles up t
 
 from __future__ import annotations
 
-from fastgnet_kernels.compile import inner, kernel
+from fastgnet_kernels.compile import inline, inner, kernel
 from fastgnet_kernels.gnetwork import pace, sweeps
-from fastgnet_kernels.gnetwork.batch import Input, answer_of, batch_of, report_of, valid_rates
-from fastgnet_kernels.gnetwork.bound import CLEAR_OVERLOAD, FLOOR, MILD, most_growth
-from fastgnet_kernels.gnetwork.equation import busy, fold_flows, measure, rates, set_q, significant, start
+from fastgnet_kernels.gnetwork.batch import (
+    Batch,
+    Input,
+    answer_of,
+    batch_of,
+    report_of,
+    valid_row,
+)
+from fastgnet_kernels.gnetwork.bound import MILD, most_growth
+from fastgnet_kernels.gnetwork.equation import fold_flows, measure, rates, set_q, start
 from fastgnet_kernels.gnetwork.lanes import rough
-from fastgnet_kernels.gnetwork.lanes.blocks import route
-from fastgnet_kernels.gnetwork.lanes.plan import links_of, stage_at
+from fastgnet_kernels.gnetwork.lanes.blocks import Links, route
+from fastgnet_kernels.gnetwork.lanes.head import solve_head
 from fastgnet_kernels.gnetwork.lanes.relax import relax
 from fastgnet_kernels.gnetwork.lanes.stack import pack
 from fastgnet_kernels.gnetwork.lanes.system import (
@@ -24,7 +31,16 @@ from fastgnet_kernels.gnetwork.lanes.system import (
     invert_mu,
     right_side,
 )
-from fastgnet_kernels.gnetwork.lanes.tile import SPARE_OFFSETS, Core, Tile, carve_tile, has_moved, offsets_of
+from fastgnet_kernels.gnetwork.lanes.tile import (
+    Core,
+    Tile,
+    carve_tile,
+    has_moved,
+    job_of,
+    network_has_moved,
+    offsets_of,
+    over_slabs,
+)
 from fastgnet_kernels.gnetwork.lanes.transfer import (
     consecutive,
     from_lanes,
@@ -36,6 +52,7 @@ from fastgnet_kernels.gnetwork.workspace import (
     EPSILON,
     REPORT,
     Gauge,
+    Job,
     Method,
     Row,
     every_lane,
@@ -46,13 +63,15 @@ from fastgnet_kernels.gnetwork.workspace import (
     put_all,
 )
 from fastgnet_kernels.linalg.dense import fill
-from fastgnet_kernels.memory import Array, as_indices, pointer, stack
+from fastgnet_kernels.memory import Array, as_indices, as_integers, pointer, stack
 from fastgnet_kernels.status import Status
+from fastgnet_kernels.structs import Struct, overlay
 from fastgnet_kernels.vector import (
     LANES,
     Mask,
     Vector,
     any_lane,
+    lane_bits,
     lanes_of,
     load,
     maximum,
@@ -72,51 +91,63 @@ _MOST_RELAXED_SWEEPS = 60.0
 _LEAST_PATIENCE = 30.0
 
 
-@inner
-def _solve_head(tile: Tile) -> tuple[Vector, Vector]:
-    """Returns the roundings that can pile up in any q, and the largest q."""
-    rows, growth, reach = tile.job.rows, splat(1.0), splat(0.0)
-    for level in range(tile.levels + 1):
-        stage, links, share = stage_at(tile.plan, level), links_of(tile.plan, level), splat(0.0)
-        first, stop = stage.start * LANES, stage.stop * LANES
-        if links.blocks:
-            route(links, rows[Row.FLOW], rows[Row.PLUS], rows[Row.MINUS], every_lane())
-        else:
-            fill(rows[Row.PLUS] + first, 0.0, stop - first)
-            fill(rows[Row.MINUS] + first, 0.0, stop - first)
-        for at in range(first, stop if level < tile.levels else first, LANES):
-            arriving, drain = rates(rows, at)
-            q = busy(arriving, drain)
-            set_q(rows, at, q)
-            reach = maximum(q, reach)
-            if level:
-                passed_on = load(rows[Row.PLUS], at) / arriving + load(rows[Row.MINUS], at) / drain
-                share = maximum(
-                    where(significant(q, drain) & (arriving <= CLEAR_OVERLOAD * drain), passed_on, 0.0), share
-                )
-        growth = maximum(1.0 + share * growth, growth)
-    return growth, reach
+class _Group(Struct):
+    """Sets of lanes, as bits."""
+
+    valid_mu: int
+    valid_plus: int
+    valid_minus: int
+    valid: int
+    # Those whose core is to be solved.
+    wanted: int
+
+
+@inline
+def _group(job: Job) -> _Group:
+    return overlay(_Group, job.scalars)
 
 
 @inner
-def _sweep(core: Core, lanes: Mask, target: float) -> None:
-    job, state, running = core.job, core.job.state, any_lane(lanes)
-    sweeps.begin(job, lanes, target)
-    while running:
-        if state.rough:
-            rough.route(job, core.links, core.rough)
-        else:
-            plus, minus = job.rows[state.destination], job.rows[state.destination + 1]
-            route(core.links, job.rows[Row.FLOW], plus, minus, lanes_of(state.requested))
-            if state.may_be_rough and state.destination == Row.PLUS:
-                rough.anchor(job, core.rough)
-        running = sweeps.advance(job)
+def _multiply(job: Job, links: Links) -> None:
+    state, rows = job.state, job.rows
+    if state.rough:
+        rough.route(job, links)
+    else:
+        route(
+            links,
+            rows[Row.FLOW],
+            rows[state.destination],
+            rows[state.destination + 1],
+            lanes_of(state.requested),
+        )
 
 
 @inner
-def _approach_by_newton(core: Core, lanes: Mask) -> Mask:
+def _sweep(tile: Tile, groups: int, core: Core) -> None:
+    """Serve the groups' requests until none is left."""
+    while True:
+        requests = 0
+        for group in range(groups):
+            job = job_of(tile, group, tile.head)
+            requests |= job.state.requested
+            if job.state.rough:
+                rough.send(job)
+        if not requests:
+            return
+        over_slabs(_multiply, tile, groups, tile.head, core.links)
+        for group in range(groups):
+            job = job_of(tile, group, tile.head)
+            state = job.state
+            if state.requested:
+                if state.may_be_rough and not state.rough and state.destination == Row.PLUS:
+                    rough.anchor(job)
+                sweeps.advance(job)
+
+
+@inner
+def _approach_by_newton(job: Job, core: Core, lanes: Mask) -> Mask:
     """Returns the lanes that came close."""
-    job, rows, system, active = core.job, core.job.rows, core.system, lanes
+    rows, system, active = job.rows, core.system, lanes
     start(job, True)
     job.state.may_be_rough = job.state.has_shape = 0
     put(job, Gauge.DRIFT, lanes, 0.0)
@@ -140,72 +171,112 @@ def _approach_by_newton(core: Core, lanes: Mask) -> Mask:
     return lanes & ~active
 
 
+@inline
+def _factors(core: Core, method: int) -> bool:
+    return core.n <= LARGEST_FACTORED_ORDER and method != Method.ANDERSON
+
+
+@inline
+def _target(job: Job) -> float:
+    # Even a loose `tol` waits for one product in float64, which shows whether float32 underflows.
+    return min(job.state.tol / MILD - EPSILON, 1e-6)
+
+
 @inner
-def _solve_core(core: Core, lanes: Mask, method: int, link_count: Vector) -> None:
+def _begin_core(job: Job, core: Core, method: int, link_count: Vector) -> None:
     """`link_count` is each lane's own, so that its choices do not depend on the others."""
-    job, state, n = core.job, core.job.state, core.job.length // LANES
-    target, patience, allowed = state.tol / MILD - EPSILON, _PATIENCE, splat(_MOST_RELAXED_SWEEPS)
-    factors = n <= LARGEST_FACTORED_ORDER and method != Method.ANDERSON
-    if factors:
+    patience, allowed, most = _PATIENCE, splat(_MOST_RELAXED_SWEEPS), 0.2 * job.state.max_iter
+    if _factors(core, method):
         # A solve takes three or four of Newton's steps, and rough sweeps cost about half.
-        patience = 3.0 + factoring_cost(n, core.links_per_queue) * (5.0 if core.is_rough else 2.5)
-        allowed = minimum(3.0 + 2.5 * factoring_cost(n, link_count / n), allowed)
-    pace.weigh_costs(job, core.links_per_queue, min(patience, 0.2 * state.max_iter))
-    sweeping = lanes_of(0) if method == Method.NEWTON else lanes
+        patience = 3.0 + factoring_cost(core.n, core.links_per_queue) * (5.0 if core.is_rough else 2.5)
+        allowed = minimum(3.0 + 2.5 * factoring_cost(core.n, link_count / core.n), allowed)
+    pace.weigh_costs(job, core.links_per_queue, min(patience, most))
+    lanes = lanes_of(0 if method == Method.NEWTON else _group(job).wanted)
     if core.is_rough:
-        # Even a loose `tol` waits for one product in float64, which shows whether float32 underflows.
-        target = min(target, 1e-6)
-        rough.begin(job, core.rough, sweeping)
+        rough.begin(job, lanes)
         fill(job.rows[Row.PLUS], 0.0, job.length)
         fill(job.rows[Row.MINUS], 0.0, job.length)
     else:
-        arrived = relax(
-            job, core.links, sweeping, max(target, 4.0 * EPSILON), minimum(allowed, 0.2 * state.max_iter)
-        )
-        sweeping = arrived if factors and patience < _LEAST_PATIENCE else sweeping
-    _sweep(core, sweeping, target)
-    lanes &= ~lanes_where(job, Gauge.STATUS, Status.CONVERGED)
-    if factors and any_lane(lanes):
-        _sweep(core, _approach_by_newton(core, lanes), target)
-        put(job, Gauge.METHOD, lanes, Method.NEWTON)
+        arrived = relax(job, core.links, lanes, max(_target(job), 4.0 * EPSILON), minimum(allowed, most))
+        lanes = arrived if patience < _LEAST_PATIENCE else lanes
+    sweeps.begin(job, lanes, _target(job))
 
 
 @inner
-def _solve_tile(tile: Tile, core: Core, valid: Mask, method: int, warm: bool, link_count: Vector) -> None:
-    job, deferred, head_bound = tile.job, lanes_of(0), splat(0.0)
-    open_job(job, tile.rounding)
-    put_all(job, Gauge.STATUS, Status.HARD)
-    put_all(job, Gauge.METHOD, Method.FEEDFORWARD)
-    if tile.head:
-        growth, reach = _solve_head(tile)
-        deferred, head_bound = (
-            ~(growth <= most_growth(job.state.tol)),
-            2.0 * tile.rounding * growth * reach + FLOOR,
+def _solve_cores(tile: Tile, groups: int, core: Core, method: int, warm: bool, link_count: Vector) -> None:
+    for group in range(groups):
+        job = job_of(tile, group, tile.head)
+        _group(job).wanted = _group(job).valid & lane_bits(
+            get(job, Gauge.INHERITED) <= most_growth(job.state.tol)
         )
-        put_all(job, Gauge.INHERITED, growth)
-    if core.job.length:
         if tile.head:
-            fold_flows(core.job)
-        start(core.job, warm)
-        _solve_core(core, valid & ~deferred, method, link_count)
-        put_all(job, Gauge.ERROR_BOUND, maximum(get(job, Gauge.ERROR_BOUND), head_bound))
-        put(job, Gauge.STATUS, ~lanes_where(job, Gauge.STATUS, Status.CONVERGED), Status.HARD)
-    else:
-        put_all(job, Gauge.STATUS, Status.CONVERGED)
-        put_all(job, Gauge.ERROR_BOUND, head_bound)
-        put_all(job, Gauge.RESIDUAL, 0.0)
-        put_all(job, Gauge.ITERATIONS, 1.0)
-    put(job, Gauge.STATUS, deferred | ~valid, where(valid, Status.DEFERRED, Status.INVALID))
+            fold_flows(job)
+        start(job, warm)
+        _begin_core(job, core, method, link_count)
+    _sweep(tile, groups, core)
+    hard = 0
+    for group in range(groups if _factors(core, method) else 0):
+        job = job_of(tile, group, tile.head)
+        own = _group(job)
+        own.wanted &= ~lane_bits(lanes_where(job, Gauge.STATUS, Status.CONVERGED))
+        if own.wanted:
+            sweeps.begin(job, _approach_by_newton(job, core, lanes_of(own.wanted)), _target(job))
+            put(job, Gauge.METHOD, lanes_of(own.wanted), Method.NEWTON)
+        hard |= own.wanted
+    if hard:
+        _sweep(tile, groups, core)
 
 
 @inner
-def _prepare_mu(core: Core) -> None:
-    """What depends only on μ, which a batch often shares."""
-    largest_mu = splat(0.0)
-    for at in range(0, core.job.length, LANES):
-        largest_mu = maximum(load(core.job.rows[Row.MU], at), largest_mu)
-    put_all(core.job, Gauge.SIZE, largest_mu)
-    invert_mu(core.job)
+def _load(
+    tile: Tile, group: int, batch: Batch, rates: tuple[Array, Array, Array], first: int, stop: int
+) -> None:
+    job, places = job_of(tile, group, 0), tile.places
+    own, rows = _group(job), job.rows
+    # The head's flows are added to the arrivals of the core, which then no longer serve the next eight.
+    folded = 0 < tile.head < places.n
+    if has_moved(tile, group, batch, Input.MU, first, stop):
+        load_lanes(rows[Row.MU], rates[0], offsets_of(tile, group, Input.MU), places)
+        own.valid_mu, largest_mu = lane_bits(valid_row(job, Row.MU)), splat(0.0)
+        for at in range(tile.head * LANES, job.length, LANES):
+            largest_mu = maximum(load(rows[Row.MU], at), largest_mu)
+        put_all(job, Gauge.SIZE, largest_mu)
+        invert_mu(job_of(tile, group, tile.head))
+    if has_moved(tile, group, batch, Input.ARRIVALS_PLUS, first, stop) or folded:
+        load_lanes(rows[Row.ARRIVALS_PLUS], rates[1], offsets_of(tile, group, Input.ARRIVALS_PLUS), places)
+        own.valid_plus = lane_bits(valid_row(job, Row.ARRIVALS_PLUS))
+    if has_moved(tile, group, batch, Input.ARRIVALS_MINUS, first, stop) or folded:
+        load_lanes(rows[Row.ARRIVALS_MINUS], rates[2], offsets_of(tile, group, Input.ARRIVALS_MINUS), places)
+        own.valid_minus = lane_bits(valid_row(job, Row.ARRIVALS_MINUS))
+    own.valid = own.valid_mu & own.valid_plus & own.valid_minus
+    if batch.call.warm:
+        to_lanes(
+            rows[Row.Q], batch.out, consecutive(as_integers(stack(LANES)), places.n, first, stop), places
+        )
+        own.valid &= lane_bits(valid_row(job, Row.Q))
+    open_job(job, tile.rounding)
+    acyclic = tile.head == places.n
+    put_all(job, Gauge.STATUS, Status.CONVERGED if acyclic else Status.HARD)
+    put_all(job, Gauge.METHOD, Method.FEEDFORWARD)
+    put_all(job, Gauge.ITERATIONS, acyclic)
+    put_all(job, Gauge.RESIDUAL, 0.0)
+    put_all(job, Gauge.ERROR_BOUND, 0.0)
+
+
+@inner
+def _unload(job: Job, places: Places, gauges: Places, batch: Batch, first: int, members: int) -> bool:
+    """Returns whether every member has converged."""
+    rows, answer, valid = job.rows, answer_of(batch, first), lanes_of(_group(job).valid)
+    status = where(lanes_where(job, Gauge.STATUS, Status.CONVERGED), Status.CONVERGED, Status.HARD)
+    status = where(get(job, Gauge.INHERITED) <= most_growth(job.state.tol), status, Status.DEFERRED)
+    status = where(valid, status, Status.INVALID)
+    put_all(job, Gauge.STATUS, status)
+    put_all(job, Gauge.ERROR_BOUND, maximum(get(job, Gauge.ERROR_BOUND), get(job, Gauge.HEAD_BOUND)))
+    from_lanes(answer[0], rows[Row.Q], rows[Row.Q], False, places, members)
+    from_lanes(answer[1], rows[Row.PLUS], rows[Row.ARRIVALS_PLUS], True, places, members)
+    from_lanes(answer[2], rows[Row.MINUS], rows[Row.ARRIVALS_MINUS], True, places, members)
+    from_lanes(report_of(batch, first), job.gauges[0], job.gauges[0], False, gauges, members)
+    return not any_lane(status > Status.CONVERGED)
 
 
 @kernel
@@ -220,48 +291,34 @@ def solve_members(
     work: Array,
     call: Array,
     n: int,
+    most_groups: int,
     first: int,
     stop: int,
 ) -> int:
     """Either the plan or the two stacks are empty. Returns HARD if some member is not CONVERGED."""
-    batch, (tile, core) = batch_of(call, out, n), carve_tile(work, plan, n)
-    job, rows, places, warm = tile.job, tile.job.rows, tile.places, batch.call.warm
-    job.state.tol, job.state.max_iter, job.state.trace_length = batch.call.tol, batch.call.max_iter, 0
-    routable, link_count, failed = every_lane(), splat(core.links_per_queue * (n - tile.head)), False
+    batch, (tile, core) = batch_of(call, out, n), carve_tile(work, plan, n, most_groups)
+    routable, link_count, converged = every_lane(), splat(core.links_per_queue * core.n), True
     gauges = in_own_order(as_indices(stack(LANES)), REPORT)
-    for group in range(first, stop, LANES):
-        if tile.stacked and has_moved(tile, batch, Input.P_PLUS, group, stop) | has_moved(
-            tile, batch, Input.P_MINUS, group, stop
-        ):
-            at_plus, at_minus = offsets_of(tile, Input.P_PLUS), offsets_of(tile, Input.P_MINUS)
+    for group in range(most_groups):
+        job = job_of(tile, group, 0)
+        job.state.tol, job.state.max_iter, job.state.trace_length = batch.call.tol, batch.call.max_iter, 0
+        fill(job.rows[Row.PLUS], 0.0, tile.head * LANES)
+        fill(job.rows[Row.MINUS], 0.0, tile.head * LANES)
+    for member in range(first, stop, most_groups * LANES):
+        groups = min(most_groups, (stop - member + LANES - 1) // LANES)
+        if network_has_moved(tile, batch, member, stop):
+            at_plus, at_minus = offsets_of(tile, 0, Input.P_PLUS), offsets_of(tile, 0, Input.P_MINUS)
             routable, link_count = pack(core.links, n, pointer(p_plus), at_plus, pointer(p_minus), at_minus)
-            routable |= lanes_of(-1 if batch.call.any_sums else 0)
-        # The head's flows are added to the arrivals of the core, which then no longer serve the next eight.
-        folded = 0 < tile.head < n
-        for which, row, values in (
-            (Input.MU, Row.MU, mu),
-            (Input.ARRIVALS_PLUS, Row.ARRIVALS_PLUS, plus),
-            (Input.ARRIVALS_MINUS, Row.ARRIVALS_MINUS, minus),
-        ):
-            if has_moved(tile, batch, which, group, stop) or (folded and row != Row.MU):
-                load_lanes(rows[row], values, offsets_of(tile, which), places)
-                if row == Row.MU:
-                    _prepare_mu(core)
-        if warm:
-            to_lanes(
-                rows[Row.Q], batch.out, consecutive(tile.offsets + SPARE_OFFSETS, n, group, stop), places
+        for group in range(groups):
+            _load(tile, group, batch, (mu, plus, minus), member + group * LANES, stop)
+            _group(job_of(tile, group, 0)).valid &= lane_bits(routable)
+        if tile.head:
+            solve_head(tile, groups)
+        if core.n:
+            _solve_cores(tile, groups, core, batch.call.method, batch.call.warm, link_count)
+        for group in range(groups):
+            own = member + group * LANES
+            converged &= _unload(
+                job_of(tile, group, 0), tile.places, gauges, batch, own, min(LANES, stop - own)
             )
-        _solve_tile(
-            tile, core, routable & valid_rates(rows, job.length, warm), batch.call.method, warm, link_count
-        )
-
-        members, answer = min(LANES, stop - group), answer_of(batch, group)
-        for at in range(0, job.length, LANES):
-            store(rows[Row.PLUS], at, load(rows[Row.PLUS], at) + load(rows[Row.ARRIVALS_PLUS], at))
-            store(rows[Row.MINUS], at, load(rows[Row.MINUS], at) + load(rows[Row.ARRIVALS_MINUS], at))
-        from_lanes(answer[0], rows[Row.Q], places, members)
-        from_lanes(answer[1], rows[Row.PLUS], places, members)
-        from_lanes(answer[2], rows[Row.MINUS], places, members)
-        from_lanes(report_of(batch, group), job.gauges[0], gauges, members)
-        failed |= any_lane(get(job, Gauge.STATUS) > Status.CONVERGED)
-    return Status.HARD if failed else Status.CONVERGED
+    return Status.CONVERGED if converged else Status.HARD

@@ -37,7 +37,7 @@ def carve_stack(work: Pointer, n: int) -> Links:
     blocks, stride = (n + WIDTH - 1) // WIDTH, (n * ENTRY + 1) * LANES
     weights, work = take(work, blocks * stride)
     sources, work = take(work, blocks * n)
-    links = Links(work, blocks, as_indices(sources), weights)
+    links = Links(work, blocks, as_indices(sources), weights, weights)
     for number in range(blocks):
         block = block_at(links, number)
         block.target, block.width, block.opens = number * WIDTH * LANES, min(WIDTH, n - number * WIDTH), True

@@ -1,15 +1,19 @@
-"""What the kernels for eight members at a time keep in their workspace."""
+"""A tile: one or several groups of eight members, each with a job of its own, that share the links.
+
+Groups take turns on a slab of blocks while it is in cache, so a large network is read once for all of them.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from fastgnet_kernels.compile import formula, inline, inner
 from fastgnet_kernels.gnetwork.batch import Batch, Input
 from fastgnet_kernels.gnetwork.bound import worst_rounding
-from fastgnet_kernels.gnetwork.lanes.blocks import Links
+from fastgnet_kernels.gnetwork.lanes.blocks import BLOCK, Links
 from fastgnet_kernels.gnetwork.lanes.plan import Plan, links_of, places_of, plan_in
-from fastgnet_kernels.gnetwork.lanes.rough import Rough
+from fastgnet_kernels.gnetwork.lanes.rough import ROUGH_ROWS
 from fastgnet_kernels.gnetwork.lanes.stack import LARGEST_STACKED_ORDER, carve_stack, stack_length
 from fastgnet_kernels.gnetwork.lanes.system import carve_system, system_length
 from fastgnet_kernels.gnetwork.lanes.transfer import Places, in_own_order, locate
@@ -17,26 +21,16 @@ from fastgnet_kernels.gnetwork.workspace import ROWS, Job, carve, job_length
 from fastgnet_kernels.memory import Array, Matrix, Pointer, as_indices, as_integers, block, pointer, take
 from fastgnet_kernels.vector import LANES
 
-_ROUGH_ROWS = 3
-# The offsets of eight members in each input, and one set to spare.
-SPARE_OFFSETS = len(Input) * LANES
-_OFFSETS = SPARE_OFFSETS + LANES
+# For each group, the offsets of its members in each input.
+_OFFSETS = len(Input) * LANES
 _PLACES = LARGEST_STACKED_ORDER + LANES
-
-
-class Core(NamedTuple):
-    """The queues that cycles feed, as a network of their own. In a stack they are all the queues."""
-
-    job: Job
-    links: Links
-    links_per_queue: float
-    is_rough: bool
-    rough: Rough
-    system: Matrix
+# These many full blocks fill a quarter of the second cache.
+_SLAB = 16
 
 
 class Tile(NamedTuple):
-    job: Job
+    jobs: Pointer
+    offsets: Pointer
     places: Places
     # A stack has no plan, and no head.
     stacked: bool
@@ -44,60 +38,89 @@ class Tile(NamedTuple):
     head: int
     levels: int
     rounding: float
-    offsets: Pointer
+
+
+class Core(NamedTuple):
+    """The queues that cycles feed, as a network of their own. In a stack they are all the queues."""
+
+    n: int
+    links: Links
+    links_per_queue: float
+    is_rough: bool
+    system: Matrix
 
 
 @formula
-def tile_length(n: int, stacked: bool) -> int:
-    own = job_length(n * LANES, ROWS + _ROUGH_ROWS) + system_length(n) + _OFFSETS + _PLACES + 2 * LANES
+def _group_length(n: int) -> int:
+    return job_length(n * LANES, ROWS + ROUGH_ROWS)
+
+
+@formula
+def tile_length(n: int, groups: int, stacked: bool) -> int:
+    own = groups * (_group_length(n) + _OFFSETS) + system_length(n) + _PLACES + 3 * LANES
     return own + (stack_length(n) if stacked else 0)
 
 
 @inner
-def carve_tile(work: Array, packed: Array, n: int) -> tuple[Tile, Core]:
+def carve_tile(work: Array, packed: Array, n: int, groups: int) -> tuple[Tile, Core]:
     """`packed` is a plan, or empty for a stack."""
-    job, rest = carve(pointer(work), n * LANES, ROWS + _ROUGH_ROWS, True, pointer(work))
-    offsets, rest = take(rest, _OFFSETS)
+    jobs, rest = take(pointer(work), groups * _group_length(n))
+    table, rest = take(rest, groups * _OFFSETS)
     numbers, rest = take(rest, _PLACES)
-    for at in range(_OFFSETS):
-        as_integers(offsets)[at] = -1
-    if len(packed):
-        plan = plan_in(pointer(packed))
-        outline = plan.outline
-        tile = Tile(
-            job,
-            places_of(plan),
-            False,
-            plan,
-            outline.head,
-            outline.levels,
-            outline.rounding,
-            as_integers(offsets),
-        )
-        system, _ = carve_system(rest, n - outline.head)
-        links, per_queue, is_rough, paired = (
-            links_of(plan, outline.levels + 1),
-            outline.links_per_queue,
-            outline.rough,
-            outline.paired,
-        )
-    else:
-        places, plan = in_own_order(as_indices(numbers), n), plan_in(pointer(work))
-        tile = Tile(job, places, True, plan, 0, 0, worst_rounding(n), as_integers(offsets))
+    offsets = as_integers(table)
+    for at in range(groups * _OFFSETS):
+        offsets[at] = -1
+    if not len(packed):
         system, rest = carve_system(rest, n)
-        links, per_queue, is_rough, paired = carve_stack(rest, n), float(n), False, 0
-    rows, skipped = block(job.rows, 0, tile.head * LANES), tile.head * LANES
-    own = Job(rows, job.length - skipped, True, job.state, job.gauges, job.scalars, job.trace)
-    rough = Rough(plan.data + paired, rows[ROWS], rows[ROWS + 1], rows[ROWS + 2])
-    return tile, Core(own, links, per_queue, is_rough, rough, system)
+        places = in_own_order(as_indices(numbers), n)
+        tile = Tile(jobs, offsets, places, True, plan_in(jobs), 0, 0, worst_rounding(n))
+        return tile, Core(n, carve_stack(rest, n), float(n), False, system)
+    plan = plan_in(pointer(packed))
+    head, levels = plan.outline.head, plan.outline.levels
+    tile = Tile(jobs, offsets, places_of(plan), False, plan, head, levels, plan.outline.rounding)
+    links, system = links_of(plan, levels + 1), carve_system(rest, n - head)[0]
+    return tile, Core(n - head, links, plan.outline.links_per_queue, plan.outline.rough, system)
 
 
 @inline
-def offsets_of(tile: Tile, which: int) -> Pointer:
-    return tile.offsets + which * LANES
+def job_of(tile: Tile, group: int, skipped: int) -> Job:
+    """A group's job, without its first `skipped` queues."""
+    n = tile.places.n
+    job, _ = carve(tile.jobs + group * _group_length(n), n * LANES, ROWS + ROUGH_ROWS, True, tile.jobs)
+    rows, length = block(job.rows, 0, skipped * LANES), (n - skipped) * LANES
+    return Job(rows, length, True, job.state, job.gauges, job.scalars, job.trace)
 
 
 @inline
-def has_moved(tile: Tile, batch: Batch, which: int, first: int, stop: int) -> bool:
-    """Whether these members' part of an input differs from that of the last eight."""
-    return locate(offsets_of(tile, which), batch, which, first, stop)
+def over_slabs(
+    multiply: Callable[[Job, Links], None], tile: Tile, groups: int, skipped: int, links: Links
+) -> None:
+    """Form the product with these blocks for each group that requests one."""
+    size = _SLAB if groups > 1 else max(links.blocks, 1)
+    for first in range(0, links.blocks, size):
+        count = min(size, links.blocks - first)
+        slab = Links(links.table + first * BLOCK, count, links.sources, links.weights, links.paired)
+        for group in range(groups):
+            job = job_of(tile, group, skipped)
+            if job.state.requested:
+                multiply(job, slab)
+
+
+@inline
+def offsets_of(tile: Tile, group: int, which: int) -> Pointer:
+    return tile.offsets + (group * _OFFSETS + which * LANES)
+
+
+@inline
+def has_moved(tile: Tile, group: int, batch: Batch, which: int, first: int, stop: int) -> bool:
+    """Whether these members' part of an input differs from that of the group's last eight."""
+    return locate(offsets_of(tile, group, which), batch, which, first, stop)
+
+
+@inline
+def network_has_moved(tile: Tile, batch: Batch, first: int, stop: int) -> bool:
+    if not tile.stacked:
+        return False
+    return has_moved(tile, 0, batch, Input.P_PLUS, first, stop) | has_moved(
+        tile, 0, batch, Input.P_MINUS, first, stop
+    )

@@ -93,15 +93,33 @@ def load_lanes(row: Pointer, values: Array, offsets: Pointer, places: Places) ->
         to_lanes(row, pointer(values), offsets, places)
 
 
+@inline
+def _vectors(row: Pointer, own: Pointer) -> tuple[Vector, ...]:
+    front = load(row, own[0]), load(row, own[1]), load(row, own[2]), load(row, own[3])
+    return (*front, load(row, own[4]), load(row, own[5]), load(row, own[6]), load(row, own[7]))
+
+
 @inner
-def from_lanes(target: Pointer, row: Pointer, places: Places, members: int) -> None:
-    """Write the first `members` lanes as consecutive vectors."""
+def from_lanes(
+    target: Pointer, row: Pointer, other: Pointer, add: bool, places: Places, members: int
+) -> None:
+    """Write the first `members` lanes of a row as consecutive vectors; with `add`, of its sum with another."""
     n = places.n
     for at in range(0, n, LANES):
-        own, lanes = places.of_queue + at, first_lanes(n - at)
-        front = load(row, own[0]), load(row, own[1]), load(row, own[2]), load(row, own[3])
-        back = load(row, own[4]), load(row, own[5]), load(row, own[6]), load(row, own[7])
-        tile = transpose(front + back)
+        a, lanes = _vectors(row, places.of_queue + at), first_lanes(n - at)
+        if add:
+            b = _vectors(other, places.of_queue + at)
+            a = (
+                a[0] + b[0],
+                a[1] + b[1],
+                a[2] + b[2],
+                a[3] + b[3],
+                a[4] + b[4],
+                a[5] + b[5],
+                a[6] + b[6],
+                a[7] + b[7],
+            )
+        tile = transpose(a)
         if members == LANES and n - at >= LANES:
             for lane in range(LANES):
                 store(target, lane * n + at, tile[lane])

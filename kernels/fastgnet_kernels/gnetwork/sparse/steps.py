@@ -12,7 +12,7 @@ from fastgnet_kernels.gnetwork.surveyed.layout import positive_links, survey_in
 from fastgnet_kernels.gnetwork.workspace import Gauge, Job, every_lane, own_rows, put_all
 from fastgnet_kernels.memory import Array, pointer
 from fastgnet_kernels.status import Status
-from fastgnet_kernels.vector import all_lanes, any_lane, splat
+from fastgnet_kernels.vector import any_lane, splat
 
 
 @inline
@@ -25,7 +25,7 @@ def begin(work: Array, n: int, warm: bool) -> bool:
     """Set the first q; false if the rates are invalid."""
     job = _job(work, n)
     equation.start(job, warm)
-    return all_lanes(valid_rates(job.rows, job.length, warm))
+    return valid_rates(job, warm)
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from fastgnet_kernels.compile import formula, inline
 from fastgnet_kernels.gnetwork.bound import worst_rounding
 from fastgnet_kernels.gnetwork.dense.products import Network
-from fastgnet_kernels.gnetwork.reach import Span
+from fastgnet_kernels.gnetwork.reach import SCATTERED, Span
 from fastgnet_kernels.memory import Matrix, Pointer, as_indices, as_integers, floats_at, matrix
 from fastgnet_kernels.structs import Struct, overlay
 from fastgnet_kernels.vector import LANES, padded
@@ -28,8 +28,9 @@ class Facts(Struct):
     dense: bool
     # Dense, with no head and few zeros to skip.
     whole: bool
-    # The sparse rows that link to a run of queues.
+    # The sparse rows that link to a long run of queues, and whether no run stores a zero.
     runs: int
+    solid: bool
     # Whether the two sparse matrices have one pattern, and whether it is sorted and without repeats.
     twins: bool
     canonical: bool
@@ -55,8 +56,10 @@ class Side(NamedTuple):
     values: Pointer
     columns: Pointer
     starts: Pointer
-    # A `Span`'s first and count for each row.
+    # For each row the first of its targets if they are consecutive, else SCATTERED; and their number.
     runs: Pointer
+    # Shorter runs are followed by their columns. A copy of the network keeps no other columns.
+    least_run: int
 
 
 class Survey(NamedTuple):
@@ -98,8 +101,8 @@ def order_at(n: int) -> int:
 
 @formula
 def survey_length(n: int, copied: int) -> int:
-    """With room for a copy of this many values."""
-    return FACTS + _VECTORS * vector_length(n) + (copied + 2 * LANES if copied else 0)
+    """With room for a copy of this many floats."""
+    return FACTS + _VECTORS * vector_length(n) + (copied + 4 * LANES if copied else 0)
 
 
 @formula
@@ -111,7 +114,7 @@ def rounding_of(terms: int, largest_excess: float) -> float:
 def _side(data: Pointer, n: int, side: int, values: int, columns: int, length: int) -> Side:
     indices = as_indices(floats_at(columns, length + 1 >> 1))
     starts, runs = as_integers(data + starts_at(n, side)), as_indices(data + runs_at(n, side))
-    return Side(floats_at(values, length), indices, starts, runs)
+    return Side(floats_at(values, length), indices, starts, runs, 0 if overlay(Facts, data).dense else LANES)
 
 
 @inline
@@ -126,8 +129,29 @@ def survey_in(data: Pointer) -> Survey:
 
 @inline
 def span(side: Side, row: int) -> Span:
-    start = side.starts[row]
-    return Span(side.values + start, side.columns + start, 0 + side.runs[2 * row], 0 + side.runs[2 * row + 1])
+    start, count = side.starts[row], 0 + side.runs[2 * row + 1]
+    first = side.runs[2 * row] if count >= side.least_run else SCATTERED
+    return Span(side.values + start, side.columns + start, first, count)
+
+
+@inline
+def column(links: Span, entry: int) -> int:
+    return links.columns[entry] if links.first == SCATTERED else links.first + entry
+
+
+@inline
+def same_run(side: Side, row: int, other: int) -> bool:
+    return side.runs[2 * row] == side.runs[2 * other] and side.runs[2 * row + 1] == side.runs[2 * other + 1]
+
+
+@inline
+def rows_alike(survey: Survey, side: Side, place: int, stop: int) -> int:
+    """How many rows from this place of the order are sure to link to the very same queues."""
+    row, alike = survey.order[place], 1
+    if survey.facts.solid and side.runs[2 * row] != SCATTERED:
+        while place + alike < stop and same_run(side, row, survey.order[place + alike]):
+            alike += 1
+    return alike
 
 
 @inline

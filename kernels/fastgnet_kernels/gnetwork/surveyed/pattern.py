@@ -5,7 +5,7 @@ from __future__ import annotations
 from fastgnet_kernels.compile import formula, inline, kernel
 from fastgnet_kernels.gnetwork.lanes.transfer import consecutive, in_own_order, to_lanes
 from fastgnet_kernels.gnetwork.reach import SCATTERED
-from fastgnet_kernels.gnetwork.surveyed.layout import Side, Survey, span, survey_in
+from fastgnet_kernels.gnetwork.surveyed.layout import Side, Survey, column, same_run, span, survey_in
 from fastgnet_kernels.memory import Array, Pointer, as_indices, as_integers, matrix, pointer, stack, take
 from fastgnet_kernels.vector import (
     LANES,
@@ -21,7 +21,7 @@ from fastgnet_kernels.vector import (
 # Members at a time: enough that summing the lanes costs less than the products.
 _GROUPS = 4
 # A smaller block is not worth a call of BLAS.
-_LEAST_BLOCK = 256
+_LEAST_BLOCK = 32
 
 
 @inline
@@ -58,6 +58,23 @@ def outer_of_one(data: Array, q: Array, adjoints: Array, w_plus: Array, w_minus:
 
 
 @kernel
+def write_pattern(data: Array, minus: bool, starts: Array, columns: Array) -> None:
+    """The index arrays of one sparse matrix."""
+    survey = survey_in(pointer(data))
+    side = survey.minus if minus else survey.plus
+    starts[0] = 0
+    for row in range(survey.n):
+        (_, stored, first, count), own = span(side, row), pointer(columns) + side.starts[row]
+        starts[row + 1] = side.starts[row + 1]
+        if first == SCATTERED:
+            for entry in range(count):
+                own[entry] = stored[entry]
+        else:
+            for entry in range(count):
+                own[entry] = first + entry
+
+
+@kernel
 def find_blocks(data: Array, minus: bool, blocks: Array, in_block: Array) -> int:
     """Rows that follow each other with one run of targets hold a full matrix.
 
@@ -67,13 +84,13 @@ def find_blocks(data: Array, minus: bool, blocks: Array, in_block: Array) -> int
     survey, found, row = survey_in(pointer(data)), 0, 0
     side = survey.minus if minus else survey.plus
     while row < survey.n:
-        (_, _, first, count), rows = span(side, row), 1
-        while row + rows < survey.n and span(side, row + rows)[2:] == (first, count):
+        first, count, rows = side.runs[2 * row], side.runs[2 * row + 1], 1
+        while row + rows < survey.n and same_run(side, row, row + rows):
             rows += 1
-        is_block = first != SCATTERED and rows > 1 and rows * count >= _LEAST_BLOCK
+        is_block = first != SCATTERED and rows > 1 and (rows * count >= _LEAST_BLOCK or not count)
         for other in range(row, row + rows):
             in_block[other] = is_block
-        if is_block:
+        if is_block and count:
             block = pointer(blocks) + found * blocks.shape[1]
             block[0], block[1], block[2], block[3], block[4] = row, rows, first, count, side.starts[row]
             found += 1
@@ -119,9 +136,9 @@ def sum_over_members(
             )
             q2 = where(first_lanes(left - 2 * LANES), load(rows[2], at), 0.0)
             q3 = where(first_lanes(left - 3 * LANES), load(rows[3], at), 0.0)
-            sums = pointer(values)
-            for entry in range(side.starts[row], side.starts[row + 1]):
-                at = side.columns[entry] * LANES
+            sums, links = pointer(values) + side.starts[row], span(side, row)
+            for entry in range(links.count):
+                at = column(links, entry) * LANES
                 front = q0 * load(rows[_GROUPS], at) + q1 * load(rows[_GROUPS + 1], at)
                 sums[entry] += total(
                     front + (q2 * load(rows[_GROUPS + 2], at) + q3 * load(rows[_GROUPS + 3], at))

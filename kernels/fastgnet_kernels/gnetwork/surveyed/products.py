@@ -4,16 +4,11 @@ from __future__ import annotations
 
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.gnetwork.reach import SCATTERED, Span
-from fastgnet_kernels.gnetwork.surveyed.layout import Side, Survey, span
+from fastgnet_kernels.gnetwork.surveyed.layout import Side, Survey, same_run, span
 from fastgnet_kernels.memory import Pointer
 from fastgnet_kernels.vector import LANES, Vector, load, load_up_to, splat, store, total
 
 _BAND = 4
-
-
-@inline
-def _same_run(side: Side, row: int, other: int) -> bool:
-    return side.runs[2 * row] == side.runs[2 * other] and side.runs[2 * row + 1] == side.runs[2 * other + 1]
 
 
 @inner
@@ -27,7 +22,7 @@ def _send_side(side: Side, order: Pointer, start: int, stop: int, flow: Pointer,
                 sums[columns[entry]] += sent * values[entry]
         elif count:
             # Rows into the same queues go four at a time. A shorter band repeats its last row, with no flow.
-            while alike < _BAND and place + alike < stop and _same_run(side, row, order[place + alike]):
+            while alike < _BAND and place + alike < stop and same_run(side, row, order[place + alike]):
                 alike += 1
             r1, r2, r3 = (
                 order[place + min(1, alike - 1)],
@@ -80,7 +75,9 @@ def _pull_run(links: Span, vector: Pointer) -> Vector:
 
 
 @inline
-def _pull_scattered(links: Span, vector: Pointer) -> float:
+def _pull_any(links: Span, vector: Pointer) -> float:
+    if links.first != SCATTERED:
+        return total(_pull_run(links, vector))
     result = 0.0
     for entry in range(links.count):
         result += links.values[entry] * vector[links.columns[entry]]
@@ -94,7 +91,7 @@ def pull(survey: Survey, row: int, plus: Pointer, minus: Pointer) -> float:
     if passing.first != SCATTERED and killing.first != SCATTERED:
         return total(_pull_run(passing, plus) + _pull_run(killing, minus))
     if not survey.facts.twins:
-        return _pull_scattered(passing, plus) + _pull_scattered(killing, minus)
+        return _pull_any(passing, plus) + _pull_any(killing, minus)
     passed = killed = 0.0
     for entry in range(passing.count):
         target = passing.columns[entry]

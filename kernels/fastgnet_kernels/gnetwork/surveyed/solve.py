@@ -8,8 +8,9 @@ from fastgnet_kernels.compile import VECTOR, inline, inner, kernel_for
 from fastgnet_kernels.gnetwork import members, pace, sweeps
 from fastgnet_kernels.gnetwork.batch import AUTO, Batch, Call, batch_of
 from fastgnet_kernels.gnetwork.bound import CLEAR_OVERLOAD, FLOOR, most_growth
-from fastgnet_kernels.gnetwork.dense.products import clear_sums, route_requested
-from fastgnet_kernels.gnetwork.dense.sweeping import newton_cost, outcome
+from fastgnet_kernels.gnetwork.dense.products import clear_sums
+from fastgnet_kernels.gnetwork.dense.relax import LARGEST_RELAXED_ORDER, relax
+from fastgnet_kernels.gnetwork.dense.sweeping import newton_cost, outcome, route_requested
 from fastgnet_kernels.gnetwork.equation import busy, coupling, fold_flows, start
 from fastgnet_kernels.gnetwork.reach import empty_unfed
 from fastgnet_kernels.gnetwork.surveyed.layout import (
@@ -126,6 +127,8 @@ def first_step(job: Job, survey: Survey, method: int, warm: bool, caller_routes:
     sweeps.begin(job, every_lane(), job.state.tol)
     if not caller_routes:
         _route(job, survey, head)
+        if facts.whole and n <= LARGEST_RELAXED_ORDER and not warm:
+            relax(job, matrices_of(survey, job.rows))
     return Status.RUNNING
 
 

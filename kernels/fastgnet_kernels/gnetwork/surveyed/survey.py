@@ -24,7 +24,7 @@ from fastgnet_kernels.gnetwork.surveyed.order import count_senders, find_order
 from fastgnet_kernels.gnetwork.workspace import EPSILON, LARGEST_RATE, SMALLEST_MU
 from fastgnet_kernels.linalg.compensated import add_exactly, shortfall
 from fastgnet_kernels.linalg.dense import fill
-from fastgnet_kernels.memory import Array, Pointer, location, matrix, pointer, stack
+from fastgnet_kernels.memory import Array, Pointer, as_indices, location, matrix, pointer, stack
 from fastgnet_kernels.status import Status
 from fastgnet_kernels.structs import overlay
 from fastgnet_kernels.vector import (
@@ -43,6 +43,7 @@ from fastgnet_kernels.vector import (
     store,
     store_masked,
     total,
+    where,
 )
 
 # Scratch for networks of up to this many queues is on the stack.
@@ -67,9 +68,9 @@ class Rule(NamedTuple):
 @inline
 def _take_values(
     source: Pointer, target: Pointer, count: int, divisor: float, copy: bool
-) -> tuple[Vector, Vector]:
-    """Returns lanewise sums, which are NaN after a negative entry, and sums that depend on the order."""
-    sums = least = ordered = splat(0.0)
+) -> tuple[Vector, Vector, bool]:
+    """Returns lanewise sums, which are NaN after a negative entry, sums that depend on the order, and if any is 0."""
+    sums, least, ordered = splat(0.0), splat(1.0), splat(0.0)
     reciprocal = 1.0 / divisor
     for at in range(0, count, LANES):
         values = load_up_to(source, at, count - at)
@@ -81,8 +82,9 @@ def _take_values(
                 store(target, at, values)
             else:
                 store_masked(target, at, values, first_lanes(count - at))
-        sums, least, ordered = sums + values, minimum(least, values), 0.9999 * ordered + values
-    return splat(math.nan) if any_lane(least < 0.0) else sums, ordered
+        least = minimum(least, values if count - at >= LANES else where(first_lanes(count - at), values, 1.0))
+        sums, ordered = sums + values, 0.9999 * ordered + values
+    return splat(math.nan) if any_lane(least < 0.0) else sums, ordered, any_lane(least <= 0.0)
 
 
 @inline
@@ -101,23 +103,27 @@ def _trim(side: Side, row: int, n: int) -> None:
 
 
 @inline
-def _take_columns(survey: Survey, side: Side, row: int, start: int, count: int) -> float:
-    """Returns a sum that depends on the columns, or NaN if one is out of range."""
-    columns, facts, sums = side.columns + start, survey.facts, splat(0.0)
+def _take_columns(survey: Survey, side: Side, given: Pointer, row: int, count: int, copy: bool) -> float:
+    """Returns a number that depends on the columns, or NaN if one is out of range."""
+    facts, first, sums = survey.facts, 0 + given[0] if count else 0, splat(0.0)
     stray = gaps = unsorted = lanes_of(0)
     for at in range(0, count, LANES):
-        lanes, pairs = first_lanes(count - at), first_lanes(count - at - 1)
-        targets = load_indices(columns, at, lanes)
-        stray |= (targets < 0.0) | (targets >= survey.n)
-        steps = load_indices(columns, at + 1, pairs) - targets
-        gaps, unsorted = gaps | pairs & (steps > 1.0), unsorted | pairs & (steps < 1.0)
-        sums += targets
-    is_run = count >= LANES and not any_lane(gaps | unsorted)
-    facts.canonical &= not any_lane(unsorted)
-    facts.runs += is_run
-    side.starts[row], side.starts[row + 1] = start, start + count
-    side.runs[2 * row], side.runs[2 * row + 1] = columns[0] if is_run else SCATTERED, count
-    return math.nan if any_lane(stray) else total(sums * (lane_numbers() + 3.0)) / (count * survey.n + 1.0)
+        lanes = first_lanes(count - at)
+        gaps |= lanes & (abs(load_indices(given, at, lanes) - lane_numbers() - (first + at)) > 0.0)
+    is_run = not any_lane(gaps)
+    for at in range(0, 0 if is_run else count, LANES):
+        targets, pairs = load_indices(given, at, first_lanes(count - at)), first_lanes(count - at - 1)
+        stray, sums = stray | (targets < 0.0) | (targets >= survey.n), sums + targets
+        unsorted |= pairs & (load_indices(given, at + 1, pairs) <= targets)
+    is_long = is_run and count >= side.least_run
+    facts.canonical, facts.runs = facts.canonical and not any_lane(unsorted), facts.runs + is_long
+    side.runs[2 * row], side.runs[2 * row + 1] = first if is_run else SCATTERED, count
+    columns = side.columns + side.starts[row]
+    for entry in range(count if copy and not is_long else 0):
+        columns[entry] = given[entry]
+    if any_lane(stray) or (is_run and not 0 <= first <= survey.n - count):
+        return math.nan
+    return (first + total(sums * (lane_numbers() + 3.0))) / (count * survey.n + 1.0)
 
 
 @inner
@@ -148,12 +154,16 @@ def _take_side(
     start, stop = (row * n, row * n + n) if facts.dense else (given.starts[row], given.starts[row + 1])
     if not 0 <= start <= stop <= length:
         return math.nan
-    sums, ordered = _take_values(given.values + start, side.values + start, stop - start, divisor, copy)
+    sums, ordered, has_zero = _take_values(
+        given.values + start, side.values + start, stop - start, divisor, copy
+    )
     mark = 0.0
     if facts.dense:
         _trim(side, row, n)
     else:
-        mark = _take_columns(survey, side, row, start, stop - start)
+        side.starts[row], side.starts[row + 1] = start, stop
+        mark = _take_columns(survey, side, given.columns + start, row, stop - start, copy)
+        facts.solid &= not (has_zero and side.runs[2 * row] != SCATTERED)
     weight = 1.0 + (row * 2654435761 + facts.links >> 5 & 0xFFFF) / 65536.0
     facts.fingerprint += weight * (mark + total(ordered * (lane_numbers() + 2.0) * (lane_numbers() + 0.3)))
     facts.links += side.runs[2 * row + 1]
@@ -162,12 +172,14 @@ def _take_side(
 
 @inner
 def _are_twins(survey: Survey) -> bool:
-    plus, minus, differ = survey.plus, survey.minus, False
-    for row in range(survey.n + 1):
-        differ |= plus.starts[row] != minus.starts[row]
-    for entry in range(0 if differ else plus.starts[survey.n]):
-        differ |= plus.columns[entry] != minus.columns[entry]
-    return not differ
+    for row in range(survey.n):
+        plus, minus = span(survey.plus, row), span(survey.minus, row)
+        differ = plus.first != minus.first or plus.count != minus.count
+        for entry in range(plus.count if plus.first == SCATTERED and not differ else 0):
+            differ |= plus.columns[entry] != minus.columns[entry]
+        if differ:
+            return False
+    return True
 
 
 @inner
@@ -176,12 +188,14 @@ def take_survey(
 ) -> int:
     """The facts hold `dense` and the lengths, and are otherwise zero. `scratch` has n + LANES floats."""
     facts, target = overlay(Facts, data), data + survey_length(n, 0)
-    facts.n, facts.canonical = n, True
+    facts.n, facts.canonical, facts.solid = n, True, not facts.dense
     facts.copy_at = survey_length(n, 0) + (-location(target) >> 3 & LANES - 1)
     target = data + facts.copy_at
     facts.plus_values = location(target if rule.copy else plus.values)
     facts.minus_values = location(target + padded(facts.plus_length) if rule.copy else minus.values)
-    facts.plus_columns, facts.minus_columns = location(plus.columns), location(minus.columns)
+    target += padded(facts.plus_length) + facts.minus_length
+    facts.plus_columns = location(as_indices(target) if rule.copy else plus.columns)
+    facts.minus_columns = location(as_indices(target) + facts.plus_length if rule.copy else minus.columns)
     survey, longest = survey_in(data), 0
     for row in range(n):
         divisor = mu[row] if rule.weights else 1.0
@@ -226,7 +240,7 @@ def clear_facts(data: Pointer, dense: bool, plus_length: int, minus_length: int)
 
 @inline
 def _given(values: Array, starts: Array, columns: Array) -> Side:
-    return Side(pointer(values), pointer(columns), pointer(starts), pointer(columns))
+    return Side(pointer(values), pointer(columns), pointer(starts), pointer(columns), 0)
 
 
 @kernel_for(*[VECTOR] * 3, *_MATRIX, *_MATRIX, types.intp, types.boolean, types.float64, types.float64)

@@ -1,0 +1,39 @@
+"""Plain sweeps between the steps of a small network, where deciding on a step costs several of them."""
+
+from __future__ import annotations
+
+import math
+
+from fastgnet_kernels.compile import inner
+from fastgnet_kernels.gnetwork.dense.products import Network, route_strips
+from fastgnet_kernels.gnetwork.equation import busy, rates, set_q
+from fastgnet_kernels.gnetwork.workspace import NEGLIGIBLE, Gauge, Job, Row, count_step, every_lane
+from fastgnet_kernels.vector import LANES, largest, load, maximum, splat
+
+# From here on a sweep costs as much as a step's decisions, and balanced steps are fewer.
+LARGEST_RELAXED_ORDER = 32
+# Sweeps go on while each shrinks the change by this factor. The first few always run.
+_FAST, _LEAST_SWEEPS = 0.4, 3
+# Most networks prove a condition below this, so their first verdict is then the last.
+_MARGIN = 8.0
+
+
+@inner
+def relax(job: Job, network: Network) -> None:
+    """From routed flows to routed flows. It leaves the last iteration to the step that follows."""
+    rows, target, earlier = job.rows, job.gauges[Gauge.TARGET, 0] / _MARGIN, math.inf
+    for sweep in range(int(min(job.state.max_iter - 1.0 - job.gauges[Gauge.ITERATIONS, 0], 64.0))):
+        change = splat(0.0)
+        for at in range(0, job.length, LANES):
+            (arriving, drain), q = rates(rows, at), load(rows[Row.Q], at)
+            image = busy(arriving, drain)
+            set_q(rows, at, image)
+            change = maximum(abs(image - q) / (maximum(image, q) + NEGLIGIBLE), change)
+        route_strips(network, rows[Row.FLOW], rows[Row.PLUS], rows[Row.MINUS])
+        size = largest(change)
+        count_step(job, every_lane(), size)
+        if (size * min(size / earlier, 1.0) <= target and sweep) or not size > target:
+            return
+        if size > _FAST * earlier and sweep + 1 >= _LEAST_SWEEPS:
+            return
+        earlier = size
