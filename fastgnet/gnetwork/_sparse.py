@@ -36,32 +36,25 @@ def _blank(n: int) -> Any:
     return sparse.csr_array((n, n))
 
 
-def _as_scipy(links: Csr) -> Any:
-    """SciPy's constructor would check the canonical links again, which takes longer than a small solve."""
-    matrix = copy.copy(_blank(len(links.starts) - 1))
-    index = _NARROW if len(links.values) < 2**31 else _WIDE
-    matrix.indptr, matrix.indices, matrix.data = (
-        links.starts.astype(index),
-        links.columns.astype(index),
-        links.values,
-    )
-    return matrix
-
-
 def on_pattern(routing: Routing, side: int, values: FloatArray) -> Any:
     """A `csr_array` with these values on the pattern of a canonical P⁺ or P⁻."""
-    return _as_scipy(routing.side(side)._replace(values=values))
+    # SciPy's constructor would check the pattern again, which takes longer than a small solve.
+    matrix = copy.copy(_blank(routing.n))
+    starts, columns = routing.pattern(side)
+    matrix.indptr, matrix.indices, matrix.data = starts, columns.astype(starts.dtype, copy=False), values
+    return matrix
 
 
 def routing_as_given(routing: Routing) -> tuple[Any, Any]:
     """P⁺ and P⁻: views of a dense network, or CSR copies of a sparse one."""
     if routing.facts.dense:
         return routing.matrices
-    plus, minus = (_as_scipy(links._replace(values=links.values.copy())) for links in routing.canonical.links)
+    tidy = routing.canonical
+    plus, minus = (on_pattern(tidy, side, links.values.copy()) for side, links in enumerate(tidy.links))
     return plus, minus
 
 
-def _plain_csr(matrix: Any, n: int, keep: bool) -> Csr | None:
+def _plain_csr(matrix: Any, n: int) -> Csr | None:
     """The arrays of a float64 CSR matrix, which the survey then checks."""
     if not (
         is_sparse(matrix) and matrix.format == "csr" and matrix.shape == (n, n) and matrix.data.dtype is FLOAT
@@ -73,7 +66,7 @@ def _plain_csr(matrix: Any, n: int, keep: bool) -> Csr | None:
         columns.dtype is _WIDE and columns.view(np.uint64).max(initial=0) < n
     ):
         return None
-    return Csr(matrix.indptr.astype(_WIDE), columns.astype(_NARROW, copy=keep), matrix.data)
+    return Csr(matrix.indptr.astype(_WIDE), columns.astype(_NARROW, copy=False), matrix.data)
 
 
 def _as_matrices(names: tuple[str, str], values: tuple[Any, Any]) -> list[checked.Csr]:
@@ -95,13 +88,13 @@ def _as_matrices(names: tuple[str, str], values: tuple[Any, Any]) -> list[checke
     return [plus, minus]
 
 
-def _member(matrix: checked.Csr, place: int, keep: bool) -> Csr:
+def _member(matrix: checked.Csr, place: int) -> Csr:
     n = matrix.shape[-1]
     starts = matrix.starts[place * n : place * n + n + 1]
     part = slice(starts[0], starts[-1])
     return Csr(
         starts - starts[0] if place else starts,
-        matrix.columns[part].astype(_NARROW, copy=keep),
+        matrix.columns[part],
         matrix.values[part],
     )
 
@@ -129,7 +122,7 @@ def _converted(mu: Any, plus: Any, minus: Any, weights: bool, keep: bool, normal
         shape, each = np.broadcast_shapes(*axes), rates.reshape(-1, n).max(0, initial=0.0)
     routings, places = np.empty(shape, dtype=object), [member_indices(own, shape) for own in axes]
     for number, member in enumerate(np.ndindex(shape)):
-        pair = [_member(matrix, place[number], keep) for matrix, place in zip(matrices, places, strict=True)]
+        pair = [_member(matrix, place[number]) for matrix, place in zip(matrices, places, strict=True)]
         own = np.array(np.broadcast_to(each, (*shape, n))[member])
         rounded = (
             AS_GIVEN
@@ -161,7 +154,7 @@ def _converted(mu: Any, plus: Any, minus: Any, weights: bool, keep: bool, normal
 def sparse_model(mu: Any, plus: Any, minus: Any, *, weights: bool, keep: bool, normalize: bool) -> Model:
     """The matrices hold probabilities, or with `weights` rates. With `keep` the model has its own copy."""
     if type(mu) is np.ndarray and mu.dtype is FLOAT and mu.ndim == 1:
-        links = _plain_csr(plus, len(mu), keep), _plain_csr(minus, len(mu), keep)
+        links = _plain_csr(plus, len(mu)), _plain_csr(minus, len(mu))
         rates = np.array(mu) if keep else as_floats("mu", mu)
         routing = links[0] and links[1] and survey_sparse(links[0], links[1], rates, keep, weights)
         if routing:

@@ -14,7 +14,7 @@ from fastgnet_kernels.gnetwork import mixing, pace
 from fastgnet_kernels.gnetwork.batch import Batch, Input, load_input, load_row, offset
 from fastgnet_kernels.gnetwork.equation import coupling, most, rates, summed
 from fastgnet_kernels.gnetwork.workspace import NEGLIGIBLE, Gauge, Job, Row, get, put, put_all
-from fastgnet_kernels.linalg.dense import fill
+from fastgnet_kernels.linalg.dense import copy, fill
 from fastgnet_kernels.memory import Array, Matrix, Pointer, pointer
 from fastgnet_kernels.status import Status
 from fastgnet_kernels.vector import (
@@ -107,16 +107,25 @@ def weigh_kills(job: Job) -> None:
         store(job.rows[Back.KILLS], at, -load(job.rows[Row.Q], at) * load(job.rows[Back.ADJOINT], at))
 
 
+@inline
+def write_kills(to_minus: Pointer, q: Pointer, to_plus: Pointer, n: int) -> int:
+    """The gradient for λ⁻ of one member, from that for λ⁺. OUT_OF_RANGE if they are not finite."""
+    whole, lanes = n & -LANES, first_lanes(n & LANES - 1)
+    kills = -load_masked(q, whole, lanes) * load_masked(to_plus, whole, lanes)
+    store_masked(to_minus, whole, kills, lanes)
+    finite = abs(kills) < math.inf
+    for at in range(0, whole, LANES):
+        kills = -load(q, at) * load(to_plus, at)
+        store(to_minus, at, kills)
+        finite &= abs(kills) < math.inf
+    return Status.CONVERGED if all_lanes(finite) else Status.OUT_OF_RANGE
+
+
 @inner
 def unload(job: Job, n: int, to_plus: Pointer, to_minus: Pointer) -> int:
     """Write the gradients for λ⁺ and λ⁻ of one network."""
-    zero = splat(0.0)
-    for at in range(0, n, LANES):
-        a = load(job.rows[Back.ADJOINT], at)
-        store_masked(to_plus, at, a, first_lanes(n - at))
-        store_masked(to_minus, at, -load(job.rows[Row.Q], at) * a, first_lanes(n - at))
-        zero += 0.0 * a
-    return Status.CONVERGED if all_lanes(zero <= 0.0) else Status.OUT_OF_RANGE
+    copy(to_plus, job.rows[Back.ADJOINT], n)
+    return write_kills(to_minus, job.rows[Row.Q], job.rows[Back.ADJOINT], n)
 
 
 @inner

@@ -13,6 +13,7 @@ from fastgnet_kernels.structs import Struct, overlay
 from fastgnet_kernels.vector import (
     LANES,
     Mask,
+    Vector,
     all_lanes,
     first_lanes,
     load,
@@ -122,13 +123,19 @@ def load_input(job: Job, row: int, values: Array, at: int, n: int) -> None:
     load_row(job.rows[row], pointer(values) + at, n, len(values) == 1, 1.0 if row == Row.MU else 0.0)
 
 
+@inline
+def in_range(values: Vector, row: int) -> Mask:
+    """For μ, either arrival rate, or q."""
+    return (values >= (SMALLEST_MU if row == Row.MU else 0.0)) & (
+        values <= (1.0 if row == Row.Q else LARGEST_RATE)
+    )
+
+
 @inner
 def valid_row(job: Job, row: int) -> Mask:
-    """For μ, either arrival rate, or q."""
-    low, high = SMALLEST_MU if row == Row.MU else 0.0, 1.0 if row == Row.Q else LARGEST_RATE
     valid = every_lane()
     for at in range(0, job.length, LANES):
-        valid &= (load(job.rows[row], at) >= low) & (load(job.rows[row], at) <= high)
+        valid &= in_range(load(job.rows[row], at), row)
     return valid
 
 

@@ -14,12 +14,14 @@ from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import WIDE_REGISTERS, inline, inner
 from fastgnet_kernels.memory import Pointer
 from fastgnet_kernels.structs import Struct, overlay
-from fastgnet_kernels.vector import LANES, Mask, Vector, load, splat, store, where
+from fastgnet_kernels.vector import LANES, Mask, Vector, load, prefetch, splat, store, where
 
 WIDTH = 4
 ENTRY = 2 * WIDTH
 # The most sources of a block of shared weights: their vectors then stay in the fastest cache.
 DEPTH = 256
+# The processor's own prefetching stops at the end of each page.
+AHEAD = 256
 
 
 class Kind(Code):
@@ -81,6 +83,8 @@ def _sum_entries(
             f0, f1, f2, f3 = load(flow, own[0]), load(flow, own[1]), load(flow, own[2]), load(flow, own[3])
         else:
             f0 = f1 = f2 = f3 = load(flow, origins[slot])
+        if kind == Kind.SHARED:
+            prefetch(entries, at + AHEAD)
         if plus:
             p0, p1 = p0 + f0 * weight(entries, at, kind), p1 + f1 * weight(entries, at + 1, kind)
             p2, p3 = p2 + f2 * weight(entries, at + 2, kind), p3 + f3 * weight(entries, at + 3, kind)
@@ -160,5 +164,6 @@ def route_back(links: Links, adjoint: Pointer, q: Pointer, back: Pointer) -> Non
         else:
             for slot in range(block.entries):
                 w, at = entries + slot * ENTRY, origins[slot]
+                prefetch(w, AHEAD)
                 passed = load(back, at) + w[0] * a0 + w[1] * a1 + w[2] * a2 + w[3] * a3
                 store(back, at, passed + (w[4] * k0 + w[5] * k1 + w[6] * k2 + w[7] * k3))

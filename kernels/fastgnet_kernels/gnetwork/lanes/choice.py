@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fastgnet_kernels.gnetwork.lanes.plan import has_rough_core
 from fastgnet_kernels.gnetwork.lanes.stack import LARGEST_STACKED_ORDER
 from fastgnet_kernels.gnetwork.lanes.tile import tile_length
 from fastgnet_kernels.gnetwork.problem import as_rows, share_out
@@ -18,8 +19,8 @@ from fastgnet_kernels.vector import LANES
 
 # A tile takes about 1.6 kB a queue, however few the members.
 _LARGEST_ORDER = 1 << 17
-# More weights than this leave the second cache, and are then read for several groups at once.
-_CACHED_LINKS, _MOST_GROUPS = 150_000, 4
+# More weights than this leave the cache, and are then read for several groups at once.
+_CACHED_LINKS, _MOST_GROUPS = 500_000, 4
 _NO_MATRIX = np.empty((0, 0))
 
 
@@ -51,7 +52,8 @@ def run_tiles(
     else:
         n, count, packed = links.n, links.facts.links, (links.plan, _NO_MATRIX, _NO_MATRIX)
         seconds, wanted = 2e-8 * n + 2e-10 * count, -(-len(span) // (LANES * workers))
-        groups = min(_MOST_GROUPS, wanted) if count > _CACHED_LINKS and count > 64 * n else 1
+        uncached = count > _CACHED_LINKS and count > 64 * n
+        groups = min(wanted, _MOST_GROUPS if uncached else 2 if has_rough_core(links.plan) else 1)
     return share_out(
         lambda work, first, stop: kernel(*packed, *inputs, work, call, n, groups, first, stop),
         tile_length(n, groups, type(links) is Matrices),

@@ -8,8 +8,8 @@ from fastgnet_kernels.gnetwork.adjoint import Back
 from fastgnet_kernels.gnetwork.batch import Batch, Input, batch_of, status_of_adjoint
 from fastgnet_kernels.gnetwork.equation import rates
 from fastgnet_kernels.gnetwork.lanes import rough
-from fastgnet_kernels.gnetwork.lanes.blocks import Links, route_back
-from fastgnet_kernels.gnetwork.lanes.head import pass_back
+from fastgnet_kernels.gnetwork.lanes.head import pass_back, send_back
+from fastgnet_kernels.gnetwork.lanes.inputs import adjoint_of_inputs
 from fastgnet_kernels.gnetwork.lanes.stack import pack
 from fastgnet_kernels.gnetwork.lanes.system import (
     LARGEST_FACTORED_ORDER,
@@ -26,11 +26,12 @@ from fastgnet_kernels.gnetwork.lanes.tile import (
     carve_tile,
     has_moved,
     job_of,
+    multiply,
+    multiply_roughly,
     network_has_moved,
     offsets_of,
-    over_slabs,
 )
-from fastgnet_kernels.gnetwork.lanes.transfer import consecutive, from_lanes, load_lanes, to_lanes
+from fastgnet_kernels.gnetwork.lanes.transfer import consecutive, from_lanes, load_lanes, part, to_lanes
 from fastgnet_kernels.gnetwork.workspace import Gauge, Job, Row, lanes_where
 from fastgnet_kernels.linalg.dense import fill
 from fastgnet_kernels.memory import Array, as_integers, pointer, stack
@@ -39,16 +40,10 @@ from fastgnet_kernels.structs import Struct, overlay
 from fastgnet_kernels.vector import (
     LANES,
     Mask,
-    all_lanes,
-    any_lane,
-    first_lanes,
     lane_bits,
     lanes_of,
     load,
-    load_masked,
-    splat,
     store,
-    store_masked,
     where,
 )
 
@@ -88,14 +83,6 @@ def _by_elimination(job: Job, core: Core, lanes: Mask) -> Mask:
 
 
 @inner
-def _multiply(job: Job, links: Links) -> None:
-    if job.state.rough:
-        rough.route_back(job, links)
-    else:
-        route_back(links, job.rows[Back.ADJOINT], job.rows[Row.Q], job.rows[Back.BACK])
-
-
-@inner
 def _by_sweeps(tile: Tile, groups: int, core: Core, patience: float) -> None:
     row_sums, running = tile.plan.data + (tile.plan.outline.row_sums + 2 * tile.head), True
     for group in range(groups):
@@ -115,7 +102,8 @@ def _by_sweeps(tile: Tile, groups: int, core: Core, patience: float) -> None:
                 rough.send_back(job)
             else:
                 fill(job.rows[Back.BACK], 0.0, job.length)
-        over_slabs(_multiply, tile, groups, tile.head, core.links)
+        multiply_roughly(rough.route_back, tile, groups, core.links)
+        multiply(send_back, tile, groups, tile.head, core.links)
         running = False
         for group in range(groups):
             job = job_of(tile, group, tile.head)
@@ -151,35 +139,29 @@ def _load(tile: Tile, group: int, batch: Batch, given: tuple[Array, ...], first:
     offsets = consecutive(as_integers(stack(LANES)), places.n, first, stop)
     to_lanes(job.rows[Row.Q], pointer(q), offsets, places)
     to_lanes(job.rows[Row.MINUS], pointer(lambda_minus), offsets, places)
-    own = _group(job)
-    own.finite = lane_bits(adjoint.prepare(job.rows, job.length))
+    fill(job.rows[Back.BACK], 0.0, places.first * LANES)
+    own, inner_queues = _group(job), job_of(tile, group, places.first)
+    own.finite = lane_bits(adjoint.prepare(inner_queues.rows, inner_queues.length))
     own.solved = own.finite if tile.head == places.n else 0
 
 
 @inner
-def _unload(job: Job, tile: Tile, batch: Batch, q: Array, first: int, members: int) -> bool:
+def _unload(job: Job, tile: Tile, batch: Batch, given: tuple[Array, ...], first: int, members: int) -> bool:
     """Returns whether every member is solved."""
-    n, found = batch.n, job.rows[Back.ADJOINT]
-    to_plus, busy, zero = batch.out + first * n, pointer(q) + first * n, splat(0.0)
-    to_minus, whole, solved = (
-        to_plus + batch.call.members * n,
-        members * n & -LANES,
-        lanes_of(_group(job).solved),
-    )
-    from_lanes(to_plus, found, found, False, tile.places, members)
-    lanes = first_lanes(members * n - whole)
-    store_masked(
-        to_minus, whole, -load_masked(busy, whole, lanes) * load_masked(to_plus, whole, lanes), lanes
-    )
-    finite = 0.0 * load_masked(to_plus, whole, lanes) <= 0.0
-    for at in range(0, whole, LANES):
-        store(to_minus, at, -load(busy, at) * load(to_plus, at))
-        finite &= 0.0 * load(to_plus, at) <= 0.0
-    for at in range(0, 0 if all_lanes(finite) else job.length, LANES):
-        zero += 0.0 * load(found, at)
-    statuses = where(solved & (zero <= 0.0), Status.CONVERGED, Status.HARD)
-    store_masked(status_of_adjoint(batch, first), 0, statuses, first_lanes(members))
-    return not any_lane(statuses > Status.CONVERGED)
+    n, places, rows, solved = batch.n, tile.places, job.rows, True
+    from_lanes(batch.out + first * n, rows[Back.BACK], rows[0], False, part(places, 0, places.first), members)
+    from_lanes(batch.out + first * n, rows[Back.ADJOINT], rows[0], False, places, members)
+    for member in range(first, first + members):
+        if places.first:
+            adjoint_of_inputs(batch, given, member, places.first)
+        to_plus, q = batch.out + member * n, pointer(given[1]) + member * n
+        status = adjoint.write_kills(to_plus + batch.call.members * n, q, to_plus, n)
+        sound = status == Status.CONVERGED and _group(job).solved >> member - first & 1 == 1
+        status_of_adjoint(batch, member)[0], solved = (
+            Status.CONVERGED if sound else Status.HARD,
+            solved and sound,
+        )
+    return solved
 
 
 @kernel
@@ -201,6 +183,7 @@ def adjoint_members(
 ) -> int:
     """Either the plan or the two stacks are empty. Returns HARD if some member is."""
     batch, (tile, core), solved = batch_of(call, out, n), carve_tile(work, plan, n, most_groups), True
+    given = mu, q, lambda_minus, cotangent
     for group in range(most_groups):
         fill(job_of(tile, group, 0).rows[Row.ARRIVALS_MINUS], 0.0, n * LANES)
     for member in range(first, stop, most_groups * LANES):
@@ -209,12 +192,12 @@ def adjoint_members(
             at_plus, at_minus = offsets_of(tile, 0, Input.P_PLUS), offsets_of(tile, 0, Input.P_MINUS)
             pack(core.links, n, pointer(p_plus), at_plus, pointer(p_minus), at_minus)
         for group in range(groups):
-            _load(tile, group, batch, (mu, q, lambda_minus, cotangent), member + group * LANES, stop)
+            _load(tile, group, batch, given, member + group * LANES, stop)
         if core.n:
             _solve_cores(tile, groups, core)
         if tile.head:
             pass_back(tile, groups)
         for group in range(groups):
             own = member + group * LANES
-            solved &= _unload(job_of(tile, group, 0), tile, batch, q, own, min(LANES, stop - own))
+            solved &= _unload(job_of(tile, group, 0), tile, batch, given, own, min(LANES, stop - own))
     return Status.CONVERGED if solved else Status.HARD

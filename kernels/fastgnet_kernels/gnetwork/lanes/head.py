@@ -8,7 +8,7 @@ from fastgnet_kernels.gnetwork.bound import CLEAR_OVERLOAD, FLOOR
 from fastgnet_kernels.gnetwork.equation import busy, rates, rates_with, set_q, significant
 from fastgnet_kernels.gnetwork.lanes.blocks import Links, route, route_back
 from fastgnet_kernels.gnetwork.lanes.plan import links_of, stage_at
-from fastgnet_kernels.gnetwork.lanes.tile import Tile, job_of, over_slabs
+from fastgnet_kernels.gnetwork.lanes.tile import Tile, job_of, multiply
 from fastgnet_kernels.gnetwork.workspace import EVERY_LANE, Gauge, Job, Row, every_lane, get, put_all
 from fastgnet_kernels.vector import LANES, load, maximum, splat, store, where
 
@@ -19,15 +19,18 @@ def _route(job: Job, links: Links) -> None:
 
 
 @inline
-def _route_back(job: Job, links: Links) -> None:
+def send_back(job: Job, links: Links) -> None:
     route_back(links, job.rows[Back.ADJOINT], job.rows[Row.Q], job.rows[Back.BACK])
 
 
 @inner
-def _settle(job: Job, first: int, stop: int) -> None:
+def _settle(job: Job, first: int, stop: int, inputs: int) -> None:
     """One level. A relative error in the levels before reaches it in proportion to their share of its rates."""
     rows, reach, share, growth = job.rows, get(job, Gauge.HEAD_BOUND), splat(0.0), get(job, Gauge.INHERITED)
-    for at in range(first, stop, LANES):
+    for at in range(first, inputs, LANES):
+        set_q(rows, at, load(rows[Row.Q], at))
+        reach = maximum(load(rows[Row.Q], at), reach)
+    for at in range(max(first, inputs), stop, LANES):
         arriving, drain = rates(rows, at) if first else rates_with(rows, at, splat(0.0), splat(0.0))
         q = busy(arriving, drain)
         set_q(rows, at, q)
@@ -44,16 +47,16 @@ def _settle(job: Job, first: int, stop: int) -> None:
 def solve_head(tile: Tile, groups: int) -> None:
     """Sets INHERITED and HEAD_BOUND, and routes the head's flows into the core.
 
-    PLUS and MINUS must be zero at the first level, which receives no link.
+    Q must hold that of the inputs. PLUS and MINUS must be zero at the first level, which receives no link.
     """
     for level in range(tile.levels + 1):
         stage = stage_at(tile.plan, level)
-        over_slabs(_route, tile, groups, 0, links_of(tile.plan, level))
+        multiply(_route, tile, groups, 0, links_of(tile.plan, level))
         for group in range(groups):
             job = job_of(tile, group, 0)
-            job.state.requested = EVERY_LANE
+            job.state.requested, job.state.rough = EVERY_LANE, False
             if level < tile.levels:
-                _settle(job, stage.start * LANES, stage.stop * LANES)
+                _settle(job, stage.start * LANES, stage.stop * LANES, tile.places.first * LANES)
             else:
                 rounding = 2.0 * tile.rounding * get(job, Gauge.INHERITED)
                 put_all(job, Gauge.HEAD_BOUND, rounding * get(job, Gauge.HEAD_BOUND) + FLOOR)
@@ -61,12 +64,15 @@ def solve_head(tile: Tile, groups: int) -> None:
 
 @inner
 def pass_back(tile: Tile, groups: int) -> None:
-    """From the adjoint of the core. BACK must be zero in the head."""
+    """From the adjoint of the core. BACK must be zero in the head, and is all that the inputs get."""
+    inputs = tile.places.first
     for level in range(tile.levels, -1, -1):
         stage = stage_at(tile.plan, level)
         for group in range(groups):
             job = job_of(tile, group, 0)
-            job.state.requested = EVERY_LANE
-            for at in range(stage.start * LANES, stage.stop * LANES if level < tile.levels else 0, LANES):
+            job.state.requested, job.state.rough = EVERY_LANE, False
+            for at in range(
+                max(stage.start, inputs) * LANES, stage.stop * LANES if level < tile.levels else 0, LANES
+            ):
                 store(job.rows[Back.ADJOINT], at, swept(job.rows, at))
-        over_slabs(_route_back, tile, groups, 0, links_of(tile.plan, level))
+        multiply(send_back, tile, groups, 0, links_of(tile.plan, level))

@@ -198,7 +198,10 @@ def outline_plan(data: Array, work: Array) -> int:
         _enter_scattered(plan, survey, scratch, False)
     blocks, sources, weights, before_core = _lay_blocks(plan, survey, scratch, False)
     core, scattered = n - facts.head, stage_at(plan, facts.levels + 1).scattered
-    outline.n, outline.head, outline.levels = n, facts.head, facts.levels
+    inputs = 0
+    while facts.levels and inputs < survey.level_ends[0] and survey.order[inputs] == inputs:
+        inputs += 1
+    outline.n, outline.inputs, outline.head, outline.levels = n, inputs & -LANES, facts.head, facts.levels
     outline.links_per_queue = (weights - before_core) / (2 * max(core, 1)) if scattered else core
     outline.rounding = rounding_of(facts.terms, facts.largest_excess)
     outline.rough = not scattered and core > _MOST_RELAXED_LINKS

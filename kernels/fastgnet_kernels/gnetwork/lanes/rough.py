@@ -2,6 +2,9 @@
 
 So their rounding shrinks with the steps, and DRIFT bounds what it adds up to. A float holds a link's two
 weights, and an entry is half as long. The blocks have shared weights and consecutive sources.
+
+With wide registers the products serve two groups at once, since loading a pair of weights costs as much as
+using it. A group without a partner is its own.
 """
 
 from __future__ import annotations
@@ -13,7 +16,7 @@ from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import WIDE_REGISTERS, inline, inner
 from fastgnet_kernels.gnetwork.adjoint import Back
 from fastgnet_kernels.gnetwork.equation import rates
-from fastgnet_kernels.gnetwork.lanes.blocks import DEPTH, WIDTH, Block, Links, at_targets, block_at
+from fastgnet_kernels.gnetwork.lanes.blocks import AHEAD, DEPTH, WIDTH, Block, Links, at_targets, block_at
 from fastgnet_kernels.gnetwork.workspace import EPSILON, ROWS, Gauge, Job, Row, get, put
 from fastgnet_kernels.linalg.dense import copy, fill
 from fastgnet_kernels.memory import Pointer
@@ -28,14 +31,13 @@ from fastgnet_kernels.vector import (
     maximum,
     minimum,
     pair_up,
+    prefetch,
     splat,
     split_pairs,
     store,
     where,
 )
 
-# Wide registers hold two sums for each target, which hides their latency and halves their terms.
-_CHAINS = 2 if WIDE_REGISTERS else 1
 # Rates this far below the largest μ could have lost terms to underflow.
 _LEAST_RATE = 1e-18
 
@@ -61,41 +63,10 @@ def _row(job: Job, extra: int) -> Pointer:
 @inner
 def begin(job: Job, lanes: Mask) -> None:
     """Nothing is routed yet."""
-    terms = min(job.length // LANES, DEPTH) / _CHAINS
-    # For both flows; the roundings of the two factors and of joining the chains come on top.
-    job.state.rough_error, job.state.may_be_rough = 2.0 * (terms + 5.0) * 2.0**-24, lane_bits(lanes)
+    terms = min(job.length // LANES, DEPTH)
+    # For both flows; the roundings of the two factors come on top.
+    job.state.rough_error, job.state.may_be_rough = 2.0 * (terms + 4.0) * 2.0**-24, lane_bits(lanes)
     fill(_row(job, _Extra.ROUTED), 0.0, job.length)
-
-
-@inline
-def _add_entry(sums: tuple[Vector, ...], sent: Pointer, entries: Pointer, slot: int) -> tuple[Vector, ...]:
-    change, entry = load(sent, slot * LANES), entries + slot * WIDTH
-    return (
-        add_paired(sums[0], change, entry[0]),
-        add_paired(sums[1], change, entry[1]),
-        add_paired(sums[2], change, entry[2]),
-        add_paired(sums[3], change, entry[3]),
-    )
-
-
-@inline
-def _sum_block(links: Links, block: Block, change: Pointer) -> tuple[Vector, ...]:
-    entries, sent = links.paired + (block.weights >> 1), change + links.sources[block.sources]
-    zero, one, count = splat(0.0), pair_up(1.0, 1.0), block.entries
-    even: tuple[Vector, ...] = zero, zero, zero, zero
-    odd = even
-    for slot in range(0, count - _CHAINS + 1, _CHAINS):
-        even = _add_entry(even, sent, entries, slot)
-        if _CHAINS > 1:
-            odd = _add_entry(odd, sent, entries, slot + 1)
-    if count % _CHAINS:
-        even = _add_entry(even, sent, entries, count - 1)
-    return (
-        add_paired(even[0], odd[0], one),
-        add_paired(even[1], odd[1], one),
-        add_paired(even[2], odd[2], one),
-        add_paired(even[3], odd[3], one),
-    )
 
 
 @inline
@@ -129,23 +100,46 @@ def send(job: Job) -> None:
             store(minus, at, where(lanes, 0.0, load(minus, at)))
 
 
+@inline
+def _add_entry(sums: tuple[Vector, ...], change: Vector, entry: Pointer) -> tuple[Vector, ...]:
+    front = add_paired(sums[0], change, entry[0]), add_paired(sums[1], change, entry[1])
+    return (*front, add_paired(sums[2], change, entry[2]), add_paired(sums[3], change, entry[3]))
+
+
+@inline
+def _deliver(job: Job, block: Block, sums: tuple[Vector, ...]) -> None:
+    """A shape's flows are rounded up."""
+    state, target, (s0, s1, s2, s3) = job.state, block.target, sums
+    unit = get(job, Gauge.SIZE) * (1.0 if state.destination == Row.PLUS else 1.0 + state.rough_error)
+    plus, minus, lanes = (
+        job.rows[state.destination],
+        job.rows[state.destination + 1],
+        lanes_of(state.requested),
+    )
+    for at in range(target, target + block.width * LANES, LANES):
+        passed, killed = split_pairs(s0)
+        _add(plus, at, unit * passed, lanes)
+        _add(minus, at, unit * killed, lanes)
+        s0, s1, s2 = s1, s2, s3
+
+
 @inner
-def route(job: Job, links: Links) -> None:
-    """These blocks' part of the product that the job requests. A shape's flows are rounded up."""
-    state, lanes, unit = job.state, lanes_of(job.state.requested), get(job, Gauge.SIZE)
-    plus, minus = job.rows[state.destination], job.rows[state.destination + 1]
-    if state.destination != Row.PLUS:
-        unit *= 1.0 + state.rough_error
+def route(job: Job, other: Job, both: bool, links: Links) -> None:
+    """These blocks' part of the products that the jobs request."""
     for number in range(links.blocks):
         block = block_at(links, number)
-        target, width = block.target, block.width
-        s0, s1, s2, s3 = _sum_block(links, block, _row(job, _Extra.SENT))
-        for offset in range(WIDTH):
-            if offset < width:
-                passed, killed = split_pairs(s0)
-                _add(plus, target + offset * LANES, unit * passed, lanes)
-                _add(minus, target + offset * LANES, unit * killed, lanes)
-            s0, s1, s2 = s1, s2, s3
+        entries, first, zero = links.paired + (block.weights >> 1), links.sources[block.sources], splat(0.0)
+        own, others = _row(job, _Extra.SENT) + first, _row(other, _Extra.SENT) + first
+        sums: tuple[Vector, ...] = zero, zero, zero, zero
+        more = sums
+        for slot in range(block.entries):
+            prefetch(entries, slot * WIDTH + AHEAD)
+            sums = _add_entry(sums, load(own, slot * LANES), entries + slot * WIDTH)
+            if WIDE_REGISTERS:
+                more = _add_entry(more, load(others, slot * LANES), entries + slot * WIDTH)
+        _deliver(job, block, sums)
+        if both:
+            _deliver(other, block, more)
 
 
 @inner
@@ -189,19 +183,26 @@ def send_back(job: Job) -> None:
     )
 
 
+@inline
+def _pulled(sums: Vector, changes: tuple[Vector, ...], entry: Pointer) -> Vector:
+    front = add_paired(add_paired(sums, changes[0], entry[0]), changes[1], entry[1])
+    return add_paired(add_paired(front, changes[2], entry[2]), changes[3], entry[3])
+
+
 @inner
-def route_back(job: Job, links: Links) -> None:
+def route_back(job: Job, other: Job, both: bool, links: Links) -> None:
     for number in range(links.blocks):
         block = block_at(links, number)
-        entries, sums = (
-            links.paired + (block.weights >> 1),
-            _row(job, _Extra.SUMS) + links.sources[block.sources],
-        )
-        a0, a1, a2, a3 = at_targets(block, _row(job, _Extra.SENT))
+        entries, first = links.paired + (block.weights >> 1), links.sources[block.sources]
+        own, others = _row(job, _Extra.SUMS) + first, _row(other, _Extra.SUMS) + first
+        changes, more = at_targets(block, _row(job, _Extra.SENT)), at_targets(block, _row(other, _Extra.SENT))
         for slot in range(block.entries):
-            w, at = entries + slot * WIDTH, slot * LANES
-            front = add_paired(add_paired(load(sums, at), a0, w[0]), a1, w[1])
-            store(sums, at, add_paired(add_paired(front, a2, w[2]), a3, w[3]))
+            at, entry = slot * LANES, entries + slot * WIDTH
+            prefetch(entry, AHEAD)
+            sums = _pulled(load(own, at), changes, entry)
+            if WIDE_REGISTERS:
+                store(others, at, _pulled(load(others, at), more, entry))
+            store(own, at, sums)
 
 
 @inner

@@ -20,6 +20,7 @@ from fastgnet_kernels.gnetwork.equation import fold_flows, measure, rates, set_q
 from fastgnet_kernels.gnetwork.lanes import rough
 from fastgnet_kernels.gnetwork.lanes.blocks import Links, route
 from fastgnet_kernels.gnetwork.lanes.head import solve_head
+from fastgnet_kernels.gnetwork.lanes.inputs import solve_inputs
 from fastgnet_kernels.gnetwork.lanes.relax import relax
 from fastgnet_kernels.gnetwork.lanes.stack import pack
 from fastgnet_kernels.gnetwork.lanes.system import (
@@ -37,15 +38,18 @@ from fastgnet_kernels.gnetwork.lanes.tile import (
     carve_tile,
     has_moved,
     job_of,
+    multiply,
+    multiply_roughly,
     network_has_moved,
     offsets_of,
-    over_slabs,
 )
 from fastgnet_kernels.gnetwork.lanes.transfer import (
+    Places,
     consecutive,
     from_lanes,
     in_own_order,
     load_lanes,
+    part,
     to_lanes,
 )
 from fastgnet_kernels.gnetwork.workspace import (
@@ -107,19 +111,12 @@ def _group(job: Job) -> _Group:
     return overlay(_Group, job.scalars)
 
 
-@inner
-def _multiply(job: Job, links: Links) -> None:
+@inline
+def _route(job: Job, links: Links) -> None:
     state, rows = job.state, job.rows
-    if state.rough:
-        rough.route(job, links)
-    else:
-        route(
-            links,
-            rows[Row.FLOW],
-            rows[state.destination],
-            rows[state.destination + 1],
-            lanes_of(state.requested),
-        )
+    route(
+        links, rows[Row.FLOW], rows[state.destination], rows[state.destination + 1], lanes_of(state.requested)
+    )
 
 
 @inner
@@ -134,7 +131,8 @@ def _sweep(tile: Tile, groups: int, core: Core) -> None:
                 rough.send(job)
         if not requests:
             return
-        over_slabs(_multiply, tile, groups, tile.head, core.links)
+        multiply_roughly(rough.route, tile, groups, core.links)
+        multiply(_route, tile, groups, tile.head, core.links)
         for group in range(groups):
             job = job_of(tile, group, tile.head)
             state = job.state
@@ -232,11 +230,11 @@ def _load(
     tile: Tile, group: int, batch: Batch, rates: tuple[Array, Array, Array], first: int, stop: int
 ) -> None:
     job, places = job_of(tile, group, 0), tile.places
-    own, rows = _group(job), job.rows
+    own, rows, inner_queues = _group(job), job.rows, job_of(tile, group, places.first)
     # The head's flows are added to the arrivals of the core, which then no longer serve the next eight.
     folded = 0 < tile.head < places.n
     if has_moved(tile, group, batch, Input.MU, first, stop):
-        load_lanes(rows[Row.MU], rates[0], offsets_of(tile, group, Input.MU), places)
+        load_lanes(rows[Row.MU], rates[0], offsets_of(tile, group, Input.MU), part(places, 0, places.n))
         own.valid_mu, largest_mu = lane_bits(valid_row(job, Row.MU)), splat(0.0)
         for at in range(tile.head * LANES, job.length, LANES):
             largest_mu = maximum(load(rows[Row.MU], at), largest_mu)
@@ -244,16 +242,17 @@ def _load(
         invert_mu(job_of(tile, group, tile.head))
     if has_moved(tile, group, batch, Input.ARRIVALS_PLUS, first, stop) or folded:
         load_lanes(rows[Row.ARRIVALS_PLUS], rates[1], offsets_of(tile, group, Input.ARRIVALS_PLUS), places)
-        own.valid_plus = lane_bits(valid_row(job, Row.ARRIVALS_PLUS))
+        own.valid_plus = lane_bits(valid_row(inner_queues, Row.ARRIVALS_PLUS))
     if has_moved(tile, group, batch, Input.ARRIVALS_MINUS, first, stop) or folded:
         load_lanes(rows[Row.ARRIVALS_MINUS], rates[2], offsets_of(tile, group, Input.ARRIVALS_MINUS), places)
-        own.valid_minus = lane_bits(valid_row(job, Row.ARRIVALS_MINUS))
+        own.valid_minus = lane_bits(valid_row(inner_queues, Row.ARRIVALS_MINUS))
     own.valid = own.valid_mu & own.valid_plus & own.valid_minus
+    offsets = consecutive(as_integers(stack(LANES)), places.n, first, stop)
+    for lane in range(min(LANES, stop - first) if places.first else 0):
+        own.valid &= ~((not solve_inputs(batch, rates, first + lane, places.first)) << lane)
+    to_lanes(rows[Row.Q], batch.out, offsets, part(places, 0, places.n if batch.call.warm else places.first))
     if batch.call.warm:
-        to_lanes(
-            rows[Row.Q], batch.out, consecutive(as_integers(stack(LANES)), places.n, first, stop), places
-        )
-        own.valid &= lane_bits(valid_row(job, Row.Q))
+        own.valid &= lane_bits(valid_row(inner_queues, Row.Q))
     open_job(job, tile.rounding)
     acyclic = tile.head == places.n
     put_all(job, Gauge.STATUS, Status.CONVERGED if acyclic else Status.HARD)

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from fastgnet_kernels.compile import formula, inline, inner
+from fastgnet_kernels.compile import WIDE_REGISTERS, formula, inline, inner
 from fastgnet_kernels.gnetwork.batch import Batch, Input
 from fastgnet_kernels.gnetwork.bound import worst_rounding
 from fastgnet_kernels.gnetwork.lanes.blocks import BLOCK, Links
@@ -19,7 +19,7 @@ from fastgnet_kernels.gnetwork.lanes.system import carve_system, system_length
 from fastgnet_kernels.gnetwork.lanes.transfer import Places, in_own_order, locate
 from fastgnet_kernels.gnetwork.workspace import ROWS, Job, carve, job_length
 from fastgnet_kernels.memory import Array, Matrix, Pointer, as_indices, as_integers, block, pointer, take
-from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.vector import LANES, lowest_bit
 
 # For each group, the offsets of its members in each input.
 _OFFSETS = len(Input) * LANES
@@ -92,18 +92,40 @@ def job_of(tile: Tile, group: int, skipped: int) -> Job:
 
 
 @inline
-def over_slabs(
-    multiply: Callable[[Job, Links], None], tile: Tile, groups: int, skipped: int, links: Links
+def _slab(links: Links, first: int, size: int) -> Links:
+    count = min(size, links.blocks - first)
+    return Links(links.table + first * BLOCK, count, links.sources, links.weights, links.paired)
+
+
+@inline
+def multiply(
+    exactly: Callable[[Job, Links], None], tile: Tile, groups: int, skipped: int, links: Links
 ) -> None:
-    """Form the product with these blocks for each group that requests one."""
+    """Form the product with these blocks for each group that requests one in float64."""
     size = _SLAB if groups > 1 else max(links.blocks, 1)
     for first in range(0, links.blocks, size):
-        count = min(size, links.blocks - first)
-        slab = Links(links.table + first * BLOCK, count, links.sources, links.weights, links.paired)
         for group in range(groups):
             job = job_of(tile, group, skipped)
-            if job.state.requested:
-                multiply(job, slab)
+            if job.state.requested and not job.state.rough:
+                exactly(job, _slab(links, first, size))
+
+
+@inline
+def multiply_roughly(
+    in_pairs: Callable[[Job, Job, bool, Links], None], tile: Tile, groups: int, links: Links
+) -> None:
+    """Likewise for the core's products in float32, with two groups at a time where the registers allow."""
+    wanting = 0
+    for group in range(groups):
+        wanting |= job_of(tile, group, 0).state.rough << group
+    for first in range(0, links.blocks if wanting else 0, 2 * _SLAB):
+        left = wanting
+        while left:
+            group, left = lowest_bit(left), left & left - 1
+            other = lowest_bit(left) if left and WIDE_REGISTERS else group
+            left &= ~(1 << other)
+            jobs = job_of(tile, group, tile.head), job_of(tile, other, tile.head)
+            in_pairs(jobs[0], jobs[1], other != group, _slab(links, first, 2 * _SLAB))
 
 
 @inline

@@ -26,6 +26,14 @@ class Places(NamedTuple):
 
     of_queue: Pointer
     n: int
+    # The queues to move. Both are multiples of LANES, or n.
+    first: int
+    stop: int
+
+
+@inline
+def part(places: Places, first: int, stop: int) -> Places:
+    return Places(places.of_queue, places.n, first, stop)
 
 
 @inline
@@ -49,7 +57,7 @@ def store_tile(target: Pointer, tile: tuple[Vector, ...]) -> None:
 def in_own_order(of_queue: Pointer, n: int) -> Places:
     for queue in range(n + LANES):
         of_queue[queue] = min(queue, n) * LANES
-    return Places(of_queue, n)
+    return Places(of_queue, n, 0, n)
 
 
 @inner
@@ -78,7 +86,7 @@ def consecutive(offsets: Pointer, n: int, first: int, stop: int) -> Pointer:
 
 @inner
 def to_lanes(row: Pointer, values: Pointer, offsets: Pointer, places: Places) -> None:
-    for at in range(0, places.n, LANES):
+    for at in range(places.first, places.stop, LANES):
         tile = transpose(gather(values, offsets, at, first_lanes(places.n - at)))
         for queue in range(LANES):
             store(row, places.of_queue[at + queue], tile[queue])
@@ -88,7 +96,7 @@ def to_lanes(row: Pointer, values: Pointer, offsets: Pointer, places: Places) ->
 def load_lanes(row: Pointer, values: Array, offsets: Pointer, places: Places) -> None:
     """An array of length 1 is a constant."""
     if len(values) == 1:
-        fill(row, pointer(values)[0], places.n * LANES)
+        fill(row + places.first * LANES, pointer(values)[0], (places.n - places.first) * LANES)
     else:
         to_lanes(row, pointer(values), offsets, places)
 
@@ -105,7 +113,7 @@ def from_lanes(
 ) -> None:
     """Write the first `members` lanes of a row as consecutive vectors; with `add`, of its sum with another."""
     n = places.n
-    for at in range(0, n, LANES):
+    for at in range(places.first, places.stop, LANES):
         a, lanes = _vectors(row, places.of_queue + at), first_lanes(n - at)
         if add:
             b = _vectors(other, places.of_queue + at)
