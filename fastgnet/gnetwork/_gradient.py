@@ -54,7 +54,7 @@ def _gradients(w_plus: Any, w_minus: Any, mu: FloatArray, plus: FloatArray, minu
 
 def _vjp_of_one(model: Model, state: SteadyState, cotangent: FloatArray) -> Gradients | None:
     routing, n = model.routing, state._n
-    sparse = not routing.facts.dense
+    sparse = True in model.sparse
     if sparse and not (routing.facts.canonical and all(model.sparse)):
         return None
     found = driver.vjp_of_one(model.mu, routing, state._data[:n], state._data[2 * n : 3 * n], cotangent)
@@ -75,6 +75,12 @@ def _vjp_of_one(model: Model, state: SteadyState, cotangent: FloatArray) -> Grad
 def _for_weights(model: Model, side: int, leading: Shape, q: FloatArray, to_rate: FloatArray) -> Any:
     if not model.sparse[side]:
         return driver.sum_outer(q, to_rate, leading)
+    if type(model.routing) is Routing and not leading:
+        routing, rows = (
+            model.routing.canonical,
+            (q.reshape(-1, q.shape[-1]), to_rate.reshape(-1, q.shape[-1])),
+        )
+        return on_pattern(routing, side, driver.sum_on_pattern(routing, side > 0, *rows))
     senders, targets, matrices = (
         driver.group(q, leading),
         driver.group(to_rate, leading),

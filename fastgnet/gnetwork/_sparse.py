@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 from typing import Any
 
@@ -39,7 +38,9 @@ def _blank(n: int) -> Any:
 def on_pattern(routing: Routing, side: int, values: FloatArray) -> Any:
     """A `csr_array` with these values on the pattern of a canonical P⁺ or P⁻."""
     # SciPy's constructor would check the pattern again, which takes longer than a small solve.
-    matrix = copy.copy(_blank(routing.n))
+    blank = _blank(routing.n)
+    matrix = object.__new__(type(blank))
+    matrix.__dict__.update(blank.__dict__)
     starts, columns = routing.pattern(side)
     matrix.indptr, matrix.indices, matrix.data = starts, columns.astype(starts.dtype, copy=False), values
     return matrix

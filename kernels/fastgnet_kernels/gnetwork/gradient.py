@@ -29,12 +29,13 @@ from fastgnet_kernels.gnetwork.surveyed import gradient as surveyed
 from fastgnet_kernels.gnetwork.surveyed import pattern
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
-from fastgnet_kernels.workers import run_slices
+from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
 
 # BLAS multiplies this many narrow rows where they lie. It would first copy more, which takes as long again.
 _CHUNK = 512
 # Networks of up to this order need no workspace beyond the stack.
 _STACK_ORDER = max(n for n in range(1, 1000, 7) if members.work_length(n, 0) <= members.STACK)
+_pattern_work_length = functools.lru_cache(maxsize=64)(pattern.pattern_work_length)
 
 
 class Adjoint(NamedTuple):
@@ -53,19 +54,14 @@ def vjp_of_one(
 
     None means that `adjoint` must take over.
     """
-    n, facts = routing.n, routing.facts
+    n, lengths = routing.n, routing.lengths
     out, work = empty(2 * n + 1), NOTHING if n <= _STACK_ORDER else empty(members.work_length(n, 0))
-    if facts.dense and not (facts.head or dense.sweeps_pay(n)):
-        status = dense.adjoint_members(
-            *routing.matrices, mu, q, lambda_minus, cotangent, out, work, ONE_ADJOINT, 0, 1
-        )
-    else:
-        status = surveyed.adjoint_members(
-            routing.data, mu, q, lambda_minus, cotangent, out, work, ONE_ADJOINT, 0, 1
-        )
-    if status != 0:
+    if (
+        surveyed.adjoint_members(routing.data, mu, q, lambda_minus, cotangent, out, work, ONE_ADJOINT, 0, 1)
+        != 0
+    ):
         return None
-    w_plus, w_minus = empty(facts.plus_length), empty(facts.minus_length)
+    w_plus, w_minus = empty(lengths[0]), empty(lengths[1])
     pattern.outer_of_one(routing.data, q, out, w_plus, w_minus)
     return w_plus, w_minus, out[:n], out[n:-1]
 
@@ -101,8 +97,7 @@ class _Task:
         return share_out(
             lambda work, first, stop: kernel(*links, *self.inputs, work, call, first, stop),
             members.work_length(self.n, costs[1]),
-            span.start,
-            span.stop,
+            span,
             COST_SECONDS * members.step_cost(self.n, 10 * costs[0], costs[1]),
             self.workers,
         )
@@ -115,7 +110,7 @@ class _Task:
         if in_lanes and suits_lanes(facts):
             status = self.in_lanes(routing, span)
         else:
-            costs = facts.links * (1 if facts.dense else 4), 0
+            costs = facts.links * (1 if facts.dense else 4), not dense.sweeps_pay(self.n)
             status = self.alone(surveyed.adjoint_members, (routing.data,), costs, span)
         if status == Status.CONVERGED:
             return status
@@ -189,19 +184,25 @@ def group(vectors: Array, leading: Shape) -> Array:
     return moved.reshape(*leading, math.prod(batch[axis] for axis in shared), n)
 
 
+@functools.lru_cache(maxsize=4)
+def _ones(count: int) -> Array:
+    return np.ones(count)
+
+
 def sum_to(vectors: Array, leading: Shape) -> Array:
     """The gradient for an input with these leading axes."""
     if vectors.shape[:-1] == leading:
         return vectors
-    grouped = group(vectors, leading)
-    return np.ones(grouped.shape[-2]) @ grouped
+    grouped = vectors if vectors.ndim == 2 and not leading else group(vectors, leading)
+    return _ones(grouped.shape[-2]) @ grouped
 
 
 def sum_outer(q: Array, to_rate: Array, leading: Shape) -> Array:
     """The gradient for a full matrix of weights with these leading axes."""
     if q.shape[:-1] == leading:
         return q[..., None] * to_rate[..., None, :]
-    q, to_rate = group(q, leading), group(to_rate, leading)
+    if leading or q.ndim != 2:
+        q, to_rate = group(q, leading), group(to_rate, leading)
     whole, n = len(q) - len(q) % _CHUNK, q.shape[-1]
     if leading or whole < 2 * _CHUNK or n > LARGEST_STACKED_ORDER:
         return q.swapaxes(-1, -2) @ to_rate
@@ -211,29 +212,16 @@ def sum_outer(q: Array, to_rate: Array, leading: Shape) -> Array:
 
 def sum_on_pattern(routing: Routing, minus: bool, q: Array, to_rate: Array) -> Array:
     """The gradient for the stored weights of one matrix of a sparse network. Rows are members."""
-    n, facts = routing.n, routing.facts
-    values, in_block = empty(facts.minus_length if minus else facts.plus_length), empty(n, bool)
-    blocks = empty((n // 2, 5), np.int64)
-    found = blocks[: pattern.find_blocks(routing.data, minus, blocks, in_block)].tolist()
-    rest = len(values) - sum(rows * targets for _, rows, _, targets, _ in found)
-    if rest:
-        values.fill(0.0)
-        inputs = (
-            routing.data,
-            minus,
-            in_block,
-            q.ravel(),
-            to_rate.ravel(),
-            values,
-            empty(pattern.links_work_length(n)),
-        )
+    count = routing.lengths[minus]
+    values, work = empty(count) if len(q) else np.zeros(count), empty(_pattern_work_length(routing.n))
+    inputs, seconds = (
+        (routing.data, minus, q.ravel(), to_rate.ravel(), values, work),
+        3e-10 * (count + routing.n),
+    )
+    if seconds * len(q) < SLICE_SECONDS:
+        pattern.sum_over_members(*inputs, 0, len(q))
+    else:
         run_slices(
-            functools.partial(pattern.sum_over_members, *inputs),
-            len(q),
-            seconds_each=1e-9 * (rest + n),
-            multiple=32,
+            functools.partial(pattern.sum_over_members, *inputs), len(q), seconds_each=seconds, multiple=32
         )
-    for row, rows, first, targets, start in found:
-        block = values[start : start + rows * targets].reshape(rows, targets)
-        np.matmul(q[:, row : row + rows].T, to_rate[:, first : first + targets], out=block)
     return values

@@ -52,8 +52,7 @@ def as_rows(matrices: Matrices) -> tuple[Array, Array]:
 def share_out(
     call: Callable[[Array, int, int], int],
     length: int,
-    first: int,
-    stop: int,
+    span: range,
     seconds: float,
     workers: int,
     group: int = 1,
@@ -62,8 +61,8 @@ def share_out(
 
     Returns some status that is not CONVERGED, if there was one.
     """
-    if (stop - first) * seconds < _BRIEF_SECONDS:
-        return call(empty(length), first, stop)
+    if len(span) * seconds < _BRIEF_SECONDS:
+        return call(empty(length), span.start, span.stop)
     # A hard member can take ten times as long.
     call, failures, spaces = interruptible(call, 10 * group * seconds), [0], {}
 
@@ -71,9 +70,9 @@ def share_out(
         thread = threading.get_ident()
         if thread not in spaces:
             spaces[thread] = empty(length)
-        failures.append(call(spaces[thread], first + start, first + end))
+        failures.append(call(spaces[thread], span.start + start, span.start + end))
 
-    run_slices(task, stop - first, seconds_each=seconds, workers=workers, multiple=group)
+    run_slices(task, len(span), seconds_each=seconds, workers=workers, multiple=group)
     return max(failures)
 
 

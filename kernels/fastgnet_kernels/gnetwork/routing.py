@@ -6,7 +6,9 @@ dense or sparse, that was surveyed once. A stack of sparse networks is an object
 
 from __future__ import annotations
 
+import functools
 import math
+import struct
 from collections import namedtuple
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ import numpy as np
 from numpy import empty
 
 from fastgnet_kernels.gnetwork.dense.checks import check_stack
+from fastgnet_kernels.gnetwork.lanes import packing
 from fastgnet_kernels.gnetwork.sparse.csr import LINK_SECONDS, Csr
 from fastgnet_kernels.gnetwork.surveyed import layout
 from fastgnet_kernels.gnetwork.surveyed.layout import Facts
@@ -29,8 +32,12 @@ AS_GIVEN = 2.0, 0.0
 # Likewise, and a sum above 1 is no fault.
 ANY_SUMS = math.inf, math.inf
 _NO_STARTS, _NO_COLUMNS = empty(0, np.int64), empty(0, np.int32)
-_Facts = namedtuple("_Facts", Facts.dtype.names or ())  # type: ignore[misc]
-_survey_length = layout.survey_length.py_func  # type: ignore[attr-defined]
+_Facts: Any = namedtuple("_Facts", Facts.dtype.names or ())  # type: ignore[misc]
+_unpack_facts: Any = struct.Struct(
+    "".join({"f": "d", "i": "q", "b": "?7x"}[Facts.dtype[name].kind] for name in _Facts._fields)
+).unpack_from
+_survey_length = functools.lru_cache(maxsize=64)(layout.survey_length)
+_scratch_length = functools.lru_cache(maxsize=64)(packing.scratch_length)
 # Below this order the flows of a sparse network stay in cache, and a pass is too short to share.
 TILED_ORDER = 1 << 15
 # Up to here a sparse network is factored as a dense one, which is faster.
@@ -73,16 +80,16 @@ class Matrices(NamedTuple):
 class Routing:
     """Made by `survey_dense` or `survey_sparse`. What only some paths need is derived on first use."""
 
-    __slots__ = ("_canonical", "_facts", "_given", "_matrices", "_plan", "data", "derived", "n")
+    _facts: Any = None
+    _matrices: Any = None
+    _plan: Any = None
+    _canonical: Any = None
+    # What the sparse drivers keep.
+    derived: Any = None
 
-    def __init__(self, data: Array, n: int, given: tuple[Any, Any]) -> None:
-        self.data, self.n, self._given = data, n, given
-        self._facts: Any = None
-        self._matrices: Any = None
-        self._plan: Any = None
-        self._canonical: Any = None
-        # What the sparse drivers keep.
-        self.derived: Any = None
+    def __init__(self, data: Array, n: int, lengths: tuple[int, int], given: tuple[Any, Any]) -> None:
+        """`lengths` count the stored entries. What is `given` is None in a copy."""
+        self.data, self.n, self.lengths, self._given = data, n, lengths, given
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The survey holds addresses.
@@ -91,7 +98,7 @@ class Routing:
     @property
     def facts(self) -> Facts:
         if self._facts is None:
-            self._facts = _Facts._make(np.frombuffer(self.data, Facts.dtype, 1).item())
+            self._facts = tuple.__new__(_Facts, _unpack_facts(self.data))
         return self._facts
 
     @property
@@ -104,7 +111,7 @@ class Routing:
             return given
         facts = self.facts
         start = facts.copy_at + side * (-(-facts.plus_length // LANES) * LANES)
-        return self.data[start : start + (facts.minus_length if side else facts.plus_length)]
+        return self.data[start : start + self.lengths[side]]
 
     def _integers(self, start: int, dtype: type, count: int) -> Array:
         return self.data[start:].view(dtype)[:count]
@@ -133,7 +140,7 @@ class Routing:
 
     def pattern(self, side: int) -> tuple[Array, Array]:
         """New `indptr` and `indices` of one sparse matrix."""
-        count = self.facts.minus_length if side else self.facts.plus_length
+        count = self.lengths[side]
         starts, columns = empty(self.n + 1, np.int32 if count < 2**31 else np.int64), empty(count, np.int32)
         write_pattern(self.data, side > 0, starts, columns)
         return starts, columns
@@ -174,9 +181,7 @@ class Routing:
     def plan(self) -> Array:
         """The links, packed for lanes."""
         if self._plan is None:
-            from fastgnet_kernels.gnetwork.lanes import packing
-
-            scratch = empty(packing.scratch_length(self.n))
+            scratch = empty(_scratch_length(self.n))
             plan = empty(packing.outline_plan(self.data, scratch))
             interruptible(packing.fill_plan, 1e-9 * len(plan))(self.data, scratch, plan)
             self._plan = plan
@@ -210,7 +215,7 @@ def survey_dense(
         weights,
         *rescaled,
     )
-    return Routing(data, n, (None, None) if copy else given) if status == 0 else None
+    return Routing(data, n, (n * n, n * n), (None, None) if copy else given) if status == 0 else None
 
 
 def survey_sparse(
@@ -228,8 +233,8 @@ def survey_sparse(
     status = interruptible(survey_links, LINK_SECONDS * count)(
         data, scratch, mu, plus.values, *plus[:2], minus.values, *minus[:2], n, weights, *rescaled
     )
-    kept = tuple((None, None) if copy else links[1:] for links in (plus, minus))
-    return Routing(data, n, (kept[0], kept[1])) if status == 0 else None
+    kept = ((None, None),) * 2 if copy else (plus[1:], minus[1:])
+    return Routing(data, n, (len(plus.values), len(minus.values)), kept) if status == 0 else None
 
 
 def _restore(plus: Csr, minus: Csr) -> Routing | None:

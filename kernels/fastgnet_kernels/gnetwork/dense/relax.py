@@ -31,9 +31,11 @@ def relax(job: Job, network: Network) -> None:
             change = maximum(abs(image - q) / (maximum(image, q) + NEGLIGIBLE), change)
         route_strips(network, rows[Row.FLOW], rows[Row.PLUS], rows[Row.MINUS])
         size = largest(change)
-        count_step(job, every_lane(), size)
-        if (size * min(size / earlier, 1.0) <= target and sweep) or not size > target:
+        if not size > target:
             return
-        if size > _FAST * earlier and sweep + 1 >= _LEAST_SWEEPS:
+        count_step(job, every_lane(), size)
+        if (sweep and size * size <= target * earlier) or (
+            size > _FAST * earlier and sweep >= _LEAST_SWEEPS - 1
+        ):
             return
         earlier = size

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from fastgnet_kernels.gnetwork.lanes.plan import has_rough_core
 from fastgnet_kernels.gnetwork.lanes.stack import LARGEST_STACKED_ORDER
 from fastgnet_kernels.gnetwork.lanes.tile import tile_length
 from fastgnet_kernels.gnetwork.problem import as_rows, share_out
@@ -16,12 +16,12 @@ from fastgnet_kernels.gnetwork.routing import NOTHING, Matrices
 from fastgnet_kernels.gnetwork.surveyed.layout import Facts
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.workers import SLICE_SECONDS
 
 # A tile takes about 1.6 kB a queue, however few the members.
 _LARGEST_ORDER = 1 << 17
-# More weights than this leave the cache, and are then read for several groups at once.
-_CACHED_LINKS, _MOST_GROUPS = 500_000, 4
 _NO_MATRIX = np.empty((0, 0))
+_tile_length = functools.lru_cache(maxsize=64)(tile_length)
 
 
 def suits_lanes(facts: Facts) -> bool:
@@ -46,20 +46,18 @@ def run_tiles(
     kernel: Callable[..., int], links: Any, inputs: tuple[Array, ...], call: Array, span: range, workers: int
 ) -> int:
     """Run either kernel for lanes. `links` is a `Routing`, or the `Matrices` of a stack."""
-    if type(links) is Matrices:
+    if stacked := type(links) is Matrices:
         n, groups, packed = links.p_plus.shape[-1], 1, (NOTHING, *as_rows(links))
         seconds = 2e-8 * n + 4e-10 * n * n
     else:
-        n, count, packed = links.n, links.facts.links, (links.plan, _NO_MATRIX, _NO_MATRIX)
-        seconds, wanted = 2e-8 * n + 2e-10 * count, -(-len(span) // (LANES * workers))
-        uncached = count > _CACHED_LINKS and count > 64 * n
-        groups = min(wanted, _MOST_GROUPS if uncached else 2 if has_rough_core(links.plan) else 1)
-    return share_out(
-        lambda work, first, stop: kernel(*packed, *inputs, work, call, n, groups, first, stop),
-        tile_length(n, groups, type(links) is Matrices),
-        span.start,
-        span.stop,
-        seconds,
-        workers,
-        groups * LANES,
-    )
+        n, packed = links.n, (links.plan, _NO_MATRIX, _NO_MATRIX)
+        seconds = 2e-8 * n + 2e-10 * links.facts.links
+        groups = min(-(-len(span) // (LANES * workers)), int(packed[0].item(0)))
+    length = _tile_length(n, groups, stacked)
+    if workers == 1 and seconds * max(len(span), 10 * groups * LANES) < SLICE_SECONDS:
+        return kernel(*packed, *inputs, np.empty(length), call, n, groups, span.start, span.stop)
+
+    def run(work: Array, first: int, stop: int) -> int:
+        return kernel(*packed, *inputs, work, call, n, groups, first, stop)
+
+    return share_out(run, length, span, seconds, workers, groups * LANES)

@@ -25,7 +25,7 @@ def send_back(job: Job, links: Links) -> None:
 
 @inner
 def _settle(job: Job, first: int, stop: int, inputs: int) -> None:
-    """One level. A relative error in the levels before reaches it in proportion to their share of its rates."""
+    """One level. A relative error in the levels before reaches it by their share of its rates."""
     rows, reach, share, growth = job.rows, get(job, Gauge.HEAD_BOUND), splat(0.0), get(job, Gauge.INHERITED)
     for at in range(first, inputs, LANES):
         set_q(rows, at, load(rows[Row.Q], at))

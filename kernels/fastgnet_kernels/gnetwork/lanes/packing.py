@@ -41,6 +41,8 @@ from fastgnet_kernels.vector import (
 _LEAST_DENSITY = 0.2
 # Up to this many links a queue, Gauss-Seidel sweeps in float64 beat balanced ones in float32.
 _MOST_RELAXED_LINKS = 22
+# More weights than this leave the cache, and are then read for several groups at once.
+_CACHED_LINKS, _MOST_GROUPS = 500_000, 4
 
 
 class _Scratch(NamedTuple):
@@ -205,6 +207,8 @@ def outline_plan(data: Array, work: Array) -> int:
     outline.links_per_queue = (weights - before_core) / (2 * max(core, 1)) if scattered else core
     outline.rounding = rounding_of(facts.terms, facts.largest_excess)
     outline.rough = not scattered and core > _MOST_RELAXED_LINKS
+    uncached = facts.links > _CACHED_LINKS and facts.links > 64 * n
+    outline.groups = _MOST_GROUPS if uncached else 1 + outline.rough
     outline.places = OUTLINE + (facts.levels + 2) * STAGE
     outline.row_sums = outline.places + n // 2 + LANES
     outline.blocks = outline.row_sums + 2 * n

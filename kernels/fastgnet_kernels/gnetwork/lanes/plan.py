@@ -9,16 +9,16 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from fastgnet_kernels.compile import inline
 from fastgnet_kernels.gnetwork.lanes.blocks import BLOCK, Links
 from fastgnet_kernels.gnetwork.lanes.transfer import Places
-from fastgnet_kernels.memory import Array, Pointer, as_indices
+from fastgnet_kernels.memory import Pointer, as_indices
 from fastgnet_kernels.structs import Struct, overlay
 
 
 class Outline(Struct):
+    # The most groups of members that are worth serving together. Python reads it as the plan's first float.
+    groups: float
     n: int
     # The first queues, in whole vectors, that receive no link and keep their own places.
     inputs: int
@@ -51,7 +51,6 @@ class Stage(Struct):
 
 
 OUTLINE, STAGE = Outline.size, Stage.size
-_ROUGH_AT = (Outline.dtype.fields or {})["rough"][1]
 
 
 class Plan(NamedTuple):
@@ -82,7 +81,3 @@ def places_of(plan: Plan) -> Places:
     """Without the inputs, which are quicker to solve where they lie than to move into lanes."""
     outline = plan.outline
     return Places(as_indices(plan.data + outline.places), outline.n, outline.inputs, outline.n)
-
-
-def has_rough_core(plan: Array) -> bool:
-    return bool(plan.view(np.bool_)[_ROUGH_AT])

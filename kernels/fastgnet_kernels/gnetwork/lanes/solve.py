@@ -308,6 +308,7 @@ def solve_members(
         if network_has_moved(tile, batch, member, stop):
             at_plus, at_minus = offsets_of(tile, 0, Input.P_PLUS), offsets_of(tile, 0, Input.P_MINUS)
             routable, link_count = pack(core.links, n, pointer(p_plus), at_plus, pointer(p_minus), at_minus)
+            routable |= lanes_of(-1 if batch.call.any_sums else 0)
         for group in range(groups):
             _load(tile, group, batch, (mu, plus, minus), member + group * LANES, stop)
             _group(job_of(tile, group, 0)).valid &= lane_bits(routable)

@@ -111,7 +111,7 @@ def _vectors(row: Pointer, own: Pointer) -> tuple[Vector, ...]:
 def from_lanes(
     target: Pointer, row: Pointer, other: Pointer, add: bool, places: Places, members: int
 ) -> None:
-    """Write the first `members` lanes of a row as consecutive vectors; with `add`, of its sum with another."""
+    """Write the first `members` lanes of a row as consecutive vectors; with `add`, of the two rows' sum."""
     n = places.n
     for at in range(places.first, places.stop, LANES):
         a, lanes = _vectors(row, places.of_queue + at), first_lanes(n - at)

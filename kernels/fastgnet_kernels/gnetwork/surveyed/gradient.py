@@ -10,6 +10,7 @@ from fastgnet_kernels.compile import VECTOR, inner, kernel_for
 from fastgnet_kernels.gnetwork import adjoint, pace
 from fastgnet_kernels.gnetwork.adjoint import Back
 from fastgnet_kernels.gnetwork.batch import Input, batch_of, load_row, offset, status_of_adjoint
+from fastgnet_kernels.gnetwork.dense.gradient import solve_adjoint, sweeps_pay
 from fastgnet_kernels.gnetwork.dense.products import route_back
 from fastgnet_kernels.gnetwork.members import STACK, carve_one
 from fastgnet_kernels.gnetwork.surveyed.layout import Survey, matrices_of, survey_in
@@ -81,13 +82,15 @@ def adjoint_members(
     """Returns the first status that is not CONVERGED. Without a workspace it uses the stack."""
     survey, failure = survey_in(pointer(data)), int(Status.CONVERGED)
     n, space = survey.n, pointer(work) if len(work) else stack(STACK)
-    batch, (job, _) = batch_of(call, out, n), carve_one(space, n, space)
+    batch, (job, square) = batch_of(call, out, n), carve_one(space, n, space)
     for member in range(first, stop):
         adjoint.load_state(job, batch, mu, q, lambda_minus, member)
-        load_row(
-            job.rows[Back.SOURCE], pointer(cotangent) + offset(batch, Input.COTANGENT, member), n, False, 0.0
-        )
-        to_plus = batch.out + member * n
-        status = _solve(job, survey) or adjoint.unload(job, n, to_plus, to_plus + batch.call.members * n)
+        given, to_plus = pointer(cotangent) + offset(batch, Input.COTANGENT, member), batch.out + member * n
+        to_minus = to_plus + batch.call.members * n
+        if survey.facts.whole and not sweeps_pay(n):
+            status = solve_adjoint(job, matrices_of(survey, square), given, to_plus, to_minus, False)
+        else:
+            load_row(job.rows[Back.SOURCE], given, n, False, 0.0)
+            status = _solve(job, survey) or adjoint.unload(job, n, to_plus, to_minus)
         status_of_adjoint(batch, member)[0], failure = status, failure or status
     return failure

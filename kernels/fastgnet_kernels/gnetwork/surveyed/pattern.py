@@ -2,11 +2,24 @@
 
 from __future__ import annotations
 
-from fastgnet_kernels.compile import formula, inline, kernel
+from fastgnet_kernels.compile import formula, inline, inner, kernel
 from fastgnet_kernels.gnetwork.lanes.transfer import consecutive, in_own_order, to_lanes
 from fastgnet_kernels.gnetwork.reach import SCATTERED
 from fastgnet_kernels.gnetwork.surveyed.layout import Side, Survey, column, same_run, span, survey_in
-from fastgnet_kernels.memory import Array, Pointer, as_indices, as_integers, matrix, pointer, stack, take
+from fastgnet_kernels.linalg.dense import fill
+from fastgnet_kernels.linalg.outer import DEPTH, OUTER_WORK, sum_outer
+from fastgnet_kernels.memory import (
+    Array,
+    Matrix,
+    Pointer,
+    as_indices,
+    as_integers,
+    block,
+    matrix,
+    pointer,
+    stack,
+    take,
+)
 from fastgnet_kernels.vector import (
     LANES,
     first_lanes,
@@ -20,8 +33,10 @@ from fastgnet_kernels.vector import (
 
 # Members at a time: enough that summing the lanes costs less than the products.
 _GROUPS = 4
-# A smaller block is not worth a call of BLAS.
+# A smaller block is quicker link by link.
 _LEAST_BLOCK = 32
+# Rows of q and of the adjoint, and how many.
+Members = tuple[Matrix, Matrix, int]
 
 
 @inline
@@ -74,72 +89,71 @@ def write_pattern(data: Array, minus: bool, starts: Array, columns: Array) -> No
                 own[entry] = first + entry
 
 
-@kernel
-def find_blocks(data: Array, minus: bool, blocks: Array, in_block: Array) -> int:
-    """Rows that follow each other with one run of targets hold a full matrix.
-
-    Each row of `blocks` receives the first row, the rows, the first target, the targets and the first entry
-    of one. Returns how many there are.
-    """
-    survey, found, row = survey_in(pointer(data)), 0, 0
-    side = survey.minus if minus else survey.plus
-    while row < survey.n:
-        first, count, rows = side.runs[2 * row], side.runs[2 * row + 1], 1
-        while row + rows < survey.n and same_run(side, row, row + rows):
+@inner
+def _sum_blocks(
+    side: Side, members: Members, values: Pointer, add: bool, in_block: Pointer, work: Pointer
+) -> bool:
+    """Rows that follow each other with one run of targets hold a full matrix. True if others remain."""
+    (q, adjoint, count), n, row, remain = members, members[0].stride, 0, False
+    while row < n:
+        first, targets, rows = side.runs[2 * row], side.runs[2 * row + 1], 1
+        while row + rows < n and same_run(side, row, row + rows):
             rows += 1
-        is_block = first != SCATTERED and rows > 1 and (rows * count >= _LEAST_BLOCK or not count)
-        for other in range(row, row + rows):
-            in_block[other] = is_block
-        if is_block and count:
-            block = pointer(blocks) + found * blocks.shape[1]
-            block[0], block[1], block[2], block[3], block[4] = row, rows, first, count, side.starts[row]
-            found += 1
-        row += rows
-    return found
+        is_block = not targets or (first != SCATTERED and rows > 1 and rows * targets >= _LEAST_BLOCK)
+        own = values + side.starts[row]
+        if is_block and targets:
+            shape = count, rows, 0 + targets
+            sum_outer(matrix(own, targets), block(q, 0, row), block(adjoint, 0, first), shape, add, work)
+        elif not add:
+            fill(own, 0.0, rows * targets)
+        fill(in_block + row, is_block, rows)
+        row, remain = row + rows, remain or not is_block
+    return remain
 
 
-@formula
-def links_work_length(n: int) -> int:
-    return 2 * _GROUPS * (n + 2) * LANES + n + 3 * LANES
-
-
-@kernel
-def sum_over_members(
-    data: Array,
-    minus: bool,
-    in_block: Array,
-    q: Array,
-    adjoint: Array,
-    values: Array,
-    work: Array,
-    first: int,
-    stop: int,
-) -> None:
-    """Add these members' part to the links of the rows that are in no block."""
-    survey = survey_in(pointer(data))
-    n, side, offsets = survey.n, survey.minus if minus else survey.plus, as_integers(stack(LANES))
-    vectors, rest = take(pointer(work), 2 * _GROUPS * (n + 2) * LANES)
+@inner
+def _sum_links(side: Side, members: Members, values: Pointer, in_block: Pointer, work: Pointer) -> None:
+    (q, adjoint, count), n, offsets = members, members[0].stride, as_integers(stack(LANES))
+    vectors, rest = take(work, 2 * _GROUPS * (n + 2) * LANES)
     rows, places = matrix(vectors, (n + 1 | 1) * LANES), in_own_order(as_indices(rest), n)
-    for start in range(first, stop, _GROUPS * LANES):
+    for start in range(0, count, _GROUPS * LANES):
         for group in range(_GROUPS):
-            member = start + group * LANES
-            consecutive(offsets, n, member, stop)
-            to_lanes(rows[group], pointer(q), offsets, places)
-            to_lanes(rows[_GROUPS + group], pointer(adjoint), offsets, places)
+            consecutive(offsets, n, start + group * LANES, count)
+            to_lanes(rows[group], q[0], offsets, places)
+            to_lanes(rows[_GROUPS + group], adjoint[0], offsets, places)
         for row in range(n):
             if in_block[row]:
                 continue
-            at, left = row * LANES, stop - start
-            q0, q1 = (
-                where(first_lanes(left), load(rows[0], at), 0.0),
-                where(first_lanes(left - LANES), load(rows[1], at), 0.0),
-            )
+            at, left, sums, links = row * LANES, count - start, values + side.starts[row], span(side, row)
+            q0 = where(first_lanes(left), load(rows[0], at), 0.0)
+            q1 = where(first_lanes(left - LANES), load(rows[1], at), 0.0)
             q2 = where(first_lanes(left - 2 * LANES), load(rows[2], at), 0.0)
             q3 = where(first_lanes(left - 3 * LANES), load(rows[3], at), 0.0)
-            sums, links = pointer(values) + side.starts[row], span(side, row)
             for entry in range(links.count):
                 at = column(links, entry) * LANES
                 front = q0 * load(rows[_GROUPS], at) + q1 * load(rows[_GROUPS + 1], at)
                 sums[entry] += total(
                     front + (q2 * load(rows[_GROUPS + 2], at) + q3 * load(rows[_GROUPS + 3], at))
                 )
+
+
+@formula
+def pattern_work_length(n: int) -> int:
+    return n + max(2 * _GROUPS * (n + 2) * LANES + n + 3 * LANES, OUTER_WORK)
+
+
+@kernel
+def sum_over_members(
+    data: Array, minus: bool, q: Array, adjoint: Array, values: Array, work: Array, first: int, stop: int
+) -> None:
+    """Add these members' part to the values of one sparse matrix, which member 0 begins."""
+    survey, in_block = survey_in(pointer(data)), pointer(work)
+    n, side = survey.n, survey.minus if minus else survey.plus
+    for start in range(first, stop, DEPTH):
+        members = (
+            matrix(pointer(q) + start * n, n),
+            matrix(pointer(adjoint) + start * n, n),
+            min(DEPTH, stop - start),
+        )
+        if _sum_blocks(side, members, pointer(values), start > 0, in_block, in_block + n):
+            _sum_links(side, members, pointer(values), in_block, in_block + n)

@@ -69,7 +69,7 @@ class Rule(NamedTuple):
 def _take_values(
     source: Pointer, target: Pointer, count: int, divisor: float, copy: bool
 ) -> tuple[Vector, Vector, bool]:
-    """Returns lanewise sums, which are NaN after a negative entry, sums that depend on the order, and if any is 0."""
+    """Returns sums, which are NaN after a negative entry, sums that depend on the order, and if any is 0."""
     sums, least, ordered = splat(0.0), splat(1.0), splat(0.0)
     reciprocal = 1.0 / divisor
     for at in range(0, count, LANES):
