@@ -1,7 +1,7 @@
-"""Products in float32, at twice the speed. They route only the change since the last product.
+"""The float32 products of `increments` for lanes, at twice the speed of float64.
 
-So their rounding shrinks with the steps, and DRIFT bounds what it adds up to. A float holds a link's two
-weights, and an entry is half as long. The blocks have shared weights and consecutive sources.
+A float holds a link's two weights, so an entry is half as long. The blocks have shared weights and
+consecutive sources.
 
 With wide registers the products serve two groups at once, since loading a pair of weights costs as much as
 using it. A group without a partner is its own.
@@ -9,27 +9,24 @@ using it. A group without a partner is its own.
 
 from __future__ import annotations
 
-import math
 from enum import auto
 
 from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import WIDE_REGISTERS, inline, inner
+from fastgnet_kernels.gnetwork import increments
 from fastgnet_kernels.gnetwork.adjoint import Back
-from fastgnet_kernels.gnetwork.equation import rates
 from fastgnet_kernels.gnetwork.lanes.blocks import AHEAD, DEPTH, WIDTH, Block, Links, at_targets, block_at
-from fastgnet_kernels.gnetwork.workspace import EPSILON, ROWS, Gauge, Job, Row, get, put
-from fastgnet_kernels.linalg.dense import copy, fill
+from fastgnet_kernels.gnetwork.workspace import ROWS, Gauge, Job, Row, get, put
+from fastgnet_kernels.linalg.dense import copy
 from fastgnet_kernels.memory import Pointer
 from fastgnet_kernels.vector import (
     LANES,
     Mask,
     Vector,
     add_paired,
-    lane_bits,
     lanes_of,
     load,
     maximum,
-    minimum,
     pair_up,
     prefetch,
     splat,
@@ -37,9 +34,6 @@ from fastgnet_kernels.vector import (
     store,
     where,
 )
-
-# Rates this far below the largest μ could have lost terms to underflow.
-_LEAST_RATE = 1e-18
 
 
 class _Extra(Code):
@@ -60,13 +54,9 @@ def _row(job: Job, extra: int) -> Pointer:
     return job.rows[ROWS + extra]
 
 
-@inner
+@inline
 def begin(job: Job, lanes: Mask) -> None:
-    """Nothing is routed yet."""
-    terms = min(job.length // LANES, DEPTH)
-    # For both flows; the roundings of the two factors come on top.
-    job.state.rough_error, job.state.may_be_rough = 2.0 * (terms + 4.0) * 2.0**-24, lane_bits(lanes)
-    fill(_row(job, _Extra.ROUTED), 0.0, job.length)
+    increments.begin(job, _row(job, _Extra.ROUTED), lanes, min(job.length // LANES, DEPTH))
 
 
 @inline
@@ -83,15 +73,9 @@ def send(job: Job) -> None:
     if state.destination == Row.PLUS:
         change = splat(0.0)
         for at in range(0, job.length, LANES):
-            flow, routed = load(rows[Row.FLOW], at), load(_row(job, _Extra.ROUTED), at)
-            store(_row(job, _Extra.ROUTED), at, where(lanes, flow, routed))
-            step = where(lanes, (flow - routed) * per_unit, 0.0)
-            store(_row(job, _Extra.SENT), at, pair_up(step, step))
-            change = maximum(abs(flow - routed) / flow, change)
-        drift = get(job, Gauge.DRIFT)
-        put(job, Gauge.DRIFT, lanes, drift + (drift + state.rough_error) * change)
-        additions = 1 + job.length // (LANES * DEPTH)
-        put(job, Gauge.ADDED_ROUNDING, lanes, get(job, Gauge.ADDED_ROUNDING) + 2 * additions * EPSILON)
+            step, change = increments.take_change(job, _row(job, _Extra.ROUTED), at, lanes, change)
+            store(_row(job, _Extra.SENT), at, pair_up(step * per_unit, step * per_unit))
+        increments.add_drift(job, lanes, change, 1 + job.length // (LANES * DEPTH))
     else:
         for at in range(0, job.length, LANES):
             step = where(lanes, load(rows[Row.FLOW], at) * per_unit, 0.0)
@@ -142,25 +126,9 @@ def route(job: Job, other: Job, both: bool, links: Links) -> None:
             _deliver(other, block, more)
 
 
-@inner
+@inline
 def anchor(job: Job) -> None:
-    """The flows were just routed in float64. Lanes whose rates span too much stay with that."""
-    rows, lanes, least = job.rows, lanes_of(job.state.requested), splat(math.inf)
-    for at in range(0, job.length, LANES):
-        store(
-            _row(job, _Extra.ROUTED),
-            at,
-            where(lanes, load(rows[Row.FLOW], at), load(_row(job, _Extra.ROUTED), at)),
-        )
-        arriving, drain = rates(rows, at)
-        least = minimum(least, minimum(arriving, drain))
-    put(job, Gauge.DRIFT, lanes, 0.0)
-    put(job, Gauge.ADDED_ROUNDING, lanes, 0.0)
-    unfit = lanes & lanes_of(job.state.may_be_rough) & (least < _LEAST_RATE * get(job, Gauge.SIZE))
-    job.state.may_be_rough &= ~lane_bits(unfit)
-    # The residuals so far were those of another network.
-    put(job, Gauge.BEST, unfit, math.inf)
-    put(job, Gauge.REVIEWED, unfit, math.inf)
+    increments.anchor(job, _row(job, _Extra.ROUTED), job.length)
 
 
 @inner

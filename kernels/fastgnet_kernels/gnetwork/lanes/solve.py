@@ -17,6 +17,7 @@ from fastgnet_kernels.gnetwork.batch import (
 )
 from fastgnet_kernels.gnetwork.bound import MILD, most_growth
 from fastgnet_kernels.gnetwork.equation import fold_flows, measure, rates, set_q, start
+from fastgnet_kernels.gnetwork.increments import LOOSEST_TARGET
 from fastgnet_kernels.gnetwork.lanes import rough
 from fastgnet_kernels.gnetwork.lanes.blocks import Links, route
 from fastgnet_kernels.gnetwork.lanes.head import solve_head
@@ -176,8 +177,7 @@ def _factors(core: Core, method: int) -> bool:
 
 @inline
 def _target(job: Job) -> float:
-    # Even a loose `tol` waits for one product in float64, which shows whether float32 underflows.
-    return min(job.state.tol / MILD - EPSILON, 1e-6)
+    return min(job.state.tol / MILD - EPSILON, LOOSEST_TARGET)
 
 
 @inner

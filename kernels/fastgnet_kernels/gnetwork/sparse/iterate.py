@@ -25,6 +25,10 @@ _AIM = 1e-7
 _LARGEST_CONDITION = 1e17
 _MOST_PASSES = 12
 _MOST_VISITS = 20_000_000
+# After this many steps in a row that move the edge of a saturated region, exact factors look further.
+_CREEPING = 2
+# Each solve of that search is this much stiffer than the one before.
+_STIFFENING = 3.0
 
 
 def traps(network: SparseNetwork, losing: Mask) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -53,6 +57,8 @@ class Iterate:
         self._pin_traps(np.ones(job.n))
         # The negative flows that the next step assumes, as pairs; None for those of q itself.
         self.held: Array | None = None
+        # Steps in a row that have freed some saturated queue.
+        self._releases = 0
         self.evaluate()
         if not self.q[self.free, 0].all():
             # Only factors carry customers far in one step.
@@ -151,7 +157,11 @@ class Iterate:
             plus, minus = self._route(np.where(before, q * self.mu, 0.0))
             released = saturated & (excess + doubt * (plus + minus * (self.held is None)) <= 0)
             self.free |= released
-            if released.any():
+            self._releases = self._releases + 1 if released.any() else 0
+            if self._releases >= _CREEPING and self.system.exact:
+                self._releases = -_CREEPING
+                self.free |= saturated & ~self._still_overloaded(saturated & ~released)
+            elif released.any():
                 self.free |= saturated & (self._drained(released, drain) < 1 - 1e-9 - doubt)
             self._pin_traps(excess / drain)
         return bool((self.free == before).all())
@@ -165,6 +175,33 @@ class Iterate:
             tuple(job.network.plus), self.mu, drain.copy(), arriving, q, ring, len(seeds), visits
         )
         return q
+
+    def _still_overloaded(self, over: Mask) -> Mask:
+        """A forecast that reaches any distance. Instead of being held at 1, a queue sheds part of its excess.
+
+        Such flows are never below the true ones, and pass 1 over a distance of about 1 / √stiffness too many.
+        """
+        system, killed, stiffness = (
+            System(self.job.network, self.job.workers),
+            self._killing() / self.mu,
+            1 / (1 + over.sum()) ** 2,
+        )
+        system.level, scale, no_weight = (
+            max(self.system.level, 1),
+            self.scale(self.q[:, 0] * self.mu),
+            np.zeros(len(over)),
+        )
+        while stiffness < 1 and over.any():
+            system.set(self.fed, killed + stiffness * over, no_weight, scale)
+            flow, left = system.solve_well(
+                self.job[Row.ARRIVALS_PLUS] + stiffness * self.mu * over, scale, _AIM
+            )
+            if not left <= ENOUGH:
+                break
+            kept = over & (flow >= (1 - 100 * left) * self.mu)
+            # A stiffness that frees nobody may be far too low.
+            over, stiffness = kept, stiffness * (_STIFFENING if (kept != over).any() else _STIFFENING**3)
+        return over
 
     def condition(self) -> float:
         """Solve for the best shape of the error bound, and return the condition that it proves."""

@@ -11,7 +11,7 @@ from fastgnet_kernels.gnetwork.routing import TILED_ORDER, Routing
 from fastgnet_kernels.gnetwork.sparse import links as kernels
 from fastgnet_kernels.gnetwork.sparse import precise
 from fastgnet_kernels.gnetwork.sparse.csr import Csr, in_slices
-from fastgnet_kernels.gnetwork.sparse.tiling import Tiles
+from fastgnet_kernels.gnetwork.sparse.tiling import RoughTiles, Tiles
 from fastgnet_kernels.gnetwork.workspace import EPSILON
 from fastgnet_kernels.memory import Array
 
@@ -25,6 +25,7 @@ class SparseNetwork:
         self.plus, self.minus, self.n = plus, minus, len(plus.starts) - 1
         self.count = len(plus.values) + len(minus.values)
         self._tiles: list[Tiles] = []
+        self.rough_tiles: RoughTiles | None = None
 
     @cached_property
     def shortfall(self) -> Array:
@@ -56,16 +57,14 @@ class SparseNetwork:
         """The row sums of P⁻."""
         return self.minus.row_sums()
 
-    def prepare(self, workers: int, reused: bool) -> None:
-        """Cut the matrices into tiles if threads need that, or if it is worth a second copy of the links."""
-        worthwhile = self.n >= 4 * TILED_ORDER and self.count >= (4 if reused else 18) * self.n
-        if not self._tiles and (worthwhile or (workers > 1 and self.n >= TILED_ORDER)):
-            plus, minus = self.plus, self.minus
-            alike = np.array_equal(plus.starts, minus.starts) and np.array_equal(plus.columns, minus.columns)
-            self._tiles = [
-                Tiles(group, workers)
-                for group in ([[plus, minus]] if alike and self.count else [[plus], [minus]])
-            ]
+    def is_worth_a_copy(self, reused: bool) -> bool:
+        """Whether tiles save more than a second copy of the links costs, in time and in memory."""
+        return self.n >= 4 * TILED_ORDER and self.count >= (4 if reused else 18) * self.n
+
+    def cut_tiles(self, twins: bool, workers: int) -> None:
+        if not self._tiles:
+            groups = [[self.plus, self.minus]] if twins and self.count else [[self.plus], [self.minus]]
+            self._tiles = [Tiles(group, workers) for group in groups]
 
     def route(self, flow: Array, plus: Array, minus: Array, workers: int) -> None:
         """``plus = flow @ P⁺`` and ``minus = flow @ P⁻``, the same to the last bit with tiles or without."""

@@ -13,15 +13,18 @@ import numpy as np
 from fastgnet_kernels.gnetwork.bound import clear_excess
 from fastgnet_kernels.gnetwork.fourneau import Bracket
 from fastgnet_kernels.gnetwork.problem import Problem, Workspace
-from fastgnet_kernels.gnetwork.routing import Routing
-from fastgnet_kernels.gnetwork.sparse import newton, precise, steps
+from fastgnet_kernels.gnetwork.routing import TILED_ORDER, Routing
+from fastgnet_kernels.gnetwork.sparse import newton, precise, rough, steps
 from fastgnet_kernels.gnetwork.sparse.csr import in_slices
 from fastgnet_kernels.gnetwork.sparse.job import Job, Steps, route_q_precisely, take_sums
 from fastgnet_kernels.gnetwork.sparse.network import SparseNetwork, network_of
+from fastgnet_kernels.gnetwork.sparse.tiling import RoughTiles
+from fastgnet_kernels.gnetwork.surveyed.layout import Facts
 from fastgnet_kernels.gnetwork.surveyed.solve import run_surveyed
 from fastgnet_kernels.gnetwork.sweeps import MOST_SHAPE_SWEEPS
 from fastgnet_kernels.gnetwork.workspace import EPSILON, EVERY_LANE, Gauge, Method, Row
 from fastgnet_kernels.status import Status
+from fastgnet_kernels.vector import padded
 
 # Sweeps that end below this residual were stopped by rounding, if at all.
 _NEARLY_SOLVED = 1e-9
@@ -36,17 +39,48 @@ def _route(network: SparseNetwork, workers: int, precisely: bool, work: Workspac
         network.route(rows[Row.FLOW, :n], rows[destination, :n], rows[destination + 1, :n], workers)
 
 
-def _prepared(problem: Problem, routing: Routing, workers: int) -> SparseNetwork:
-    network = network_of(routing)
-    network.prepare(workers, routing.is_copy or problem.count > 1)
+class _RoughRouter:
+    """Routes in float32 where the job allows."""
+
+    def __init__(self, network: SparseNetwork, facts: Facts, workers: int) -> None:
+        self._tiles = network.rough_tiles = network.rough_tiles or RoughTiles(
+            network.plus, network.minus, facts.twins, workers
+        )
+        self._network, self._terms, self._workers = network, facts.terms, workers
+        self._routed, self._changes = np.empty(padded(network.n)), np.empty(padded(network.n), np.float32)
+
+    def __call__(self, work: Workspace) -> None:
+        n, of_q = self._network.n, work.state["destination"] == Row.PLUS
+        if of_q and (work.state["rough"] or not work.gauges[Gauge.SWEEPS, 0]):
+            rough.prepare(work.data, n, self._terms, self._routed, self._changes)
+            self._tiles.route(work.data, n, self._changes, self._workers)
+            return
+        _route(self._network, self._workers, False, work)
+        if of_q:
+            rough.prepare(work.data, n, self._terms, self._routed, self._changes[:0])
+
+
+def _prepared(problem: Problem, routing: Routing, workers: int, in_float64: bool = True) -> SparseNetwork:
+    """With tiles if threads need them, or if many passes `in_float64` are to come."""
+    network, reused = network_of(routing), routing.is_copy or problem.count > 1
+    if (workers > 1 and network.n >= TILED_ORDER) or (
+        (in_float64 or reused) and network.is_worth_a_copy(reused)
+    ):
+        network.cut_tiles(routing.facts.twins, workers)
     return network
 
 
 def by_sweeps(problem: Problem, routing: Routing, member: int, workers: int) -> Iterator[None]:
-    network, links, report = _prepared(problem, routing, workers), (routing.data,), problem.reports[member]
-    yield from problem.steps_routed_by(
-        functools.partial(_route, network, workers, False), run_surveyed, links, member
+    is_rough = network_of(routing).is_worth_a_copy(False) and not routing.facts.needs_precision
+    network, links, report = (
+        _prepared(problem, routing, workers, not is_rough),
+        (routing.data,),
+        problem.reports[member],
     )
+    route: Callable[[Workspace], None] = functools.partial(_route, network, workers, False)
+    if is_rough:
+        route = _RoughRouter(network, routing.facts, workers)
+    yield from problem.steps_routed_by(route, run_surveyed, links, member)
     ended = report[Gauge.STATUS] in (Status.INVALID, Status.OUT_OF_STEPS)
     if (
         routing.facts.needs_precision

@@ -15,7 +15,7 @@ from fastgnet_kernels.memory import Array, pointer
 
 # A link's place packs its row and its column within the tile into 32 bits.
 TILE_BITS = 16
-_IN_TILE = (1 << TILE_BITS) - 1
+IN_TILE = (1 << TILE_BITS) - 1
 
 
 @kernel
@@ -38,7 +38,7 @@ def fill_tiles(links: CsrArrays, bits: int, tiles: CsrArrays, first: int, stop: 
             part = columns[entry] >> bits
             at = band[part]
             band[part] = at + 1
-            places[at] = (row & _IN_TILE) << TILE_BITS | columns[entry] - (part << bits)
+            places[at] = (row & IN_TILE) << TILE_BITS | columns[entry] - (part << bits)
             packed[at] = values[entry]
 
 
@@ -76,7 +76,7 @@ def scatter_tiles(
         flows = pointer(flow) + (-begins[0, part] if fetched else band << TILE_BITS)
         for entry in range(begins[band, part], ends[band, part]):
             place = np.int64(places[entry])
-            sent, at = flows[entry if fetched else int(place >> TILE_BITS)], 2 * int(place & _IN_TILE)
+            sent, at = flows[entry if fetched else int(place >> TILE_BITS)], 2 * int(place & IN_TILE)
             if len(twin):
                 sums[at], sums[at + 1] = (
                     sums[at] + sent * values[entry],

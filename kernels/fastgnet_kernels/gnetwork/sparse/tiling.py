@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastgnet_kernels.gnetwork.sparse import tiles
+from fastgnet_kernels.gnetwork.sparse import rough, tiles
 from fastgnet_kernels.gnetwork.sparse.csr import Csr, in_slices
 from fastgnet_kernels.memory import Array
 
@@ -25,6 +25,37 @@ def _paged_in(count: int, dtype: type) -> NDArray[Any]:
     return array
 
 
+def _lay_out(matrices: list[Csr], bits: int, options: dict[str, int]) -> Array:
+    """Where each tile of these matrices' links begins. The tiles of a part follow each other."""
+    n = len(matrices[0].starts) - 1
+    sizes = np.zeros((-(-n // _BAND), -(-n >> bits)), np.int64)
+    for links in matrices:
+        links.run(tiles.count_tiles, bits, sizes, **options)
+    return np.ascontiguousarray(np.cumsum(sizes.T).reshape(sizes.T.shape).T) - sizes
+
+
+class RoughTiles:
+    """Both matrices in float32. `twins` have one pattern."""
+
+    def __init__(self, plus: Csr, minus: Csr, twins: bool, workers: int) -> None:
+        matrices, options = [plus] if twins else [plus, minus], {"workers": workers, "multiple": _BAND}
+        self._begins, count = (
+            _lay_out(matrices, tiles.TILE_BITS, options),
+            sum(len(m.values) for m in matrices),
+        )
+        self._tiles = self._begins.copy(), _paged_in(count, np.uint32), _paged_in(2 * count, np.float32)
+        for side, links in enumerate(matrices):
+            links.run(rough.fill_pairs, minus.values[: count * twins], side, self._tiles, **options)
+
+    def route(self, work: Array, n: int, changes: Array, workers: int) -> None:
+        def route_parts(first: int, stop: int) -> None:
+            scratch = np.empty(2 * _BAND, np.float32)
+            for part in range(first, stop):
+                rough.route_part(work, n, self._tiles, self._begins, changes, scratch, part)
+
+        in_slices(route_parts, self._begins.shape[1], len(self._tiles[1]) // 4, workers=workers)
+
+
 class Tiles:
     """Of one matrix, or of two with the same pattern."""
 
@@ -34,9 +65,7 @@ class Tiles:
             min(n.bit_length() - 4, _MOST_COLUMN_BITS),
             {"workers": workers, "multiple": _BAND},
         )
-        sizes, places = np.zeros((-(-n // _BAND), -(-n >> self._bits)), np.int64), _paged_in(count, np.uint32)
-        matrices[0].run(tiles.count_tiles, self._bits, sizes, **options)
-        self._begins = np.ascontiguousarray(np.cumsum(sizes.T).reshape(sizes.T.shape).T) - sizes
+        self._begins, places = _lay_out(matrices[:1], self._bits, options), _paged_in(count, np.uint32)
         copies = [(self._begins.copy(), places, _paged_in(count, np.float64)) for _ in matrices]
         for links, copy in zip(matrices, copies, strict=True):
             links.run(tiles.fill_tiles, self._bits, copy, **options)

@@ -7,10 +7,11 @@ from fastgnet_kernels.gnetwork.reach import SCATTERED, Span, append_lanes
 from fastgnet_kernels.gnetwork.surveyed.layout import Survey, rows_alike, span
 from fastgnet_kernels.linalg.dense import fill
 from fastgnet_kernels.memory import Pointer
-from fastgnet_kernels.vector import LANES, first_lanes, load, load_masked, store, where
+from fastgnet_kernels.vector import LANES, first_lanes, load, load_masked, prefetch, store, where
 
 # A head with a smaller share of the links saves less than skipping it costs.
 _LEAST_HEAD = 0.125
+_AHEAD = 64
 
 
 @inline
@@ -25,10 +26,25 @@ def _count(links: Span, rows: int, senders: Pointer) -> None:
             store(senders, first + at, load(senders, first + at) + where(linked, rows, 0.0))
 
 
+@inline
+def _count_twins(survey: Survey, start: int, stop: int, senders: Pointer) -> None:
+    starts, columns, last = survey.plus.starts, survey.plus.columns, survey.facts.plus_length - 1
+    for place in range(start, stop):
+        row = survey.order[place]
+        for entry in range(starts[row], starts[row + 1]):
+            prefetch(senders, columns[min(entry + _AHEAD, last)])
+            senders[columns[entry]] += (survey.plus.values[entry] > 0.0) + 1.0 * (
+                survey.minus.values[entry] > 0.0
+            )
+
+
 @inner
 def count_senders(survey: Survey, start: int, stop: int, senders: Pointer) -> None:
     """The links into each queue from these places of the order. `senders` needs a spare vector."""
     fill(senders, 0.0, survey.n + LANES)
+    if survey.facts.twins and not survey.facts.runs:
+        _count_twins(survey, start, stop, senders)
+        return
     for side in (survey.plus, survey.minus):
         place = start
         while place < stop:

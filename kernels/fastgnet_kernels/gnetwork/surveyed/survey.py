@@ -218,12 +218,13 @@ def take_survey(
 
     facts.terms = n
     if not facts.dense or has_source(matrices_of(survey, matrix(scratch, n))):
+        facts.twins = not facts.dense and _are_twins(survey)
         count_senders(survey, 0, n, scratch)
         if not facts.dense:
             most = 0.0
             for queue in range(n):
                 most = max(most, scratch[queue])
-            facts.terms, facts.twins = max(int(most), longest), _are_twins(survey)
+            facts.terms = max(int(most), longest)
             hub = most > _MOST_PLAIN_TERMS + 8.0 * facts.links / n
             facts.needs_precision = hub or facts.largest_excess > 4.0 * EPSILON
         find_order(survey, scratch)
