@@ -22,13 +22,13 @@ from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.labels import Axes
 from fastgnet.gnetwork._refusals import require_valid_rates
 from fastgnet.gnetwork._rows import argument_names, settled, unmended
+from fastgnet_kernels.gnetwork.solve import ZERO
 from fastgnet_kernels.gnetwork.routing import AS_GIVEN, NOTHING, Matrices, survey_dense
 from fastgnet_kernels.gnetwork.settings import Shape
 
 # The leading axes of W⁺ and of W⁻, over which their gradients are not summed.
 WeightAxes = tuple[Shape, Shape]
 FLOAT = np.dtype(np.float64)
-ZERO = np.zeros(1)
 AXES = Axes(
     **dict.fromkeys(("mu", "arrivals_plus", "arrivals_minus", "q0", "cotangent"), "n"),
     **dict.fromkeys(("p_plus", "p_minus", "w_plus", "w_minus"), "nn"),

@@ -18,18 +18,20 @@ from fastgnet._core.options import check_flag, check_workers
 from fastgnet._core.outcomes import error_for
 from fastgnet._core.sparse import holds_sparse
 from fastgnet.gnetwork import _gradient
-from fastgnet.gnetwork._model import AXES, FLOAT, ZERO, Model, as_vectors, dense_model
+from fastgnet.gnetwork._model import AXES, FLOAT, Model, as_vectors, dense_model
 from fastgnet.gnetwork._refusals import require_valid_inputs
 from fastgnet.gnetwork._rows import argument_names
 from fastgnet.gnetwork._settings import check_settings
-from fastgnet.gnetwork._solve import AUTO, DEFAULTS, ONE, PLAIN, TOL, solve_model
+from fastgnet.gnetwork._solve import AUTO, ONE, PLAIN, TOL, solve_model
 from fastgnet.gnetwork._sparse import routing_as_given, sparse_model
 from fastgnet.gnetwork._state import SteadyState
 from fastgnet_kernels.gnetwork import figures
 from fastgnet_kernels.gnetwork.routing import Matrices, Routing, fingerprint, survey_dense
 from fastgnet_kernels.gnetwork.settings import Shape
-from fastgnet_kernels.gnetwork.solve import solve_routed
+from fastgnet_kernels.gnetwork.solve import DEFAULTS, solve_plainly
 from fastgnet_kernels.status import Status
+
+_NONE, _ONE_FLOAT = 0.0, (FLOAT.itemsize,)
 
 
 def _read_only(array: FloatArray) -> FloatArray:
@@ -83,14 +85,14 @@ class GNetwork(Named):
             names = argument_names(weights)
             given, self._labels = AXES.match({"mu": mu, names[0]: plus, names[1]: minus}, {})
             with in_messages(AXES.letters(given), self._labels):
-                return self._build(given["mu"], given[names[0]], given[names[1]], weights, normalize)
+                self._build(given["mu"], given[names[0]], given[names[1]], weights, normalize)
+            return
         else:
             build = sparse_model if holds_sparse(plus) or holds_sparse(minus) else dense_model
             model = build(mu, plus, minus, weights=weights, keep=True, normalize=normalize)
         self._model, self._mu, self._fingerprint = model, model.mu, fingerprint(model.routing)
         # The routing, if one solve can take the short way.
         self._single = model.routing if type(model.routing) is Routing and model.mu.ndim == 1 else None
-        return None
 
     @property
     def _batch(self) -> Shape:
@@ -132,7 +134,7 @@ class GNetwork(Named):
     def solve(
         self,
         arrivals_plus: ArrayLike,
-        arrivals_minus: ArrayLike = 0.0,
+        arrivals_minus: ArrayLike = _NONE,
         *,
         q0: ArrayLike | None = None,
         method: str = "auto",
@@ -151,20 +153,18 @@ class GNetwork(Named):
             and throw is True
             and workers is ONE
         ):
-            settings, routing = DEFAULTS, self._single
             if (
                 type(arrivals_plus) is ndarray
                 and arrivals_plus.dtype is FLOAT
-                and arrivals_plus.ndim == 1
-                and type(arrivals_minus) is float
-                and not arrivals_minus
+                and arrivals_plus.strides == _ONE_FLOAT
+                and (arrivals_minus is _NONE or (type(arrivals_minus) is float and not arrivals_minus))
                 and q0 is None
-                and routing is not None
                 and not self._labels
+                and (routing := self._single) is not None
+                and (out := solve_plainly(self._mu, routing, arrivals_plus)) is not None
             ):
-                found = solve_routed(self._mu, routing, arrivals_plus, ZERO, None, settings)
-                if found is not None and not found[0]:
-                    return SteadyState(found[1], routing.n, PLAIN, self._fingerprint)
+                return SteadyState(out, routing.n, PLAIN, self._fingerprint)
+            settings = DEFAULTS
         else:
             settings = check_settings(method, tol, max_iter, trace, throw, workers)
         if self._labels or has_labels(arrivals_plus, arrivals_minus, q0):

@@ -16,7 +16,6 @@ from fastgnet._core.sparse import holds_sparse
 from fastgnet.gnetwork._model import (
     AXES,
     FLOAT,
-    ZERO,
     Model,
     as_rates,
     as_vectors,
@@ -32,13 +31,12 @@ from fastgnet_kernels.gnetwork import solve as driver
 from fastgnet_kernels.gnetwork.figures import member_of
 from fastgnet_kernels.gnetwork.routing import NOTHING, Matrices, Routing, survey_dense
 from fastgnet_kernels.gnetwork.settings import Settings
-from fastgnet_kernels.gnetwork.solve import solve_routed, solve_small
+from fastgnet_kernels.gnetwork.solve import DEFAULTS, ZERO, solve_routed, solve_small
 from fastgnet_kernels.gnetwork.workspace import Gauge, Method
 from fastgnet_kernels.status import Status
 
 # Defaults are recognised by identity, the quickest test. An equal object merely takes a longer way.
 AUTO, TOL, ONE = "auto", 1e-13, 1
-DEFAULTS = check_settings(AUTO, TOL, None, False, True, ONE)
 PLAIN, _BOUNDED = Details(), Details(has_bounds=True)
 _SINGLE, _SINGLE_EPSILON = np.dtype(np.float32), float(np.finfo(np.float32).eps)
 _SCALARS = (float, int, np.float64)

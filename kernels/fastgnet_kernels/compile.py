@@ -7,19 +7,20 @@ other kernels. None of them can allocate: Numba's runtime is off, and with it re
 from __future__ import annotations
 
 import contextlib
+import gc
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from llvmlite import ir
 from numba import typeof
-from numba.core import codegen, compiler, config, errors, registry, types
+from numba.core import config, errors, registry, types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.imputils import lower_constant
 from numba.extending import models, register_model
 
 from fastgnet_kernels.cache import KernelCache
+from fastgnet_kernels.pipeline import EntryCompiler, LinkOnlyCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -75,12 +76,27 @@ def _jit_enabled() -> Iterator[None]:
         config.DISABLE_JIT = setting
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """The compiler makes millions of objects, and looking among them for cycles takes a tenth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class _Kernel(registry.CPUDispatcher):
     only: tuple[Any, ...] | None = None
 
     def compile(self, sig: Any) -> Any:
-        with global_compiler_lock, _jit_enabled():
-            return super().compile(sig)
+        with global_compiler_lock, _jit_enabled(), _collector_paused():
+            entry = super().compile(sig)
+        if self.only is not None:
+            self.unchecked = entry
+        return entry
 
     def typeof_pyval(self, value: Any) -> Any:
         try:
@@ -115,56 +131,6 @@ class _Kernel(registry.CPUDispatcher):
         return super().get_call_template(tuple(types.unliteral(arg) for arg in args), plain)
 
 
-class _Library(codegen.JITCodeLibrary):
-    """Stops LLVM unrolling loops of unknown length.
-
-    Most of ours turn a few times on whole vectors, so the set-up would cost more than the loop.
-    """
-
-    def add_ir_module(self, ir_module: Any) -> None:
-        rolled = ir_module.add_metadata(["llvm.loop.unroll.runtime.disable"])
-        for function in ir_module.functions:
-            seen = set()
-            for block in function.blocks:
-                seen.add(id(block))
-                if isinstance(block.terminator, ir.Branch) and id(block.terminator.operands[0]) in seen:
-                    # A loop's metadata must start with a reference to itself.
-                    loop = ir.MDValue(ir_module, [], name=str(len(ir_module.metadata)))
-                    loop.operands = (loop, rolled)
-                    block.terminator.set_metadata("llvm.loop", loop)
-        super().add_ir_module(ir_module)
-
-
-class _Compiler(compiler.Compiler):
-    def compile_extra(self, func: Callable[..., Any]) -> Any:
-        self.state.library = _Library(self.state.targetctx.codegen(), func.__qualname__)
-        self.state.library.enable_object_caching()
-        return super().compile_extra(func)
-
-
-class _LinkOnlyLibrary(_Library):
-    """Leaves optimisation and code generation to the outermost caller.
-
-    Numba repeats both at every level of a call chain, which takes most of its compile time.
-    """
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _LinkOnlyCompiler(compiler.Compiler):
-    def compile_extra(self, func: Callable[..., Any]) -> Any:
-        state = self.state
-        state.library = _LinkOnlyLibrary(state.targetctx.codegen(), func.__qualname__)
-        state.flags.no_compile = True
-        result = super().compile_extra(func)._replace(entry_point=object())
-        state.targetctx.insert_user_function(result.entry_point, result.fndesc, [result.library])
-        return result
-
-
 class _InnerKernel(_Kernel):
     def add_overload(self, cres: Any) -> None:
         self.overloads[tuple(cres.signature.args)] = cres
@@ -183,22 +149,25 @@ class _Formula(_InnerKernel):
 
 def _link_only(function: Function, role: type[_InnerKernel], *, force_inline: bool) -> Function:
     options = {**_FLAGS, "no_cpython_wrapper": True, "forceinline": force_inline}
-    return cast(Function, role(function, targetoptions=options, pipeline_class=_LinkOnlyCompiler))
+    return cast(Function, role(function, targetoptions=options, pipeline_class=LinkOnlyCompiler))
 
 
 def kernel(function: Function) -> Function:
     """An entry point: takes arrays and scalars, releases the GIL, returns scalars."""
-    dispatcher = _Kernel(function, targetoptions={**_FLAGS, "nogil": True}, pipeline_class=_Compiler)
+    dispatcher = _Kernel(function, targetoptions={**_FLAGS, "nogil": True}, pipeline_class=EntryCompiler)
     dispatcher._cache = KernelCache(dispatcher)
     return cast(Function, dispatcher)
 
 
 def kernel_for(*argument_types: Any) -> Callable[[Function], Function]:
-    """An entry point that returns None for any other types, far sooner than Python could check them."""
+    """An entry point that returns None for any other types, far sooner than Python could check them.
+
+    Its attribute `unchecked` saves a caller that is sure of the types about 0.25 µs of Numba's dispatch.
+    """
 
     def decorate(function: Function) -> Function:
         compiled: Any = kernel(function)
-        compiled.only = argument_types
+        compiled.only, compiled.unchecked = argument_types, compiled
         return cast(Function, compiled)
 
     return decorate

@@ -35,9 +35,9 @@ from fastgnet_kernels.vector import (
 )
 
 # Residuals are relative to the largest SOURCE, plus as much of the largest a as its rounding needs.
-_TARGET, _SHARE_OF_ADJOINT = 1e-13, 0.05
-# What will do once rounding stops the sweeps, and what an entry should reach relative to its own terms.
-_ENOUGH, _ENTRYWISE = 1e-12, 1e-9
+TIGHTEST, _SHARE_OF_ADJOINT = 1e-13, 0.05
+# Over `tol`: what will do once rounding stops the sweeps, and what an entry should reach in its own terms.
+_ENOUGH, _ENTRYWISE = 10.0, 1e4
 # Rounding grows as much as the answer does, which factors without subtraction avoid.
 _MOST_GROWTH = 2e3
 
@@ -129,7 +129,7 @@ def unload(job: Job, n: int, to_plus: Pointer, to_minus: Pointer) -> int:
 
 
 @inner
-def begin(job: Job, lanes: Mask) -> None:
+def begin(job: Job, lanes: Mask, tol: float) -> None:
     """IMAGE and SLOPE hold the row sums of P⁺ and P⁻, or NaN in IMAGE at queues outside the sweeps.
 
     SLOPE becomes a guess at what a sweep makes of a constant a, which is the slowest error.
@@ -155,10 +155,10 @@ def begin(job: Job, lanes: Mask) -> None:
     stiffness = summed(job, stiffness)
     put(job, Gauge.STIFFNESS, lanes, where(stiffness * _MOST_GROWTH > 1.0, stiffness, math.inf))
     put(job, Gauge.SIZE, lanes, most(job, size) + NEGLIGIBLE)
-    job.state.max_iter, job.state.trace_length = math.inf, 0
+    job.state.tol, job.state.max_iter, job.state.trace_length = tol, math.inf, 0
     put_all(job, Gauge.DRIFT, 0.0)
     put_all(job, Gauge.ITERATIONS, 0.0)
-    pace.begin(job, lanes, _TARGET)
+    pace.begin(job, lanes, tol)
     pace.request(job, job.state.sweeping, Back.BACK, job.state.wants_rough)
 
 
@@ -166,18 +166,19 @@ def begin(job: Job, lanes: Mask) -> None:
 def advance(job: Job) -> bool:
     rows, state, lanes = job.rows, job.state, lanes_of(job.state.requested)
     change = largest = surplus = unsettled = splat(0.0)
+    entrywise = _ENTRYWISE * state.tol
     for at in range(0, job.length, LANES):
         image, source = swept(rows, at), load(rows[Back.SOURCE], at)
         step = image - load(rows[Back.ADJOINT], at)
         store(rows[Row.IMAGE], at, image)
         change, largest = maximum(abs(step), change), maximum(abs(image), largest)
-        unsettled = maximum(abs(step) - _ENTRYWISE * (abs(source) + abs(image - source)), unsettled)
+        unsettled = maximum(abs(step) - entrywise * (abs(source) + abs(image - source)), unsettled)
         surplus += load(rows[Back.WEIGHT], at) * step
     size, largest, surplus = get(job, Gauge.SIZE), most(job, largest), summed(job, surplus)
     residual = most(job, change) / (size + _SHARE_OF_ADJOINT * largest)
     close, stopped = pace.record(job, lanes, residual)
-    close &= (most(job, unsettled) <= 0.0) | (residual <= 1e-6 * _TARGET)
-    close |= stopped & (residual + get(job, Gauge.DRIFT) <= _ENOUGH)
+    close &= (most(job, unsettled) <= 0.0) | (residual <= 1e-6 * state.tol)
+    close |= stopped & (residual + get(job, Gauge.DRIFT) <= _ENOUGH * state.tol)
     # A NaN escapes the maxima, but not the sum.
     failed = lanes & ~((largest <= _MOST_GROWTH * size) & (abs(surplus) < math.inf))
     put(job, Gauge.STATUS, close | failed, where(failed, Status.HARD, Status.CONVERGED))

@@ -9,6 +9,7 @@ from fastgnet_kernels.gnetwork.batch import AUTO, fits, load_input, load_row, va
 from fastgnet_kernels.gnetwork.bound import worst_rounding
 from fastgnet_kernels.gnetwork.dense import factored, sweeping
 from fastgnet_kernels.gnetwork.dense.checks import has_source
+from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
 from fastgnet_kernels.gnetwork.dense.gradient import solve_adjoint
 from fastgnet_kernels.gnetwork.dense.products import Network
 from fastgnet_kernels.gnetwork.equation import start
@@ -127,7 +128,7 @@ def adjoint_into(p_plus: Array, p_minus: Array, cotangent: Array, out: Array, wo
     n, status = len(out), int(Status.INVALID)
     if _fits(p_plus, p_minus, n, work) and len(cotangent) == n and pointer(work)[0] == n:
         job, network = _job_in(work, p_plus, p_minus, n)
-        status = solve_adjoint(job, network, pointer(cotangent), pointer(out), job.rows[Row.IMAGE], True)
+        status = solve_adjoint(job, network, pointer(cotangent), pointer(out), job.rows[Row.IMAGE], TIGHTEST)
     if status != Status.CONVERGED:
         fill(pointer(out), math.nan, n)
     return status if status == Status.CONVERGED or status == Status.INVALID else Status.STALLED

@@ -13,6 +13,7 @@ import numpy as np
 from numpy import empty
 
 from fastgnet_kernels.gnetwork import members
+from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
 from fastgnet_kernels.gnetwork.dense import gradient as dense
 from fastgnet_kernels.gnetwork.lanes import gradient as lanes
 from fastgnet_kernels.gnetwork.lanes.choice import (
@@ -67,14 +68,14 @@ def vjp_of_one(
 
 
 @functools.lru_cache(maxsize=256)
-def _call(shapes: Any, only_hard: bool) -> Array:
+def _call(shapes: Any, tol: float, only_hard: bool) -> Array:
     layout: Any = layout_of(*shapes)
-    return make_call(layout[1], only_hard=only_hard)
+    return make_call(layout[1], tol=tol, only_hard=only_hard)
 
 
 class _Task:
-    def __init__(self, given: tuple[Array, ...], shapes: Any, workers: int) -> None:
-        self.given, self.shapes, self.workers = given, shapes, workers
+    def __init__(self, given: tuple[Array, ...], shapes: Any, workers: int, tol: float) -> None:
+        self.given, self.shapes, self.workers, self.tol = given, shapes, workers, tol
         self.shape, self.n = given[1].shape[:-1], given[1].shape[-1]
         self.out = empty(2 * given[1].size + math.prod(self.shape))
         self.statuses = self.out[2 * given[1].size :]
@@ -82,7 +83,7 @@ class _Task:
 
     def in_lanes(self, links: Any, span: range) -> int:
         return run_tiles(
-            lanes.adjoint_members, links, self.inputs, _call(self.shapes, False), span, self.workers
+            lanes.adjoint_members, links, self.inputs, _call(self.shapes, self.tol, False), span, self.workers
         )
 
     def alone(
@@ -93,7 +94,7 @@ class _Task:
         span: range,
         only_hard: bool = False,
     ) -> int:
-        call = _call(self.shapes, only_hard)
+        call = _call(self.shapes, self.tol, only_hard)
         return share_out(
             lambda work, first, stop: kernel(*links, *self.inputs, work, call, first, stop),
             members.work_length(self.n, costs[1]),
@@ -149,7 +150,7 @@ class _Task:
 
 
 def adjoint(
-    mu: Array, routing: Any, q: Array, lambda_minus: Array, cotangent: Array, workers: int
+    mu: Array, routing: Any, q: Array, lambda_minus: Array, cotangent: Array, workers: int, tol: float = TIGHTEST
 ) -> Adjoint | None:
     """For a solution of a valid network. None if the other arrays do not broadcast to the shape of `q`."""
     plus_shape, minus_shape, stack = shapes_of(routing)
@@ -157,7 +158,7 @@ def adjoint(
     layout = layout_of(*shapes)
     if layout is None or layout[0] != q.shape[:-1]:
         return None
-    task = _Task((mu, q, lambda_minus, cotangent), shapes, workers)
+    task = _Task((mu, q, lambda_minus, cotangent), shapes, workers, tol)
     if not q.size:
         status: int = Status.CONVERGED
     elif type(routing) is Routing:

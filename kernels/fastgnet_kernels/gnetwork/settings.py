@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
 from fastgnet_kernels.gnetwork.batch import AUTO, Call, Input
 from fastgnet_kernels.gnetwork.routing import ANY_SUMS, AS_GIVEN
 from fastgnet_kernels.gnetwork.workspace import Method
@@ -61,7 +62,7 @@ def make_call(layout: Array, **fields: float) -> Array:
 
 
 _ALONE = np.zeros((1 + len(Input), 0), np.int64)
-ONE_ADJOINT, ONE_HARD_ADJOINT = make_call(_ALONE), make_call(_ALONE, only_hard=True)
+ONE_ADJOINT = make_call(_ALONE, tol=TIGHTEST)
 
 
 class Settings:

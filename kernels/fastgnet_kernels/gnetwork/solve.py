@@ -55,6 +55,9 @@ _HARD, _DEFERRED, _RUNNING = int(Status.HARD), int(Status.DEFERRED), int(Status.
 _MOST_LINKS_ALONE = 200_000
 # Lanes spend their steps freely, so a smaller `max_iter` keeps members out of them.
 _LEAST_STEPS_IN_LANES = 100
+DEFAULTS, ZERO = Settings(), np.zeros(1)
+_PLAIN_CALL, _LARGEST_PLAIN_ORDER = DEFAULTS.cold, DEFAULTS.largest_short_order
+_SURVEYED: Any = run_surveyed
 
 
 class Solution(NamedTuple):
@@ -124,8 +127,29 @@ def solve_routed(
     if q0 is not None:
         out[:n], call = q0, settings.warm
     status = run_surveyed(mu, routing.data, plus, minus, out, NOTHING, call, 0, 1, False)
+    return (0, out) if status == 0 else _go_on(status, routing, (mu, plus, minus, out), call, settings)
+
+
+def solve_plainly(mu: Array, routing: Routing, plus: Array) -> Array | None:
+    """`solve_routed` with the default settings and no Λ⁻, at the least cost. None unless it converged.
+
+    Nothing checks that the arrays are contiguous vectors of float64.
+    """
+    if routing.n > _LARGEST_PLAIN_ORDER:
+        return None
+    out = empty(6 * routing.n + REPORT)
+    status = _SURVEYED.unchecked(mu, routing.data, plus, ZERO, out, NOTHING, _PLAIN_CALL, 0, 1, False)
     if status == 0:
-        return 0, out
+        return out
+    found = _go_on(status, routing, (mu, plus, ZERO, out), _PLAIN_CALL, DEFAULTS)
+    return out if found is not None and not found[0] else None
+
+
+def _go_on(
+    status: int, routing: Routing, arrays: tuple[Array, ...], call: Array, settings: Settings
+) -> tuple[int, Array] | None:
+    """After a first call of `run_surveyed` that did not converge."""
+    (mu, plus, minus, out), n = arrays, routing.n
     if status == _RUNNING:
         status = _off_the_stack(run_surveyed, (mu, routing.data, plus, minus, out), call, n, 0)
     if status == _HARD and routing.facts.head < n <= LARGEST_FILLED_ORDER:

@@ -22,9 +22,9 @@ from fastgnet_kernels.status import Status
 TIGHTEST = 1e-12
 
 
-@functools.cache
-def _settings(digits: int) -> Settings:
-    return Settings(tol=10.0**-digits)
+@functools.lru_cache(maxsize=32)
+def _settings(tol: float) -> Settings:
+    return Settings(tol=10.0 ** -math.ceil(-math.log10(max(tol, TIGHTEST))))
 
 
 class Core(NamedTuple):
@@ -54,14 +54,14 @@ class Core(NamedTuple):
         plus, minus = sent.swapaxes(1, 2) @ self.inflows
         if signals is not None:
             plus += signals.swapaxes(1, 2)
-        settings = _settings(math.ceil(-math.log10(max(tol, TIGHTEST))))
         # Starting from the q of the last step of training saves under one sweep, and costs as much.
-        found: Any = solve(self.mu, self.routing, plus, minus, None, settings)
+        found: Any = solve(self.mu, self.routing, plus, minus, None, _settings(tol))
         return (
             found.out[: 3 * plus.size].reshape(3, *plus.shape) if found.status == Status.CONVERGED else None
         )
 
-    def to_rates(self, state: Array, cotangent: Array) -> tuple[Array, Array] | None:
+    def to_rates(self, state: Array, cotangent: Array, tol: float) -> tuple[Array, Array] | None:
         """The gradients for λ⁺ and λ⁻ at what `settle` returned, or None if there are none."""
-        found: Any = adjoint(self.mu, self.routing, state[0], state[2], np.ascontiguousarray(cotangent), 1)
+        given = np.ascontiguousarray(cotangent)
+        found: Any = adjoint(self.mu, self.routing, state[0], state[2], given, 1, _settings(tol).tol)
         return (found.to_plus, found.to_minus) if found.status == Status.CONVERGED else None

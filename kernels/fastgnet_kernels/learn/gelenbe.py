@@ -109,7 +109,7 @@ def _reverse_core(lesson: Lesson, rows: Matrix, stage: _Stage) -> bool:
         rows[Each.TO_PLUS] + start,
         rows[Each.TO_MINUS] + start,
     )
-    return solve_adjoint(job, network, given, to_plus, to_minus, True) == Status.CONVERGED
+    return solve_adjoint(job, network, given, to_plus, to_minus, _TOL) == Status.CONVERGED
 
 
 @inner

@@ -128,7 +128,7 @@ class Response:
         for stage, kept in zip(topology.learning[::-1], self._kept[::-1], strict=False):
             block, to_block, width = stage.block(parameters), stage.block(gradient), stage.width
             if stage.is_core:
-                found = self._core.to_rates(kept, cotangent[:, stage.queues].swapaxes(1, 2))
+                found = self._core.to_rates(kept, cotangent[:, stage.queues].swapaxes(1, 2), self._tol)
                 if found is None:
                     return None
                 parts = [(slice(0, width), found[0]), (slice(width, None), found[1])]

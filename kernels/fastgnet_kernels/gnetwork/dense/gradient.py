@@ -51,7 +51,7 @@ def _by_factors(job: Job, network: Network, cotangent: Pointer) -> bool:
 
 
 @inner
-def _by_sweeps(job: Job, network: Network, cotangent: Pointer) -> bool:
+def _by_sweeps(job: Job, network: Network, cotangent: Pointer, tol: float) -> bool:
     rows, n = job.rows, network.n
     load_row(rows[Back.SOURCE], cotangent, n, False, 0.0)
     if not all_lanes(adjoint.prepare(rows, job.length)):
@@ -59,7 +59,7 @@ def _by_sweeps(job: Job, network: Network, cotangent: Pointer) -> bool:
     adjoint.take_row_sums(job, rows[Row.LEAK], rows[Row.SLOPE], n)
     job.state.may_be_rough = 0
     pace.weigh_costs(job, n, 2.0 * elimination_cost(n))
-    adjoint.begin(job, every_lane())
+    adjoint.begin(job, every_lane(), tol)
     running = True
     while running:
         adjoint.weigh_kills(job)
@@ -70,12 +70,12 @@ def _by_sweeps(job: Job, network: Network, cotangent: Pointer) -> bool:
 
 @inner
 def solve_adjoint(
-    job: Job, network: Network, cotangent: Pointer, to_plus: Pointer, to_minus: Pointer, try_sweeps: bool
+    job: Job, network: Network, cotangent: Pointer, to_plus: Pointer, to_minus: Pointer, tol: float
 ) -> int:
-    """The rows hold MU, Q, and λ⁻ as ARRIVALS_MINUS + MINUS, and keep them."""
+    """The rows hold MU, Q, and λ⁻ as ARRIVALS_MINUS + MINUS, and keep them. A `tol` of 0 asks for factors."""
     if not sum_rows(network, job.rows[Row.LEAK], job.rows[Row.SLOPE]):
         return Status.INVALID
-    solved = try_sweeps and sweeps_pay(network.n) and _by_sweeps(job, network, cotangent)
+    solved = tol > 0.0 and sweeps_pay(network.n) and _by_sweeps(job, network, cotangent, tol)
     if not (solved or _by_factors(job, network, cotangent)):
         return Status.SINGULAR
     return adjoint.unload(job, network.n, to_plus, to_minus)
@@ -109,6 +109,7 @@ def adjoint_members(
             pointer(cotangent) + offset(batch, Input.COTANGENT, member),
             to_plus + batch.call.members * n,
         )
-        status[0] = solve_adjoint(job, network, given, to_plus, to_minus, not batch.call.only_hard)
+        tol = 0.0 if batch.call.only_hard else batch.call.tol
+        status[0] = solve_adjoint(job, network, given, to_plus, to_minus, tol)
         failure = failure or int(status[0])
     return failure

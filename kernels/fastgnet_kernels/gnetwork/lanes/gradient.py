@@ -83,7 +83,7 @@ def _by_elimination(job: Job, core: Core, lanes: Mask) -> Mask:
 
 
 @inner
-def _by_sweeps(tile: Tile, groups: int, core: Core, patience: float) -> None:
+def _by_sweeps(tile: Tile, groups: int, core: Core, patience: float, tol: float) -> None:
     row_sums, running = tile.plan.data + (tile.plan.outline.row_sums + 2 * tile.head), True
     for group in range(groups):
         job = job_of(tile, group, tile.head)
@@ -94,7 +94,7 @@ def _by_sweeps(tile: Tile, groups: int, core: Core, patience: float) -> None:
         if core.is_rough:
             rough.begin(job, lanes_of(_group(job).finite))
         pace.weigh_costs(job, core.links_per_queue, patience)
-        adjoint.begin(job, lanes_of(_group(job).finite))
+        adjoint.begin(job, lanes_of(_group(job).finite), tol)
     while running:
         for group in range(groups):
             job = job_of(tile, group, tile.head)
@@ -117,10 +117,10 @@ def _by_sweeps(tile: Tile, groups: int, core: Core, patience: float) -> None:
 
 
 @inner
-def _solve_cores(tile: Tile, groups: int, core: Core) -> None:
+def _solve_cores(tile: Tile, groups: int, core: Core, tol: float) -> None:
     factors, cost = core.n <= LARGEST_FACTORED_ORDER, factoring_cost(core.n, core.links_per_queue)
     if not (factors and (tile.stacked or cost < _LEAST_PATIENCE)):
-        _by_sweeps(tile, groups, core, 2.0 * cost if factors else _PATIENCE)
+        _by_sweeps(tile, groups, core, 2.0 * cost if factors else _PATIENCE, tol)
     for group in range(groups if factors else 0):
         job = job_of(tile, group, tile.head)
         own = _group(job)
@@ -194,7 +194,7 @@ def adjoint_members(
         for group in range(groups):
             _load(tile, group, batch, given, member + group * LANES, stop)
         if core.n:
-            _solve_cores(tile, groups, core)
+            _solve_cores(tile, groups, core, batch.call.tol)
         if tile.head:
             pass_back(tile, groups)
         for group in range(groups):

@@ -26,7 +26,7 @@ SPARSE_ELIMINATION_COST = 150.0
 
 
 @inner
-def _sweep_core(job: Job, survey: Survey) -> bool:
+def _sweep_core(job: Job, survey: Survey, tol: float) -> bool:
     rows, n, facts = job.rows, survey.n, survey.facts
     adjoint.take_row_sums(job, survey.leak, survey.killing, n)
     for place in range(facts.head):
@@ -34,7 +34,7 @@ def _sweep_core(job: Job, survey: Survey) -> bool:
     patience = 2.0 * adjoint.elimination_cost(n) if facts.dense else SPARSE_ELIMINATION_COST
     job.state.may_be_rough = 0
     pace.weigh_costs(job, 0.5 * facts.links / n, patience)
-    adjoint.begin(job, every_lane())
+    adjoint.begin(job, every_lane(), tol)
     running = True
     while running:
         adjoint.weigh_kills(job)
@@ -49,13 +49,13 @@ def _sweep_core(job: Job, survey: Survey) -> bool:
 
 
 @inner
-def _solve(job: Job, survey: Survey) -> int:
+def _solve(job: Job, survey: Survey, tol: float) -> int:
     rows = job.rows
     if not all_lanes(adjoint.prepare(rows, job.length)):
         return Status.INVALID
     if survey.facts.head == survey.n:
         fill(rows[Back.ADJOINT], 0.0, job.length)
-    elif not _sweep_core(job, survey):
+    elif not _sweep_core(job, survey, tol):
         return Status.HARD
     adjoint.weigh_kills(job)
     for place in range(survey.facts.head - 1, -1, -1):
@@ -88,9 +88,9 @@ def adjoint_members(
         given, to_plus = pointer(cotangent) + offset(batch, Input.COTANGENT, member), batch.out + member * n
         to_minus = to_plus + batch.call.members * n
         if survey.facts.whole and not sweeps_pay(n):
-            status = solve_adjoint(job, matrices_of(survey, square), given, to_plus, to_minus, False)
+            status = solve_adjoint(job, matrices_of(survey, square), given, to_plus, to_minus, 0.0)
         else:
             load_row(job.rows[Back.SOURCE], given, n, False, 0.0)
-            status = _solve(job, survey) or adjoint.unload(job, n, to_plus, to_minus)
+            status = _solve(job, survey, batch.call.tol) or adjoint.unload(job, n, to_plus, to_minus)
         status_of_adjoint(batch, member)[0], failure = status, failure or status
     return failure
