@@ -109,11 +109,9 @@ def _warm_gnetwork() -> None:
 
 
 def _warm_sparse() -> None:
-    from fastgnet_kernels.gnetwork.sparse.tiles import fetch_flows
+    from fastgnet_kernels.gnetwork.sparse.tiling import compile_largest
 
-    # Only millions of queues reach this one, so it is given an empty range.
-    places, none = np.zeros((1, 1), np.int64), np.zeros(1)
-    fetch_flows((places, np.zeros(1, np.uint32), none), places, none, none, 0, 0)
+    compile_largest()
     # Threads share only a large network, and use other kernels for it.
     fg.solve(*fg.examples.sparse_case("A", 2**15, 2), workers=2)
     fg.solve(*fg.examples.sparse_tandem(2000))

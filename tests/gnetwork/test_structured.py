@@ -189,3 +189,23 @@ def test_bad_values_in_a_batch_are_found_at_any_queue(name, queue):
     ]:
         with pytest.raises(fg.InvalidModelError, match="nan in batch member 9"):
             call()
+
+
+@pytest.mark.parametrize(
+    "arrange",
+    [
+        lambda a: np.repeat(a, 2)[::2],
+        lambda a: a[::-1].copy()[::-1],
+        lambda a: a.astype(">f8"),
+        lambda a: np.frombuffer(a.tobytes()),
+        lambda a: np.frombuffer(b"." + a.tobytes(), offset=1),
+    ],
+    ids=["strided", "reversed", "big-endian", "read-only", "unaligned"],
+)
+def test_the_default_solve_reads_any_layout(arrange):
+    rng = np.random.default_rng(0)
+    network, arrivals = fg.GNetwork.from_weights(*STRUCTURES["dense"](rng)), rng.random(23)
+    want = network.solve(arrivals).q
+    np.testing.assert_array_equal(network.solve(arrange(arrivals)).q, want)
+    with pytest.raises(fg.InvalidModelError, match="arrivals_plus"):
+        network.solve(arrivals[:-1])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastgnet_kernels.gnetwork.members import work_length
 from fastgnet_kernels.gnetwork.sparse import rough, tiles
 from fastgnet_kernels.gnetwork.sparse.csr import Csr, in_slices
 from fastgnet_kernels.memory import Array
@@ -89,3 +90,13 @@ class Tiles:
 
         work = (len(places) + len(flow)) // 2
         in_slices(route_parts, parts, work, workers=workers, multiple=_GROUP if fetching else 1)
+
+
+def compile_largest() -> None:
+    """Call the kernels that only huge networks reach, on one queue without links."""
+    places, none, rough_values = np.zeros((1, 1), np.int64), np.zeros(1), np.zeros(8, np.float32)
+    tiles.fetch_flows((places, np.zeros(1, np.uint32), none), places, none, none, 0, 0)
+    work = np.zeros(work_length(1, 0))
+    rough.prepare(work, 1, 1, np.zeros(8), rough_values)
+    links = Csr(np.zeros(2, np.int64), np.zeros(0, np.int32), np.zeros(0))
+    RoughTiles(links, links, True, 1).route(work, 1, rough_values, 1)
