@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 
 from fastgnet_kernels.compile import formula, inline, inner, kernel
+from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
 from fastgnet_kernels.gnetwork.batch import AUTO, fits, load_input, load_row, valid_rates
 from fastgnet_kernels.gnetwork.bound import worst_rounding
 from fastgnet_kernels.gnetwork.dense import factored, sweeping
 from fastgnet_kernels.gnetwork.dense.checks import has_source
-from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
 from fastgnet_kernels.gnetwork.dense.gradient import solve_adjoint
 from fastgnet_kernels.gnetwork.dense.products import Network
 from fastgnet_kernels.gnetwork.equation import start

@@ -150,7 +150,13 @@ class _Task:
 
 
 def adjoint(
-    mu: Array, routing: Any, q: Array, lambda_minus: Array, cotangent: Array, workers: int, tol: float = TIGHTEST
+    mu: Array,
+    routing: Any,
+    q: Array,
+    lambda_minus: Array,
+    cotangent: Array,
+    workers: int,
+    tol: float = TIGHTEST,
 ) -> Adjoint | None:
     """For a solution of a valid network. None if the other arrays do not broadcast to the shape of `q`."""
     plus_shape, minus_shape, stack = shapes_of(routing)

@@ -46,7 +46,7 @@ def solve(tile: Tile, lanes: Mask) -> None:
         store(rows[Back.SHARE], at, response)
         # No step balances the whole network, since signals may remove any number of customers.
         store(rows[Row.IMAGE], at, math.nan)
-    adjoint.begin(job, lanes)
+    adjoint.begin(job, lanes, adjoint.TIGHTEST)
     running = any_lane(lanes)
     _pull(tile)
     while running:
