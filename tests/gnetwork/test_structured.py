@@ -12,7 +12,7 @@ from tests.reference.sparse import relative_errors
 
 
 def layered(sizes, rng, core=None, skip=False, shuffle=False, density=1.0):
-    """Each layer sends to the next, or with `skip` to all later ones. The layer `core` also sends to itself."""
+    """Each layer sends to the next, or with `skip` to all later ones. Layer `core` sends to itself too."""
     layer = np.repeat(np.arange(len(sizes)), sizes)
     links = layer[:, None] < layer if skip else layer[:, None] + 1 == layer
     links |= (layer[:, None] == core) & (layer == core)

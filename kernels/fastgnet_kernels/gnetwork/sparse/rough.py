@@ -34,7 +34,7 @@ _AHEAD = 24
 
 @kernel
 def fill_pairs(links: CsrArrays, other: Array, side: int, tiles: CsrArrays, first: int, stop: int) -> None:
-    """As `tiles.fill_tiles`, into this side of each pair. The other side gets `other`, or 0 if that is empty."""
+    """As `tiles.fill_tiles`, into one side of each pair. The other gets `other`, or 0 if that is empty."""
     (starts, columns, values), (cursors, places, pairs) = opened(links), opened(tiles)
     for row in range(first, stop):
         band = cursors + (row >> TILE_BITS) * tiles[0].shape[1]
