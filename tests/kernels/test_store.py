@@ -29,10 +29,12 @@ def test_the_patterns_find_every_import_that_the_parser_finds():
         assert {name for name in parsed_imports(module) if name in sources.TEXTS} <= sources.imports(module)
 
 
-def test_one_family_does_not_reach_another():
-    for module in sources.TEXTS:
-        if module.startswith("fastgnet_kernels.gnetwork"):
-            assert not [name for name in sources.reach(module) if "markov" in name or "overflow" in name]
+def test_the_kernels_of_one_family_do_not_reach_another():
+    compiled = [module for module, text in sources.TEXTS.items() if b"@kernel" in text]
+    own = [module for module in compiled if module.startswith("fastgnet_kernels.gnetwork")]
+    assert len(own) > 10
+    for module in own:
+        assert not [name for name in sources.reach(module) if "markov" in name or "overflow" in name]
 
 
 @pytest.fixture

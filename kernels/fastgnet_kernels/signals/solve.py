@@ -37,8 +37,7 @@ def run(network: Network, out: Array, backwards: bool, workers: int) -> int:
     return share_out(
         lambda work, *span: run_members(values, starts, columns, plan.table, out, work, backwards, *span),
         plan.work_length,
-        0,
-        plan.members,
+        range(plan.members),
         plan.seconds,
         workers,
         LANES if plan.in_lanes else 1,
