@@ -35,22 +35,25 @@ __all__ = ["qbd", "stationary", "steady_state"]
 
 # What a solve leaves for its derivatives travels as pairs of these, and so keeps float64 where JAX has none.
 _WORD = np.dtype(np.uint32)
+_FLOAT = np.dtype(np.float64)
 
 
-def _as_floats(array: Any, core: int) -> FloatArray:
+def _as_floats(buffer: Any, core: int) -> FloatArray:
     """Leading axes of length 1 are dropped, so that the drivers see what the members share."""
-    array = np.asarray(array)
-    array = np.ascontiguousarray(array).view(np.float64) if array.dtype == _WORD else array
+    array = np.asarray(buffer)
     while array.ndim > core and len(array) == 1:
         array = array[0]
-    floats = np.asarray(array, np.float64, "C")
-    return floats if floats.flags.writeable else floats.copy()
+    if array.dtype is not _FLOAT:
+        array = (
+            np.ascontiguousarray(array).view(_FLOAT) if array.dtype == _WORD else array.astype(_FLOAT, "C")
+        )
+    return array if array.flags.carray else array.copy()
 
 
+@np.errstate(over="ignore")
 def _store(found: Sequence[FloatArray], targets: Sequence[Any]) -> None:
-    with np.errstate(over="ignore"):
-        for array, target in zip(found, map(np.asarray, targets), strict=True):
-            (target.view(np.float64) if target.dtype == _WORD else target)[...] = array
+    for array, target in zip(found, map(np.asarray, targets), strict=True):
+        (target.view(_FLOAT) if target.dtype == _WORD else target)[...] = array
 
 
 def _are_traced(arrays: Sequence[Any]) -> bool:

@@ -7,6 +7,7 @@ be batched, compiled and differentiated again.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -76,10 +77,12 @@ class Equation:
     ) -> Sequence[FloatArray]:
         """`solve_linear` for the parameters, solved arrays and sides in one list. Any may lack batch axes."""
         first, last = len(self.parameters), len(arrays) - len(self.unknowns)
-        shapes = [array.shape for array in arrays]
-        solved = map(filled, arrays[first:last], self.shapes_of(self.solved, shapes[:last]))
-        sides = map(filled, arrays[last:], self.shapes_of(self.unknowns, shapes))
-        return self.solve_linear(arrays[:first], list(solved), list(sides), forward, *options)
+        full = list(
+            map(filled, arrays[first:], _linear_shapes(self, tuple([array.shape for array in arrays])))
+        )
+        return self.solve_linear(
+            arrays[:first], full[: last - first], full[last - first :], forward, *options
+        )
 
     def read(self, values: Sequence[Any], is_native: Callable[[Any], bool]) -> list[tuple[Any, float]]:
         """Each value as a float64 copy with the rounding of its dtype. A framework's own stay as they are."""
@@ -93,6 +96,13 @@ class Equation:
                 name, matrix_as_vector(value) if vector else value, copy=True
             )
         return [foreign.get(name, (value, 0.0)) for name, value in given.items()]
+
+
+@functools.lru_cache(maxsize=256)
+def _linear_shapes(equation: Equation, shapes: tuple[Shape, ...]) -> list[Shape]:
+    """Only the sides get the axes that the solution lacks, so that one factorisation can serve many."""
+    solved = equation.shapes_of(equation.solved, shapes[: -len(equation.unknowns)])
+    return solved + equation.shapes_of(equation.unknowns, shapes)
 
 
 def _named(prefix: str, names: Any, arrays: Sequence[Any]) -> dict[str, Any]:

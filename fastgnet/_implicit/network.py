@@ -25,6 +25,7 @@ from fastgnet.gnetwork._settings import check_settings
 from fastgnet_kernels.gnetwork import gradient, tangent
 from fastgnet_kernels.gnetwork import solve as driver
 from fastgnet_kernels.gnetwork.routing import AS_GIVEN, Matrices, Routing, survey_dense
+from fastgnet_kernels.gnetwork.settings import Settings
 from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, SMALLEST_MU
 
 _PARAMETERS = {"w_plus": 2, "w_minus": 2, "mu": 1, "arrivals_plus": 1, "arrivals_minus": 1}
@@ -135,6 +136,10 @@ def _adjoint(
         to_plus = _directly(network, q, lambda_minus, cotangent, False)
         with np.errstate(all="ignore"):
             return to_plus, -q * to_plus
+    if cotangent.ndim == 1 and type(network.routing) is Routing:
+        one = gradient.vjp_of_one(network.mu, network.routing, q, lambda_minus, cotangent)
+        if one is not None:
+            return one[2], one[3]
     if q.shape != cotangent.shape:
         q, lambda_minus = (np.broadcast_to(array, cotangent.shape).copy() for array in (q, lambda_minus))
     found: Any = gradient.adjoint(network.mu, network.routing, q, lambda_minus, cotangent, workers)
@@ -149,15 +154,27 @@ def _adjoint(
     return np.where(finite, to_plus, np.nan), np.where(finite, to_minus, np.nan)
 
 
+def _by_driver(network: _Network, plus: FloatArray, minus: FloatArray, q0: Any, settings: Settings) -> Any:
+    """q, λ⁺ and λ⁻ along the first axis; None unless there are members, and all of them converged."""
+    mu, routing, n = network.mu, network.routing, plus.shape[-1]
+    if plus.ndim == minus.ndim == 1 and type(routing) is Routing and (q0 is None or q0.ndim == 1):
+        one = driver.solve_routed(mu, routing, plus, minus, q0, settings)
+        if one is not None and not one[0]:
+            return one[1][: 3 * n].reshape(3, n)
+    found = driver.solve(mu, routing, plus, minus, q0, settings)
+    if found is None or found.status or not len(found.out):
+        return None
+    return found.out[: 3 * math.prod(found.shape) * n].reshape(3, *found.shape, n)
+
+
 def _solve(
     arrays: Sequence[FloatArray], epsilon: float, tol: float, workers: int, overstep: bool
 ) -> tuple[Sequence[FloatArray], Pullback]:
     w_plus, w_minus, mu, plus, minus = arrays[:5]
     q0, settings = arrays[5] if arrays[5:] else None, check_settings("auto", tol, None, False, True, workers)
     network = _network(w_plus, w_minus, mu, epsilon)
-    found = driver.solve(mu, network.routing, plus, minus, q0, settings) if network.valid else None
-    if found is not None and not found.status and len(found.out):
-        answers = found.out[: 3 * math.prod(found.shape) * mu.shape[-1]].reshape(3, *found.shape, -1)
+    answers = _by_driver(network, plus, minus, q0, settings) if network.valid else None
+    if answers is not None:
         q, lambda_minus = answers[0], answers[2]
     else:
         options: dict[str, Any] = {"q0": q0, "tol": tol, "workers": workers}
