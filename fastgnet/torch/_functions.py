@@ -102,6 +102,8 @@ def steady_state(
         tol, workers = check_tol(tol), check_workers(workers)
     values = [w_plus, w_minus, mu, arrivals_plus, arrivals_minus]
     overstep = any(isinstance(value, Tensor) and value.requires_grad for value in values)
+    # `torch.jit.trace` checks itself by tracing again without gradients, and must find the same graph.
+    overstep = overstep and not torch.jit.is_tracing()
     if q0 is None:
         return _solve(STEADY_STATE, values, tol, workers, overstep)[0]
     start = q0.detach() if isinstance(q0, Tensor) else q0

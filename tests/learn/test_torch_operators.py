@@ -55,9 +55,9 @@ TRANSFORMS = {
     "reverse twice": lambda f, x: func.jacrev(func.jacrev(loss_of(f)), every(x))(*x),
     "forward twice": lambda f, x: func.jacfwd(func.jacfwd(loss_of(f)), every(x))(*x),
     "reverse of forward": lambda f, x: func.jacrev(func.jacfwd(loss_of(f)), every(x))(*x),
-    "third order": lambda f, x: func.jacfwd(func.hessian(lambda s: f(s * x[0], *x[1:]).cos().sum()))(
-        x[0].new_ones(())
-    ),
+    "third order": lambda f, x: func.jacfwd(
+        func.hessian(lambda s: f(x[0] + s * x[0] ** 2, *x[1:]).cos().sum())
+    )(x[0].new_zeros(())),
     "vectorised": lambda f, x: functional.jacobian(f, x, vectorize=True),
     "vectorised hessian": lambda f, x: functional.hessian(loss_of(f), x, vectorize=True),
     "checkpoint": lambda f, x: with_gradients(
@@ -151,6 +151,12 @@ def test_a_layer_is_exported_for_any_batch_and_saved(strict):
     torch.testing.assert_close(loaded(arrivals), layer(arrivals))
     with pytest.raises(fg.InvalidModelError, match="negative"):
         loaded(-arrivals)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_layer_is_traced_by_torchscript():
+    layer, arrivals = fg.torch.GNetworkLayer(3), torch.rand(4, 3)
+    torch.testing.assert_close(torch.jit.trace(layer, arrivals)(2 * arrivals), layer(2 * arrivals))
 
 
 def test_a_compiled_layer_needs_one_graph_for_all_batches():
