@@ -36,7 +36,7 @@ def _iterated_qbd(xp, *rates):
 
 def _iterated_chain(xp, rates):
     steps = _generator(xp, rates) / 2.5
-    return _repeated(lambda pi: pi + (pi[..., None] * steps).sum(-2), 0 * rates[..., 0] + 1 / 3, 45)
+    return _repeated(lambda pi: pi + (pi[..., None] * steps).sum(-2), 0 * rates[..., 0] + 1 / 3, 80)
 
 
 def _qbd(front, xp, *rates):
