@@ -32,9 +32,10 @@ AS_GIVEN = 2.0, 0.0
 # Likewise, and a sum above 1 is no fault.
 ANY_SUMS = math.inf, math.inf
 _NO_STARTS, _NO_COLUMNS = empty(0, np.int64), empty(0, np.int32)
-_Facts: Any = namedtuple("_Facts", Facts.dtype.names or ())  # type: ignore[misc]
+_FACT_NAMES: tuple[str, ...] = Facts.dtype.names or ()
+_Facts: Any = namedtuple("_Facts", _FACT_NAMES)  # type: ignore[misc]
 _unpack_facts: Any = struct.Struct(
-    "".join({"f": "d", "i": "q", "b": "?7x"}[Facts.dtype[name].kind] for name in _Facts._fields)
+    "".join({"f": "d", "i": "q", "b": "?7x"}[Facts.dtype[name].kind] for name in _FACT_NAMES)
 ).unpack_from
 _survey_length = functools.lru_cache(maxsize=64)(layout.survey_length)
 _scratch_length = functools.lru_cache(maxsize=64)(packing.scratch_length)
