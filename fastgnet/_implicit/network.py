@@ -14,6 +14,7 @@ import numpy as np
 
 from fastgnet._core.arrays import EPSILON, FloatArray, first_true, require_square
 from fastgnet._core.errors import ConvergenceError, InvalidModelError
+from fastgnet._core.options import check_workers
 from fastgnet._core.outcomes import error_for
 from fastgnet._core.rows import ALLOWANCE
 from fastgnet._implicit.equation import Equation, Pullback, Shape
@@ -24,6 +25,7 @@ from fastgnet.gnetwork._refusals import no_gradient
 from fastgnet.gnetwork._settings import check_settings
 from fastgnet_kernels.gnetwork import gradient, tangent
 from fastgnet_kernels.gnetwork import solve as driver
+from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
 from fastgnet_kernels.gnetwork.routing import AS_GIVEN, Matrices, Routing, survey_dense
 from fastgnet_kernels.gnetwork.settings import Settings
 from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, SMALLEST_MU
@@ -32,6 +34,8 @@ _PARAMETERS = {"w_plus": 2, "w_minus": 2, "mu": 1, "arrivals_plus": 1, "arrivals
 # How far past the edge of the valid networks, as a share of μ, a finite difference may step.
 _OVERSTEP = 2e-5
 _MOST_CORRECTIONS = 30
+# Far below the rounding of float32. An adjoint follows `tol` this far and no further.
+SINGLE_TOL = 1e-9
 
 
 class _Network(NamedTuple):
@@ -129,7 +133,12 @@ def _directly(
 
 
 def _adjoint(
-    network: _Network, q: FloatArray, lambda_minus: FloatArray, cotangent: FloatArray, workers: int
+    network: _Network,
+    q: FloatArray,
+    lambda_minus: FloatArray,
+    cotangent: FloatArray,
+    workers: int,
+    tol: float,
 ) -> tuple[FloatArray, FloatArray]:
     """The gradients for λ⁺ and λ⁻. A member whose cotangent is not finite gets NaN."""
     if not network.valid:
@@ -142,7 +151,9 @@ def _adjoint(
             return one[2], one[3]
     if q.shape != cotangent.shape:
         q, lambda_minus = (np.broadcast_to(array, cotangent.shape).copy() for array in (q, lambda_minus))
-    found: Any = gradient.adjoint(network.mu, network.routing, q, lambda_minus, cotangent, workers)
+    found: Any = gradient.adjoint(
+        network.mu, network.routing, q, lambda_minus, cotangent, workers, min(max(tol, TIGHTEST), SINGLE_TOL)
+    )
     if not found.status:
         return found.to_plus, found.to_minus
     finite = np.isfinite(cotangent).all(-1, keepdims=True)
@@ -150,7 +161,7 @@ def _adjoint(
         member = first_true(found.statuses > 0)
         p_plus = np.broadcast_to(network.matrices.p_plus, (*q.shape, q.shape[-1]))[member]
         raise no_gradient(int(found.statuses[member]), p_plus, q[member], lambda_minus[member], member)
-    to_plus, to_minus = _adjoint(network, q, lambda_minus, np.where(finite, cotangent, 0.0), workers)
+    to_plus, to_minus = _adjoint(network, q, lambda_minus, np.where(finite, cotangent, 0.0), workers, tol)
     return np.where(finite, to_plus, np.nan), np.where(finite, to_minus, np.nan)
 
 
@@ -190,7 +201,7 @@ def _solve(
     leading = w_plus.shape[:-2], w_minus.shape[:-2], mu.shape[:-1], plus.shape[:-1], minus.shape[:-1]
 
     def pullback(cotangents: Sequence[Any], needed: Sequence[bool]) -> list[Any]:
-        to_plus, to_minus = _adjoint(network, q, lambda_minus, cotangents[0], settings.workers)
+        to_plus, to_minus = _adjoint(network, q, lambda_minus, cotangents[0], settings.workers, tol)
         return [
             gradient.sum_outer(q, to_plus, leading[0]) if needed[0] else None,
             gradient.sum_outer(q, to_minus, leading[1]) if needed[1] else None,
@@ -208,11 +219,12 @@ def _solve_linear(
     epsilon: float, tol: float, workers: int, overstep: bool,
 ) -> list[FloatArray]:  # fmt: skip
     network, (q, lambda_minus) = _network(arrays[0], arrays[1], arrays[2], epsilon), solved
+    workers = check_workers(workers)
     if not forward:
-        return [_adjoint(network, q, lambda_minus, sides[0], workers)[0]]
+        return [_adjoint(network, q, lambda_minus, sides[0], workers, tol)[0]]
     if network.valid:
         # Pivoting would turn a singular system into large numbers, where the adjoint's kernels refuse it.
-        _adjoint(network, q, lambda_minus, np.ones(q.shape), workers)
+        _adjoint(network, q, lambda_minus, np.ones(q.shape), workers, tol)
     return [_directly(network, q, lambda_minus, sides[0], True)]
 
 

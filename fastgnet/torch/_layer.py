@@ -14,7 +14,7 @@ from fastgnet._core.arrays import EPSILON, FloatArray, as_floats, reject_entries
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_count
 from fastgnet._implicit.equation import Pullback
-from fastgnet._implicit.network import STEADY_STATE
+from fastgnet._implicit.network import SINGLE_TOL, STEADY_STATE
 from fastgnet.torch import _eager
 from fastgnet.torch._functions import TOL, require_supported, steady_state
 
@@ -40,12 +40,18 @@ def _rates(mask: Tensor, *raws: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return w_plus, w_minus, (w_plus + w_minus).sum(-1) * _MARGIN + exits + _LEAST_MU
 
 
+def _tol(dtype: torch.dtype) -> float:
+    return TOL if dtype == torch.float64 else SINGLE_TOL
+
+
 def _on_tensors(mask: Tensor, given: Sequence[Tensor]) -> tuple[Tensor]:
-    return (steady_state(*_rates(mask, *given[:3]), *given[3:]).to(given[0].dtype),)
+    return (steady_state(*_rates(mask, *given[:3]), *given[3:], tol=_tol(given[0].dtype)).to(given[0].dtype),)
 
 
 @np.errstate(all="ignore")
-def _on_arrays(mask: Any, overstep: bool, given: Sequence[Any]) -> tuple[Sequence[FloatArray], Pullback]:
+def _on_arrays(
+    mask: Any, tol: float, overstep: bool, given: Sequence[Any]
+) -> tuple[Sequence[FloatArray], Pullback]:
     """`_on_tensors` in one node. Autograd's twenty for the rates would cost more than a small solve."""
     raw_plus, raw_minus, raw_exit, plus, minus = given
     n = len(raw_exit)
@@ -60,7 +66,7 @@ def _on_arrays(mask: Any, overstep: bool, given: Sequence[Any]) -> tuple[Sequenc
     sent = rates @ np.full(n, _MARGIN)
     arrays = rates[:n], rates[n:-1], sent[:n] + sent[n:-1] + rates[-1] + _LEAST_MU
     arrivals = np.asarray(plus, np.float64, "C"), np.asarray(minus, np.float64, "C")
-    found, through_solve = _eager.solve(STEADY_STATE, (*arrays, *arrivals), (EPSILON, TOL, 1, overstep))
+    found, through_solve = _eager.solve(STEADY_STATE, (*arrays, *arrivals), (EPSILON, tol, 1, overstep))
 
     def pullback(cotangents: Sequence[Any], needed: Sequence[bool]) -> list[Any]:
         to_plus, to_minus, to_mu, *to_arrivals = through_solve(cotangents, (True, True, True, *needed[3:]))
@@ -125,13 +131,12 @@ class GNetworkLayer(torch.nn.Module):
         # A subclass may have rates of its own.
         if _eager.is_ordinary(given) and getattr(self.rates, "__func__", None) is GNetworkLayer.rates:
             overstep = any(tensor.requires_grad for tensor in given[0 if torch.is_grad_enabled() else 3 :])
-            on_arrays = functools.partial(_on_arrays, mask.numpy(), overstep)
+            on_arrays = functools.partial(_on_arrays, mask.numpy(), _tol(raw_plus.dtype), overstep)
             return _eager.ShortWay.apply(
                 on_arrays, functools.partial(_on_tensors, mask), raw_plus.dtype, *given
             )[0]
-        return (
-            steady_state(*self.rates(), arrivals_plus, arrivals_minus).to(raw_plus.dtype).to(raw_plus.device)
-        )
+        q = steady_state(*self.rates(), arrivals_plus, arrivals_minus, tol=_tol(raw_plus.dtype))
+        return q.to(raw_plus.dtype).to(raw_plus.device)
 
     def extra_repr(self) -> str:
         return f"n_queues={self.n_queues}"

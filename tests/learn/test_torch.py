@@ -256,6 +256,17 @@ def test_a_layer_is_the_solver_on_its_rates(size):
         torch.testing.assert_close(found[0], other, rtol=1e-10, atol=1e-13)
 
 
+def test_a_float32_layer_loses_only_its_rounding():
+    torch.manual_seed(0)
+    layer, arrivals = GNetworkLayer(12), torch.rand(19, 12)
+    found, wanted = (
+        (q := each(arrivals), *torch.autograd.grad(q.sum(), list(each.parameters())))
+        for each in (layer, copy.deepcopy(layer).double())
+    )
+    for a, b in zip(found, wanted, strict=True):
+        torch.testing.assert_close(a.double(), b, rtol=0, atol=1e-7 * b.abs().max().item())
+
+
 def test_a_subclass_keeps_its_own_rates():
     class Faster(GNetworkLayer):
         def rates(self):
