@@ -1,7 +1,7 @@
 """The rules of docs/architecture.md, and the record of what is public."""
 
 import ast
-import importlib
+import importlib.util
 import inspect
 from pathlib import Path
 
@@ -30,10 +30,14 @@ MADE_BY_SOLVERS = {
     ),
     *("QBDSolution", "MG1Solution", "GM1Solution", "LevelDistribution", "QueueSolution"),
 }
+# `make test-lowest` installs neither framework.
+ABSENT = tuple(f"fastgnet.{name}" for name in ("torch", "jax") if not importlib.util.find_spec(name))
 PUBLIC_MODULES = sorted(
     name.removesuffix(".__init__")
     for name in SOURCES
-    if name.startswith("fastgnet.") and "._" not in name.removesuffix(".__init__")
+    if name.startswith("fastgnet.")
+    and "._" not in name.removesuffix(".__init__")
+    and not name.startswith(ABSENT)
 )
 
 
@@ -131,8 +135,10 @@ def public_names():
 
 def test_the_record_of_public_names_is_complete():
     """Lines may grow or be added, but never go. ``python -m tests.test_structure`` rewrites them."""
-    assert list(public_names()) == RECORD.read_text(encoding="utf-8").splitlines()
+    lines = RECORD.read_text(encoding="utf-8").splitlines()
+    assert list(public_names()) == [line for line in lines if not line.startswith(ABSENT)]
 
 
 if __name__ == "__main__":
+    assert not ABSENT, "the record needs every extra installed"
     RECORD.write_text("".join(line + "\n" for line in public_names()), encoding="utf-8")
