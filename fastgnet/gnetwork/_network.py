@@ -22,16 +22,16 @@ from fastgnet.gnetwork._model import AXES, FLOAT, Model, as_vectors, dense_model
 from fastgnet.gnetwork._refusals import require_valid_inputs
 from fastgnet.gnetwork._rows import argument_names
 from fastgnet.gnetwork._settings import check_settings
-from fastgnet.gnetwork._solve import AUTO, ONE, PLAIN, TOL, solve_model
+from fastgnet.gnetwork._solve import AUTO, ONE, TOL, solve_model
 from fastgnet.gnetwork._sparse import routing_as_given, sparse_model
-from fastgnet.gnetwork._state import SteadyState
+from fastgnet.gnetwork._state import PLAIN, SteadyState
 from fastgnet_kernels.gnetwork import figures
 from fastgnet_kernels.gnetwork.routing import Matrices, Routing, fingerprint, survey_dense
 from fastgnet_kernels.gnetwork.settings import Shape
 from fastgnet_kernels.gnetwork.solve import DEFAULTS, solve_plainly
 from fastgnet_kernels.status import Status
 
-_NONE, _ONE_FLOAT = 0.0, (FLOAT.itemsize,)
+_NONE, _ONE_FLOAT, _new = 0.0, (FLOAT.itemsize,), object.__new__
 
 
 def _read_only(array: FloatArray) -> FloatArray:
@@ -50,11 +50,12 @@ class GNetwork(Named):
         InvalidModelError: The input is no G-network.
     """
 
-    __slots__ = ("_fingerprint", "_model", "_mu", "_single")
+    __slots__ = ("_fingerprint", "_labels", "_model", "_mu", "_single")
 
     def __init__(
         self, mu: ArrayLike, p_plus: ArrayLike, p_minus: ArrayLike, *, normalize: bool = False
     ) -> None:
+        self._labels = Named._labels
         self._build(mu, p_plus, p_minus, False, normalize)
 
     @classmethod
@@ -66,6 +67,7 @@ class GNetwork(Named):
         With `normalize`, a row of ``w_plus + w_minus`` that sums to more than its `mu` is scaled down to it.
         """
         network = cls.__new__(cls)
+        network._labels = Named._labels
         network._build(mu, w_plus, w_minus, True, normalize)
         return network
 
@@ -163,7 +165,11 @@ class GNetwork(Named):
                 and (routing := self._single) is not None
                 and (out := solve_plainly(self._mu, routing, arrivals_plus)) is not None
             ):
-                return SteadyState(out, routing.n, PLAIN, self._fingerprint)
+                # Calling `__init__` would add a twentieth to a small solve.
+                state = _new(SteadyState)
+                state._data, state._n = out, routing.n
+                state._details, state._origin = PLAIN, self._fingerprint
+                return state
             settings = DEFAULTS
         else:
             settings = check_settings(method, tol, max_iter, trace, throw, workers)

@@ -26,7 +26,7 @@ from fastgnet.gnetwork._model import (
 from fastgnet.gnetwork._refusals import cyclic_error, require_valid_inputs
 from fastgnet.gnetwork._settings import check_settings, convergence_error
 from fastgnet.gnetwork._sparse import routing_as_given, sparse_model
-from fastgnet.gnetwork._state import Details, SteadyState
+from fastgnet.gnetwork._state import PLAIN, Details, SteadyState
 from fastgnet_kernels.gnetwork import solve as driver
 from fastgnet_kernels.gnetwork.figures import member_of
 from fastgnet_kernels.gnetwork.routing import NOTHING, Matrices, Routing, survey_dense
@@ -37,7 +37,7 @@ from fastgnet_kernels.status import Status
 
 # Defaults are recognised by identity, the quickest test. An equal object merely takes a longer way.
 AUTO, TOL, ONE = "auto", 1e-13, 1
-PLAIN, _BOUNDED = Details(), Details(has_bounds=True)
+_BOUNDED = Details(has_bounds=True)
 _SINGLE, _SINGLE_EPSILON = np.dtype(np.float32), float(np.finfo(np.float32).eps)
 _SCALARS = (float, int, np.float64)
 

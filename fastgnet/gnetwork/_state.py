@@ -41,6 +41,9 @@ class Details(NamedTuple):
     first_arrivals: FloatArray | None = None
 
 
+PLAIN = Details()
+
+
 class SteadyState(Tabular):
     """The steady state of a G-network, or of a batch of them.
 
@@ -105,7 +108,7 @@ class SteadyState(Tabular):
     @property
     def q(self) -> FloatArray:
         """The probability that each queue is busy; exactly 1 where it is saturated."""
-        return self._vectors(0) if self._details.batch else self._data[: self._n]
+        return self._data[: self._n] if self._details is PLAIN else self._vectors(0)
 
     @property
     def lambda_plus(self) -> FloatArray:
