@@ -6,7 +6,12 @@ The links are cut into square tiles. A link is a place and two float32 weights, 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from fastgnet_kernels.compile import kernel
 from fastgnet_kernels.gnetwork import increments
@@ -15,7 +20,7 @@ from fastgnet_kernels.gnetwork.sparse.links import CsrArrays, opened
 from fastgnet_kernels.gnetwork.sparse.tiles import IN_TILE, TILE_BITS
 from fastgnet_kernels.gnetwork.workspace import Gauge, Row, every_lane, get, put_all
 from fastgnet_kernels.linalg.dense import fill
-from fastgnet_kernels.memory import Array, pointer, stack
+from fastgnet_kernels.memory import Array, emit_address, pointer, stack
 from fastgnet_kernels.vector import (
     LANES,
     first_lanes,
@@ -29,7 +34,30 @@ from fastgnet_kernels.vector import (
 )
 
 _STRETCH = 512
-_AHEAD = 24
+# Among the scattered sums the processor loses track of the two streams of links.
+_AHEAD = 256
+_PAIR, _INT32, _TWO = ir.VectorType(ir.FloatType(), 2), ir.IntType(32), ir.IntType(64)(2)
+
+
+@intrinsic
+def _add_pair(typing: Any, sums: Any, at: Any, scale: Any, pairs: Any, source: Any) -> Any:
+    """``sums[at : at + 2] += scale * pairs[source : source + 2]``, with one store."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target, weights = (
+            builder.bitcast(emit_address(context, builder, *place, _TWO), _PAIR.as_pointer())
+            for place in (args[:2], args[3:])
+        )
+        factor = ir.Constant(_PAIR, ir.Undefined)
+        for lane in range(2):
+            factor = builder.insert_element(factor, args[2], _INT32(lane))
+        product = builder.fmul(factor, builder.load(weights, align=4), flags=("contract",))
+        builder.store(
+            builder.fadd(builder.load(target, align=4), product, flags=("contract",)), target, align=4
+        )
+        return context.get_dummy_value()
+
+    return types.none(sums, types.intp, types.float32, pairs, types.intp), emit
 
 
 @kernel
@@ -88,15 +116,12 @@ def route_part(
     for at in range(len(scratch)):
         sums[at] = 0.0
     for band in range(len(ends)):
-        sent, last = pointer(changes) + (band << TILE_BITS), ends[band, part] - 1
-        for entry in range(begins[band, part], last + 1):
-            prefetch(sums, 2 * (np.int64(places[min(entry + _AHEAD, last)]) & IN_TILE))
+        sent = pointer(changes) + (band << TILE_BITS)
+        for entry in range(begins[band, part], ends[band, part]):
+            prefetch(pairs, 2 * (entry + _AHEAD))
+            prefetch(places, entry + _AHEAD)
             place = np.int64(places[entry])
-            change, at = sent[int(place >> TILE_BITS)], 2 * int(place & IN_TILE)
-            sums[at], sums[at + 1] = (
-                sums[at] + change * pairs[2 * entry],
-                sums[at + 1] + change * pairs[2 * entry + 1],
-            )
+            _add_pair(sums, 2 * int(place & IN_TILE), sent[int(place >> TILE_BITS)], pairs, 2 * entry)
     left, unit = part << TILE_BITS, job.gauges[Gauge.SIZE, 0]
     plus, minus = job.rows[Row.PLUS] + left, job.rows[Row.MINUS] + left
     for column in range(min(IN_TILE + 1, n - left)):
