@@ -23,11 +23,12 @@ $(VENV)/.bench: $(VENV)/.test
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	touch $@
 
+# Old Matplotlib calls what newer pyparsing warns about.
 $(LOWEST)/.test: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(PYTHON) .ci/lowest.py > $(LOWEST)/floors.txt
 	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt --editable ".[plot,learn,dask]" \
-		hypothesis mpmath pandas pytest pytest-xdist
+		hypothesis mpmath pandas pytest pytest-xdist "pyparsing<3.3"
 	touch $@
 
 demo: $(VENV)/.base

@@ -58,6 +58,10 @@ def solve_head(tile: Tile, groups: int) -> None:
             if level < tile.levels:
                 _settle(job, stage.start * LANES, stage.stop * LANES, tile.places.first * LANES)
             else:
+                # A core that the head sends nothing has no block to write its flows.
+                for at in range(stage.start * LANES, 0 if stage.blocks else stage.stop * LANES, LANES):
+                    store(job.rows[Row.PLUS], at, 0.0)
+                    store(job.rows[Row.MINUS], at, 0.0)
                 rounding = 2.0 * tile.rounding * get(job, Gauge.INHERITED)
                 put_all(job, Gauge.HEAD_BOUND, rounding * get(job, Gauge.HEAD_BOUND) + FLOOR)
 
