@@ -22,6 +22,7 @@ from fastgnet_kernels.gnetwork.surveyed import layout
 from fastgnet_kernels.gnetwork.surveyed.layout import Facts
 from fastgnet_kernels.gnetwork.surveyed.pattern import write_pattern
 from fastgnet_kernels.gnetwork.surveyed.survey import STACK_ORDER, survey_links
+from fastgnet_kernels.heap import expect_repeats
 from fastgnet_kernels.interrupt import interruptible
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.vector import LANES
@@ -200,6 +201,8 @@ def survey_dense(
     """None if the network or `mu`, which may be empty, is invalid. `weights` and `rescaled` need `copy`."""
     n = len(plus)
     given = plus.ravel(), minus.ravel()
+    if copy and n > 64:
+        expect_repeats(2 * n * n)
     data = empty(_survey_length(n, 2 * n * n if copy else 0))
     scratch = NOTHING if n <= STACK_ORDER else empty(n + LANES)
     status = survey_links(
@@ -229,6 +232,8 @@ def survey_sparse(
 ) -> Routing | None:
     """As `survey_dense`."""
     n, count = len(plus.starts) - 1, len(plus.values) + len(minus.values)
+    if copy:
+        expect_repeats(count + count // 2)
     data = empty(_survey_length(n, count + count // 2 if copy else 0))
     scratch = NOTHING if n <= STACK_ORDER else empty(n + LANES)
     status = interruptible(survey_links, LINK_SECONDS * count)(
