@@ -28,6 +28,7 @@ from fastgnet_kernels.gnetwork import solve as driver
 from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
 from fastgnet_kernels.gnetwork.routing import AS_GIVEN, Matrices, Routing, survey_dense
 from fastgnet_kernels.gnetwork.settings import Settings
+from fastgnet_kernels.gnetwork.short import solve_routed
 from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, SMALLEST_MU
 
 _PARAMETERS = {"w_plus": 2, "w_minus": 2, "mu": 1, "arrivals_plus": 1, "arrivals_minus": 1}
@@ -169,7 +170,7 @@ def _by_driver(network: _Network, plus: FloatArray, minus: FloatArray, q0: Any, 
     """q, λ⁺ and λ⁻ along the first axis; None unless there are members, and all of them converged."""
     mu, routing, n = network.mu, network.routing, plus.shape[-1]
     if plus.ndim == minus.ndim == 1 and type(routing) is Routing and (q0 is None or q0.ndim == 1):
-        one = driver.solve_routed(mu, routing, plus, minus, q0, settings)
+        one = solve_routed(mu, routing, plus, minus, q0, settings)
         if one is not None and not one[0]:
             return one[1][: 3 * n].reshape(3, n)
     found = driver.solve(mu, routing, plus, minus, q0, settings)

@@ -24,7 +24,7 @@ from fastgnet.gnetwork._refusals import require_valid_rates
 from fastgnet.gnetwork._rows import argument_names, settled, unmended
 from fastgnet_kernels.gnetwork.routing import AS_GIVEN, NOTHING, Matrices, survey_dense
 from fastgnet_kernels.gnetwork.settings import Shape
-from fastgnet_kernels.gnetwork.solve import ZERO
+from fastgnet_kernels.gnetwork.short import ZERO
 
 # The leading axes of W⁺ and of W⁻, over which their gradients are not summed.
 WeightAxes = tuple[Shape, Shape]

@@ -24,11 +24,11 @@ from fastgnet.gnetwork._rows import argument_names
 from fastgnet.gnetwork._settings import check_settings
 from fastgnet.gnetwork._solve import AUTO, ONE, TOL, solve_model
 from fastgnet.gnetwork._sparse import routing_as_given, sparse_model
-from fastgnet.gnetwork._state import PLAIN, SteadyState
+from fastgnet.gnetwork._state import PLAIN, Details, SteadyState
 from fastgnet_kernels.gnetwork import figures
 from fastgnet_kernels.gnetwork.routing import Matrices, Routing, fingerprint, survey_dense
 from fastgnet_kernels.gnetwork.settings import Shape
-from fastgnet_kernels.gnetwork.solve import DEFAULTS, solve_plainly
+from fastgnet_kernels.gnetwork.short import DEFAULTS, solve_few_plainly, solve_plainly
 from fastgnet_kernels.status import Status
 
 _NONE, _ONE_FLOAT, _new = 0.0, (FLOAT.itemsize,), object.__new__
@@ -158,18 +158,24 @@ class GNetwork(Named):
             if (
                 type(arrivals_plus) is ndarray
                 and arrivals_plus.dtype is FLOAT
-                and arrivals_plus.strides == _ONE_FLOAT
                 and (arrivals_minus is _NONE or (type(arrivals_minus) is float and not arrivals_minus))
                 and q0 is None
                 and not self._labels
                 and (routing := self._single) is not None
-                and (out := solve_plainly(self._mu, routing, arrivals_plus)) is not None
             ):
-                # Calling `__init__` would add a twentieth to a small solve.
-                state = _new(SteadyState)
-                state._data, state._n = out, routing.n
-                state._details, state._origin = PLAIN, self._fingerprint
-                return state
+                out = None
+                if arrivals_plus.strides == _ONE_FLOAT:
+                    out, details = solve_plainly(self._mu, routing, arrivals_plus), PLAIN
+                elif arrivals_plus.ndim == 2 and arrivals_plus.flags.carray:
+                    batch = (len(arrivals_plus),)
+                    out = solve_few_plainly(self._mu, routing, arrivals_plus)
+                    details = tuple.__new__(Details, (batch, (batch, ()), self._mu, False, None, None))
+                if out is not None:
+                    # Calling `__init__` would add a twentieth to a small solve.
+                    state = _new(SteadyState)
+                    state._data, state._n = out, routing.n
+                    state._details, state._origin = details, self._fingerprint
+                    return state
             settings = DEFAULTS
         else:
             settings = check_settings(method, tol, max_iter, trace, throw, workers)

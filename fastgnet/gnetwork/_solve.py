@@ -31,7 +31,7 @@ from fastgnet_kernels.gnetwork import solve as driver
 from fastgnet_kernels.gnetwork.figures import member_of
 from fastgnet_kernels.gnetwork.routing import NOTHING, Matrices, Routing, survey_dense
 from fastgnet_kernels.gnetwork.settings import Settings
-from fastgnet_kernels.gnetwork.solve import DEFAULTS, ZERO, solve_routed, solve_small
+from fastgnet_kernels.gnetwork.short import DEFAULTS, ZERO, solve_routed, solve_small
 from fastgnet_kernels.gnetwork.workspace import Gauge, Method
 from fastgnet_kernels.status import Status
 

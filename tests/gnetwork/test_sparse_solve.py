@@ -8,6 +8,7 @@ from scipy import sparse
 
 import fastgnet as fg
 from fastgnet.examples import sparse_case, sparse_grid, sparse_ring, sparse_tandem
+from fastgnet_kernels.gnetwork import short
 from fastgnet_kernels.gnetwork import solve as driver
 from fastgnet_kernels.gnetwork.sparse import linear, tiling
 from fastgnet_kernels.gnetwork.sparse.network import SparseNetwork
@@ -20,7 +21,8 @@ METHODS = ["auto", "anderson", "fourneau", "newton", "fixed_point", "newton_z"]
 @pytest.fixture(autouse=True)
 def few_networks_are_filled(monkeypatch):
     """The networks here are small, to be quick, and most would otherwise go to the dense kernels."""
-    monkeypatch.setattr(driver, "LARGEST_FILLED_ORDER", 64)
+    for module in (driver, short):
+        monkeypatch.setattr(module, "LARGEST_FILLED_ORDER", 64)
 
 
 def assert_accurate(network, state, tol=1e-13):
@@ -119,7 +121,8 @@ def test_awkward_networks_against_mpmath(seed, n, method, sampled):
     mu, p_plus, p_minus, *arrivals = network = awkward_network(seed, n)
     exact = exact_q(*network, fg.solve(*network).q)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(driver, "LARGEST_FILLED_ORDER", 0)
+        for module in (driver, short):
+            patch.setattr(module, "LARGEST_FILLED_ORDER", 0)
         if sampled:
             patch.setattr(linear, "_FACTORED_ORDER", 0)
             patch.setattr(linear, "_BUDGETS", (-1e9, 1e9))

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy import empty
 
 from fastgnet_kernels.gnetwork.batch import AUTO
 from fastgnet_kernels.gnetwork.dense.bracketing import run_fourneau
@@ -25,7 +24,6 @@ from fastgnet_kernels.gnetwork.lanes.choice import (
     suits_lanes,
 )
 from fastgnet_kernels.gnetwork.lanes.system import LARGEST_FACTORED_ORDER
-from fastgnet_kernels.gnetwork.members import work_length
 from fastgnet_kernels.gnetwork.problem import Problem, Workspace, as_rows, shapes_of
 from fastgnet_kernels.gnetwork.routing import (
     LARGEST_FILLED_ORDER,
@@ -37,27 +35,22 @@ from fastgnet_kernels.gnetwork.routing import (
 )
 from fastgnet_kernels.gnetwork.settings import SHARED_ORDER, Settings, Shape, layout_of
 from fastgnet_kernels.gnetwork.surveyed.solve import run_surveyed
-from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge, Method
+from fastgnet_kernels.gnetwork.workspace import Gauge, Method
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
 from fastgnet_kernels.vector import LANES
 from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
 
-_SWEEPING = frozenset({AUTO, int(Method.ANDERSON), int(Method.FEEDFORWARD)})
-_DENSE_KERNELS: dict[int, Any] = {
+SWEEPING = frozenset({AUTO, int(Method.ANDERSON), int(Method.FEEDFORWARD)})
+DENSE_KERNELS: dict[int, Any] = {
     **dict.fromkeys(map(int, Method), run_factored),
-    **dict.fromkeys(_SWEEPING, run_sweeps),
+    **dict.fromkeys(SWEEPING, run_sweeps),
     int(Method.FOURNEAU): run_fourneau,
 }
-_FINAL = frozenset(map(int, (Status.CONVERGED, Status.OUT_OF_STEPS, Status.STALLED)))
-_HARD, _DEFERRED, _RUNNING = int(Status.HARD), int(Status.DEFERRED), int(Status.RUNNING)
 # Threads share out sparse networks of up to this many links, and work together on larger ones.
 _MOST_LINKS_ALONE = 200_000
 # Lanes spend their steps freely, so a smaller `max_iter` keeps members out of them.
 _LEAST_STEPS_IN_LANES = 100
-DEFAULTS, ZERO = Settings(), np.zeros(1)
-_PLAIN_CALL, _LARGEST_PLAIN_ORDER = DEFAULTS.cold, DEFAULTS.largest_short_order
-_SURVEYED: Any = run_surveyed
 
 
 class Solution(NamedTuple):
@@ -69,97 +62,8 @@ class Solution(NamedTuple):
     traces: list[Array] | None
 
 
-def _squares(method: int) -> int:
-    return squares_needed(method) if _DENSE_KERNELS[method] is run_factored else 0
-
-
-def _off_the_stack(kernel: Any, inputs: tuple[Array, ...], call: Array, n: int, squares: int) -> int:
-    work, resume = empty(work_length(n, squares)), False
-    while (status := kernel(*inputs, work, call, 0, 1, resume)) == _RUNNING:
-        resume = True
-    return status
-
-
-def _run_one(kernel: Any, inputs: tuple[Array, ...], call: Array, n: int, squares: int) -> int:
-    status = kernel(*inputs, NOTHING, call, 0, 1, False)
-    return _off_the_stack(kernel, inputs, call, n, squares) if status == _RUNNING else status
-
-
-def solve_small(
-    mu: Array, p_plus: Array, p_minus: Array, plus: Array, minus: Array, q0: Array | None, settings: Settings
-) -> tuple[int, Array] | None:
-    """One dense network with no set-up. The output ends with Λ⁺, Λ⁻ and μ, which may be given with length 1.
-
-    The arrays may be of any kind. None means that `solve` must take over: they are not plain float64, or the
-    network is large or invalid.
-    """
-    method, n = settings.method, len(p_plus)
-    if n > settings.largest_short_order:
-        return None
-    out, call, kernel = empty(settings.output_rows * n + REPORT), settings.cold, _DENSE_KERNELS[method]
-    if q0 is not None:
-        out[:n], call = q0, settings.warm
-    status = kernel(mu, p_plus, p_minus, plus, minus, out, NOTHING, call, 0, 1, False)
-    if status == 0:
-        return 0, out
-    inputs = mu, p_plus, p_minus, plus, minus, out
-    if status == _RUNNING:
-        status = _off_the_stack(kernel, inputs, call, n, _squares(method))
-    if status == _DEFERRED:
-        routing = survey_dense(p_plus, p_minus, NOTHING, False, False, settings.sums)
-        return None if routing is None else solve_routed(mu, routing, plus, minus, q0, settings)
-    if status == _HARD:
-        status = _run_one(run_factored, inputs, settings.hard, n, 1)
-    return (status, out) if status in _FINAL else None
-
-
-def solve_routed(
-    mu: Array, routing: Routing, plus: Array, minus: Array, q0: Array | None, settings: Settings
-) -> tuple[int, Array] | None:
-    """`solve_small` for a surveyed network."""
-    n = routing.n
-    if n > settings.largest_short_order and (routing.facts.dense or n >= TILED_ORDER):
-        return None
-    if settings.method not in _SWEEPING:
-        filled = n <= LARGEST_FILLED_ORDER or routing.facts.dense
-        return solve_small(mu, *routing.matrices, plus, minus, q0, settings) if filled else None
-    out, call = empty(6 * n + REPORT), settings.cold
-    if q0 is not None:
-        out[:n], call = q0, settings.warm
-    status = run_surveyed(mu, routing.data, plus, minus, out, NOTHING, call, 0, 1, False)
-    return (0, out) if status == 0 else _go_on(status, routing, (mu, plus, minus, out), call, settings)
-
-
-def solve_plainly(mu: Array, routing: Routing, plus: Array) -> Array | None:
-    """`solve_routed` with the default settings and no Λ⁻, at the least cost. None unless it converged.
-
-    Nothing checks that the arrays are contiguous vectors of float64.
-    """
-    if routing.n > _LARGEST_PLAIN_ORDER:
-        return None
-    out = empty(6 * routing.n + REPORT)
-    status = _SURVEYED.unchecked(mu, routing.data, plus, ZERO, out, NOTHING, _PLAIN_CALL, 0, 1, False)
-    if status == 0:
-        return out
-    found = _go_on(status, routing, (mu, plus, ZERO, out), _PLAIN_CALL, DEFAULTS)
-    return out if found is not None and not found[0] else None
-
-
-def _go_on(
-    status: int, routing: Routing, arrays: tuple[Array, ...], call: Array, settings: Settings
-) -> tuple[int, Array] | None:
-    """After a first call of `run_surveyed` that did not converge."""
-    (mu, plus, minus, out), n = arrays, routing.n
-    if status == _RUNNING:
-        status = _off_the_stack(run_surveyed, (mu, routing.data, plus, minus, out), call, n, 0)
-    if status == _HARD and routing.facts.head < n <= LARGEST_FILLED_ORDER:
-        status = _run_one(run_factored, (mu, *routing.matrices, plus, minus, out), settings.hard, n, 1)
-    elif status == _HARD:
-        problem = Problem((out[-n:], plus, minus), None, settings, (((n,),) * 3 + ((1, 1),) * 2,), ())
-        problem.out = out
-        _finish_hard(problem, routing, range(1), settings.workers)
-        status = int(problem.reports[0, Gauge.STATUS])
-    return (status, out) if status in _FINAL else None
+def squares_of(method: int) -> int:
+    return squares_needed(method) if DENSE_KERNELS[method] is run_factored else 0
 
 
 def _may_use_lanes(problem: Problem) -> bool:
@@ -186,8 +90,8 @@ def _in_lanes(problem: Problem, links: Any, span: range) -> bool:
 def _by_dense_kernel(
     problem: Problem, matrices: Matrices, method: int, span: range, workers: int, only_hard: bool = False
 ) -> None:
-    costs = problem.n**2, _squares(method)
-    problem.run_members(_DENSE_KERNELS[method], as_rows(matrices), method, costs, span, workers, only_hard)
+    costs = problem.n**2, squares_of(method)
+    problem.run_members(DENSE_KERNELS[method], as_rows(matrices), method, costs, span, workers, only_hard)
 
 
 def _route_on_threads(matrices: Matrices, workers: int, work: Workspace) -> None:
@@ -243,7 +147,7 @@ def _sweep_alone(
         problem.run_members(run_surveyed, (routing.data,), method, costs, span, workers, only_hard)
 
 
-def _finish_hard(problem: Problem, routing: Routing, span: range, workers: int) -> None:
+def finish_hard(problem: Problem, routing: Routing, span: range, workers: int) -> None:
     """Members that sweeps, or a plain direct pass, could not bring to `tol`."""
     hard = problem.with_status(Status.HARD, span.start, span.stop)
     if not hard:
@@ -268,13 +172,13 @@ def _solve_network(problem: Problem, routing: Routing, span: range, workers: int
             _sweep_alone(problem, routing, range(member, member + 1), 1)
     elif method == Method.FEEDFORWARD and facts.head < n:
         problem.reports[span.start : span.stop, Gauge.STATUS] = Status.CYCLIC
-    elif method in _SWEEPING:
+    elif method in SWEEPING:
         _sweep_alone(problem, routing, span, workers)
     elif facts.dense or n <= LARGEST_FILLED_ORDER:
         _by_dense_kernel(problem, routing.matrices, method, span, workers)
     else:
         _each_sparse(problem, _sparse().by_named_method, routing, span, workers)
-    _finish_hard(problem, routing, span, workers)
+    finish_hard(problem, routing, span, workers)
     return False
 
 
@@ -297,13 +201,13 @@ def _solve_matrices(problem: Problem, matrices: Matrices) -> bool:
         range(problem.count),
     )
     may_use_lanes, sharing = _may_use_lanes(problem), sharing_members(matrices, problem.shape)
-    if may_use_lanes and sharing and (method in _SWEEPING or method == Method.NEWTON):
+    if may_use_lanes and sharing and (method in SWEEPING or method == Method.NEWTON):
         runs = [everyone[first : first + sharing] for first in everyone[::sharing]]
         return all([_survey_and_solve(problem, matrices, run, workers, True) for run in runs])  # noqa: C419
     if may_use_lanes and stack_fits_lanes(n) and _lanes_have_method(method, n, 0):
         if _in_lanes(problem, matrices, everyone):
             return True
-    elif problem.count == 1 and workers > 1 and n >= SHARED_ORDER and method in _SWEEPING:
+    elif problem.count == 1 and workers > 1 and n >= SHARED_ORDER and method in SWEEPING:
         route = functools.partial(_route_on_threads, matrices, workers)
         for _ in problem.steps_routed_by(route, run_sweeps, as_rows(matrices), 0):
             pass

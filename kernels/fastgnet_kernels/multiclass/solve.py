@@ -16,6 +16,7 @@ from numpy import empty
 from fastgnet_kernels.gnetwork import solve as gnetwork
 from fastgnet_kernels.gnetwork.routing import Matrices
 from fastgnet_kernels.gnetwork.settings import Settings, Shape
+from fastgnet_kernels.gnetwork.short import solve_small
 from fastgnet_kernels.gnetwork.workspace import EPSILON, SMALLEST_MU, Gauge
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.multiclass.expansion import band_length, expand_one, largest_load, spread
@@ -69,7 +70,7 @@ def solve_one(model: tuple[Array, ...], settings: Settings) -> tuple[Array, Arra
     removals = empty((size + 1, size))
     if expand_one(mu, p_plus, p_minus, plus, minus, kill, kept, removals, empty(_band_length(kinds))) != 0:
         return None
-    found = gnetwork.solve_small(
+    found = solve_small(
         mu.ravel(), p_plus.reshape(size, size), removals[:size], plus.ravel(), removals[size], None, settings
     )
     return None if not found or found[0] or largest_load(found[1], *mu.shape) >= _FULL else (found[1], kept)

@@ -1,0 +1,146 @@
+"""The short ways: the same kernels as `solve`, for calls so small that its set-up would take longer."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy import empty
+
+from fastgnet_kernels.gnetwork.batch import AUTO
+from fastgnet_kernels.gnetwork.dense.factored import run_factored
+from fastgnet_kernels.gnetwork.lanes import solve as lanes
+from fastgnet_kernels.gnetwork.lanes.choice import run_tiles, suits_lanes
+from fastgnet_kernels.gnetwork.members import work_length
+from fastgnet_kernels.gnetwork.problem import Problem
+from fastgnet_kernels.gnetwork.routing import (
+    LARGEST_FILLED_ORDER,
+    NOTHING,
+    TILED_ORDER,
+    Routing,
+    survey_dense,
+)
+from fastgnet_kernels.gnetwork.settings import Settings, layout_of
+from fastgnet_kernels.gnetwork.solve import DENSE_KERNELS, SWEEPING, finish_hard, squares_of
+from fastgnet_kernels.gnetwork.surveyed.solve import run_surveyed
+from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.status import Status
+
+_FINAL = frozenset(map(int, (Status.CONVERGED, Status.OUT_OF_STEPS, Status.STALLED)))
+_HARD, _DEFERRED, _RUNNING = int(Status.HARD), int(Status.DEFERRED), int(Status.RUNNING)
+DEFAULTS, ZERO = Settings(), np.zeros(1)
+_PLAIN_CALL, _LARGEST_PLAIN_ORDER = DEFAULTS.cold, DEFAULTS.largest_short_order
+_SURVEYED: Any = run_surveyed
+# A batch in which some member is hard is solved again by `solve`.
+_MOST_PLAIN_RATES = 2048
+
+
+def _off_the_stack(kernel: Any, inputs: tuple[Array, ...], call: Array, n: int, squares: int) -> int:
+    work, resume = empty(work_length(n, squares)), False
+    while (status := kernel(*inputs, work, call, 0, 1, resume)) == _RUNNING:
+        resume = True
+    return status
+
+
+def _run_one(kernel: Any, inputs: tuple[Array, ...], call: Array, n: int, squares: int) -> int:
+    status = kernel(*inputs, NOTHING, call, 0, 1, False)
+    return _off_the_stack(kernel, inputs, call, n, squares) if status == _RUNNING else status
+
+
+def solve_small(
+    mu: Array, p_plus: Array, p_minus: Array, plus: Array, minus: Array, q0: Array | None, settings: Settings
+) -> tuple[int, Array] | None:
+    """One dense network with no set-up. The output ends with Λ⁺, Λ⁻ and μ, which may be given with length 1.
+
+    The arrays may be of any kind. None means that `solve` must take over: they are not plain float64, or the
+    network is large or invalid.
+    """
+    method, n = settings.method, len(p_plus)
+    if n > settings.largest_short_order:
+        return None
+    out, call, kernel = empty(settings.output_rows * n + REPORT), settings.cold, DENSE_KERNELS[method]
+    if q0 is not None:
+        out[:n], call = q0, settings.warm
+    status = kernel(mu, p_plus, p_minus, plus, minus, out, NOTHING, call, 0, 1, False)
+    if status == 0:
+        return 0, out
+    inputs = mu, p_plus, p_minus, plus, minus, out
+    if status == _RUNNING:
+        status = _off_the_stack(kernel, inputs, call, n, squares_of(method))
+    if status == _DEFERRED:
+        routing = survey_dense(p_plus, p_minus, NOTHING, False, False, settings.sums)
+        return None if routing is None else solve_routed(mu, routing, plus, minus, q0, settings)
+    if status == _HARD:
+        status = _run_one(run_factored, inputs, settings.hard, n, 1)
+    return (status, out) if status in _FINAL else None
+
+
+def solve_routed(
+    mu: Array, routing: Routing, plus: Array, minus: Array, q0: Array | None, settings: Settings
+) -> tuple[int, Array] | None:
+    """`solve_small` for a surveyed network."""
+    n = routing.n
+    if n > settings.largest_short_order and (routing.facts.dense or n >= TILED_ORDER):
+        return None
+    if settings.method not in SWEEPING:
+        filled = n <= LARGEST_FILLED_ORDER or routing.facts.dense
+        return solve_small(mu, *routing.matrices, plus, minus, q0, settings) if filled else None
+    out, call = empty(6 * n + REPORT), settings.cold
+    if q0 is not None:
+        out[:n], call = q0, settings.warm
+    status = run_surveyed(mu, routing.data, plus, minus, out, NOTHING, call, 0, 1, False)
+    return (0, out) if status == 0 else _go_on(status, routing, (mu, plus, minus, out), call, settings)
+
+
+def solve_plainly(mu: Array, routing: Routing, plus: Array) -> Array | None:
+    """`solve_routed` with the default settings and no Λ⁻, at the least cost. None unless it converged.
+
+    Nothing checks that the arrays are contiguous vectors of float64.
+    """
+    if routing.n > _LARGEST_PLAIN_ORDER:
+        return None
+    out = empty(6 * routing.n + REPORT)
+    status = _SURVEYED.unchecked(mu, routing.data, plus, ZERO, out, NOTHING, _PLAIN_CALL, 0, 1, False)
+    if status == 0:
+        return out
+    found = _go_on(status, routing, (mu, plus, ZERO, out), _PLAIN_CALL, DEFAULTS)
+    return out if found is not None and not found[0] else None
+
+
+@functools.lru_cache(maxsize=64)
+def _batch_call(count: int, n: int) -> Array:
+    layout: Any = layout_of(((n,), (count, n), ZERO.shape, (1, 1), (1, 1)))
+    return DEFAULTS.call(layout[1], AUTO)
+
+
+def solve_few_plainly(mu: Array, routing: Routing, plus: Array) -> Array | None:
+    """`solve_plainly` for a small batch, with a row of `plus` a member. The output is a `Problem`'s."""
+    count, n = plus.shape
+    if not (n == routing.n and 0 < count * n <= _MOST_PLAIN_RATES and suits_lanes(routing.facts)):
+        return None
+    out = empty(count * (3 * n + REPORT))
+    inputs = mu, plus.ravel(), ZERO, out
+    return (
+        None
+        if run_tiles(lanes.solve_members, routing, inputs, _batch_call(count, n), range(count), 1)
+        else out
+    )
+
+
+def _go_on(
+    status: int, routing: Routing, arrays: tuple[Array, ...], call: Array, settings: Settings
+) -> tuple[int, Array] | None:
+    """After a first call of `run_surveyed` that did not converge."""
+    (mu, plus, minus, out), n = arrays, routing.n
+    if status == _RUNNING:
+        status = _off_the_stack(run_surveyed, (mu, routing.data, plus, minus, out), call, n, 0)
+    if status == _HARD and routing.facts.head < n <= LARGEST_FILLED_ORDER:
+        status = _run_one(run_factored, (mu, *routing.matrices, plus, minus, out), settings.hard, n, 1)
+    elif status == _HARD:
+        problem = Problem((out[-n:], plus, minus), None, settings, (((n,),) * 3 + ((1, 1),) * 2,), ())
+        problem.out = out
+        finish_hard(problem, routing, range(1), settings.workers)
+        status = int(problem.reports[0, Gauge.STATUS])
+    return (status, out) if status in _FINAL else None
