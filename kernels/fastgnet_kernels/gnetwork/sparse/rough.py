@@ -45,8 +45,10 @@ def _add_pair(typing: Any, sums: Any, at: Any, scale: Any, pairs: Any, source: A
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         target, weights = (
-            builder.bitcast(emit_address(context, builder, *place, _TWO), _PAIR.as_pointer())
-            for place in (args[:2], args[3:])
+            builder.bitcast(
+                emit_address(context, builder, args[first], args[first + 1], _TWO), _PAIR.as_pointer()
+            )
+            for first in (0, 3)
         )
         factor = ir.Constant(_PAIR, ir.Undefined)
         for lane in range(2):
