@@ -6,13 +6,18 @@ i - 1 levels up. A negative diagonal in ``blocks[1]`` means continuous time; oth
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
+from numpy import ndarray
 from numpy.typing import ArrayLike
 
+from fastgnet._core.chain_axes import call_with_series
+from fastgnet._core.labels import has_labels
 from fastgnet._core.options import check_flag
 from fastgnet.markov import _boundary, _checks, _input
 from fastgnet.markov._distribution import LevelDistribution, checked_distribution
+from fastgnet.markov._forgiving import forgiving
 from fastgnet.markov._solutions import MG1Solution, checked_result
 from fastgnet_kernels.markov import mg1 as _numerics
 from fastgnet_kernels.markov.records import TOL, member_of
@@ -28,6 +33,7 @@ def solve(
     max_iter: int | None = None,
     trace: bool = False,
     throw: bool = True,
+    normalize: bool = False,
     workers: int = 1,
     variant: str | None = None,
     start: str | ArrayLike | None = None,
@@ -47,6 +53,7 @@ def solve(
         max_iter: The most steps to take.
         trace: Keep the error estimate of each step.
         throw: If false, return an answer that has not converged.
+        normalize: Rescale the rows that sum to more than 1, or rebuild the diagonal of those above 0.
         workers: Threads that share a stack; -1 for all cores.
         variant: Which functional iteration: "natural", "traditional" or, by default, "u_based".
         start: Where it starts: "zero", "stochastic", "spectral" (from the eigenvalues of G) or a matrix.
@@ -59,15 +66,22 @@ def solve(
         InvalidModelError: The blocks are neither (sub)stochastic nor those of a generator.
         ConvergenceError: `tol` was not reached.
     """
+    if (type(blocks) is not ndarray or start is not None) and has_labels(blocks, start):
+        return call_with_series("mg1", solve, dict(locals()))
     special = {"variant": variant, "start": start, "shift": shift, "max_points": max_points}
     settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter, trace, workers, **special)
     throw = check_flag("throw", throw)
-    series, settings, _ = _input.as_series(blocks, settings)
+    series, settings, layout = _input.as_series(blocks, settings)
+    found = _numerics.solve(series, settings) if normalize is False else None
+    if found is None or found.fault is not None:
+        found, series, _ = forgiving(
+            "mg1", lambda rows, _: _numerics.solve(rows, settings), series, None, layout[1], normalize, found
+        )
 
     def explain(member: tuple[int, ...]) -> None:
         _checks.check_series(series[member], _checks.STRICTER * settings.slack)
 
-    return checked_result(MG1Solution, _numerics.solve(series, settings), settings, throw, explain)
+    return checked_result(MG1Solution, found, settings, throw, explain)
 
 
 def stationary(
@@ -79,6 +93,7 @@ def stationary(
     tol: float = TOL,
     max_iter: int | None = None,
     throw: bool = True,
+    normalize: bool = False,
     workers: int = 1,
 ) -> LevelDistribution:
     """The stationary distribution on the levels 0, 1, 2, ..., by Ramaswami's formula.
@@ -94,6 +109,7 @@ def stationary(
         tol: As in `solve`.
         max_iter: As in `solve`.
         throw: If false, a chain that is unstable or did not converge gets NaN, and is not `converged`.
+        normalize: Divide each row of probabilities by its sum, or rebuild the diagonal of a generator.
         workers: As in `solve`.
 
     Raises:
@@ -101,10 +117,16 @@ def stationary(
         UnstableError: The drift is not negative.
         ConvergenceError: `tol` was not reached.
     """
+    if not (type(blocks) is ndarray and boundary is down1 is None) and has_labels(blocks, boundary, down1):
+        return call_with_series("mg1", stationary, dict(locals()))
     settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter, workers=workers)
     throw = check_flag("throw", throw)
     series, settings, layout = _input.as_series(blocks, settings)
     edge = _boundary.of_mg1(*layout, boundary, down1)
+    found = _numerics.stationary(series, edge, settings) if normalize is False else None
+    if found is None or found.fault is not None:
+        run = functools.partial(_numerics.stationary, settings=settings)
+        found, series, edge = forgiving("mg1", run, series, edge, layout[1], normalize, found)
 
     def explain(member: tuple[int, ...]) -> None:
         shape = _boundary.stack_shape(edge, series.shape[:-3])
@@ -113,6 +135,4 @@ def stationary(
         if not edge.is_default:
             _boundary.Judge(one, continuous, edge, shape, member).mg1()
 
-    return checked_distribution(
-        MG1Solution, _numerics.stationary(series, edge, settings), settings, throw, explain
-    )
+    return checked_distribution(MG1Solution, found, settings, throw, explain)

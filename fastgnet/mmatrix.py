@@ -7,6 +7,7 @@ right-hand side is then accurate to a few roundings, however close the matrix is
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,13 @@ from fastgnet._core.arrays import (
     require_square,
     row_sum_slack,
 )
+from fastgnet._core.chain_axes import AXES
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Axes, Named, has_labels
+from fastgnet._core.names import items
 from fastgnet._core.options import check_flag, check_workers
 from fastgnet._core.outcomes import error_for
+from fastgnet._core.rows import CHAIN, settle
 from fastgnet.markov._checks import check_chain
 from fastgnet.markov._input import as_chain
 from fastgnet.markov._outcomes import error_of, naming
@@ -39,10 +44,11 @@ __all__ = ["Factorization", "factor", "stationary", "stationary_by_class"]
 # Numba's dispatch can overlook byte order, so the short ways check the dtype themselves.
 _FLOAT = np.dtype(np.float64)
 _SMALL_SLACKS = [row_sum_slack(n) for n in range(SMALL + 1)]
+_LEFT_AXES = Axes(b="n")
 _OUT_OF_RANGE = "the entries span more than the range of float64"
 
 
-class Factorization:
+class Factorization(Named):
     """The LU factors of a nonsingular M-matrix A, as `factor` returns them."""
 
     __slots__ = ("_factors", "_n")
@@ -64,15 +70,22 @@ class Factorization:
         x = np.empty(self._n)
         if type(b) is np.ndarray and b.dtype is _FLOAT and solve_vector(self._factors, b, x, False):
             return x
+        if self._labels or (type(b) is not np.ndarray and has_labels(b)):
+            return self._by_name(AXES["mmatrix"], b, False)
         return self._solve(as_floats("b", b), False)
 
     def solve_left(self, b: ArrayLike) -> FloatArray:
         """Solve x A = b for a vector, or for a matrix whose rows are right-hand sides."""
+        if self._labels or (type(b) is not np.ndarray and has_labels(b)):
+            return self._by_name(_LEFT_AXES, b, True)
         return self._solve(as_floats("b", b), True)
 
     def inverse(self) -> FloatArray:
         """The inverse of A, which is nonnegative."""
         return self._solve(np.eye(self._n), False)
+
+    def _by_name(self, axes: Axes, b: Any, left: bool) -> FloatArray:
+        return axes.call(lambda b: self._solve(as_floats("b", b), left), {"b": b}, self)
 
     def _solve(self, b: FloatArray, left: bool) -> FloatArray:
         n = self._n
@@ -94,7 +107,7 @@ def _require_nonsingular(off_diagonal: FloatArray, row_sums: FloatArray) -> None
     trapped = trapped_states(off_diagonal, row_sums > 0)
     if len(trapped):
         raise InvalidModelError(
-            f"the matrix is singular: states {list_briefly(trapped)} have row_sums = 0 and "
+            f"the matrix is singular: states {list_briefly(items(trapped))} have row_sums = 0 and "
             "lead only to each other"
         )
 
@@ -120,6 +133,9 @@ def factor(off_diagonal: ArrayLike, row_sums: ArrayLike, *, overwrite: bool = Fa
         factors = np.empty(off_diagonal.shape)
         if factor_small(off_diagonal, row_sums, factors):
             return Factorization(factors, len(factors))
+    if has_labels(off_diagonal, row_sums):
+        arguments = {"off_diagonal": off_diagonal, "row_sums": row_sums, "overwrite": overwrite}
+        return AXES["mmatrix"].call(factor, arguments)
     off = as_floats("off_diagonal", off_diagonal)
     leaks = as_floats("row_sums", matrix_as_vector(row_sums))
     n = leaks.size
@@ -140,7 +156,19 @@ def factor(off_diagonal: ArrayLike, row_sums: ArrayLike, *, overwrite: bool = Fa
     raise error_for(status, f"the matrix cannot be factored: {_OUT_OF_RANGE}")
 
 
-def _checked(found: _numerics.Vectors, chain: Any, slack: float) -> FloatArray:
+def _vectors(
+    run: Callable[..., _numerics.Vectors], p_or_q: Any, stacks: bool, normalize: bool, *more: int
+) -> FloatArray:
+    """Rows are mended only on request, or once the kernel has refused them."""
+    chain, slack, epsilon = as_chain(p_or_q, stacks)
+    found = (
+        None if normalize is not False and check_flag("normalize", normalize) else run(chain, slack, *more)
+    )
+    if found is None or (found.fault is not None and found.fault.status == Status.INVALID):
+        (settled,) = settle("p_or_q", [chain], CHAIN, normalize=normalize, epsilon=epsilon)
+        if found is None or settled is not chain:
+            chain = as_chain(settled, stacks)[0]
+            found = run(chain, slack, *more)
     fault = found.fault
     if fault is None:
         return found.pi
@@ -150,13 +178,14 @@ def _checked(found: _numerics.Vectors, chain: Any, slack: float) -> FloatArray:
     raise error_of(fault)
 
 
-def stationary(p_or_q: ArrayLike, *, workers: int = 1) -> FloatArray:
+def stationary(p_or_q: ArrayLike, *, normalize: bool = False, workers: int = 1) -> FloatArray:
     """The stationary distribution of a Markov chain with one closed class, with every entry accurate.
 
     Transient states get 0. A `scipy.sparse` matrix stays sparse while it is solved.
 
     Args:
         p_or_q: A row-stochastic matrix or a generator, or a stack of them.
+        normalize: Divide each row of probabilities by its sum, or rebuild the diagonal of a generator.
         workers: Threads that share a stack; -1 for all cores.
 
     Raises:
@@ -165,23 +194,30 @@ def stationary(p_or_q: ArrayLike, *, workers: int = 1) -> FloatArray:
     """
     if type(p_or_q) is np.ndarray and p_or_q.dtype is _FLOAT and p_or_q.ndim == 2 and type(workers) is int:
         n = len(p_or_q)
-        if n <= SMALL and workers == 1 and stationary_small(p_or_q, pi := np.empty(n), _SMALL_SLACKS[n]):
+        if (
+            n <= SMALL
+            and workers == 1
+            and normalize is False
+            and stationary_small(p_or_q, pi := np.empty(n), _SMALL_SLACKS[n])
+        ):
             return pi
-    workers = check_workers(workers)
-    chain, slack = as_chain(p_or_q, True)
-    return _checked(_numerics.stationary(chain, slack, workers), chain, slack)
+    elif has_labels(p_or_q):
+        return AXES["chain"].call(stationary, {"p_or_q": p_or_q, "normalize": normalize, "workers": workers})
+    return _vectors(_numerics.stationary, p_or_q, True, normalize, check_workers(workers))
 
 
-def stationary_by_class(p_or_q: ArrayLike) -> FloatArray:
+def stationary_by_class(p_or_q: ArrayLike, *, normalize: bool = False) -> FloatArray:
     """A row for each closed class of a Markov chain: the stationary distribution that lies in that class.
 
     Rows are in the order of the classes' lowest states. Every stationary distribution is a mixture of them.
 
     Args:
         p_or_q: One row-stochastic matrix or generator, dense or sparse.
+        normalize: As in `stationary`.
 
     Raises:
         InvalidModelError: The matrix is neither, or the answer would not fit in memory.
     """
-    chain, slack = as_chain(p_or_q, False)
-    return _checked(_numerics.stationary_by_class(chain, slack), chain, slack)
+    if has_labels(p_or_q):
+        return AXES["chain"].call(stationary_by_class, {"p_or_q": p_or_q, "normalize": normalize})
+    return _vectors(_numerics.stationary_by_class, p_or_q, False, normalize)

@@ -12,9 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastgnet._core.arrays import EPSILON
+from fastgnet._core.chain_axes import AXES
+from fastgnet._core.labels import has_labels
 from fastgnet._core.options import check_flag
 from fastgnet.markov import _boundary, _checks, _input
 from fastgnet.markov._distribution import LevelDistribution, checked_distribution, distribution_of
+from fastgnet.markov._forgiving import forgiving
 from fastgnet.markov._level_dependent import level_dependent
 from fastgnet.markov._solutions import Conditioning, QBDSolution, checked_result, result_of
 from fastgnet_kernels.markov import qbd as _numerics
@@ -36,6 +40,14 @@ def _explain(
         _boundary.Judge(one, continuous, boundary, shape, member).qbd()
 
 
+def _solve(settings: Settings, blocks: Any, _: None) -> Any:
+    return _numerics.solve(blocks, settings)
+
+
+def _stationary(capacity: int | None, settings: Settings, blocks: Any, boundary: Boundary) -> Any:
+    return _numerics.stationary(blocks, boundary, capacity, settings)
+
+
 def solve(
     down: ArrayLike,
     local: ArrayLike,
@@ -46,6 +58,7 @@ def solve(
     max_iter: int | None = None,
     trace: bool = False,
     throw: bool = True,
+    normalize: bool = False,
     workers: int = 1,
 ) -> QBDSolution:
     """The minimal nonnegative solutions G, R and U of a QBD.
@@ -68,6 +81,7 @@ def solve(
         max_iter: The most steps to take.
         trace: Keep the error estimate of each step.
         throw: If false, return an answer that has not converged.
+        normalize: Rescale the rows that sum to more than 1, or rebuild the diagonal of those above 0.
         workers: Threads that share a stack; -1 for all cores.
 
     Raises:
@@ -79,6 +93,7 @@ def solve(
         and max_iter is None
         and trace is False
         and throw is True
+        and normalize is False
         and type(workers) is int
         and workers == 1
         and type(method) is str
@@ -87,18 +102,25 @@ def solve(
         # The usual call needs no conversion, and the kernel checks the numbers.
         blocks: Any = down, local, up
         settings, _, reducer = _input.usual(len(blocks[0]), method)
-        found = reducer.solve(*blocks) if reducer else _numerics.solve(blocks, settings)
+        found: Any = reducer.solve(*blocks) if reducer else _numerics.solve(blocks, settings)
         if found.fault is None:
             return result_of(QBDSolution, found, settings)
+        epsilon = EPSILON
+    elif has_labels(down, local, up):
+        return AXES["qbd"].call(solve, dict(locals()))
     else:
         settings = _input.as_settings(_input.QBD_METHODS, method, tol, max_iter, trace, workers)
         throw = check_flag("throw", throw)
-        blocks, settings, _ = _input.as_qbd(down, local, up, settings)
-        found = _numerics.solve(blocks, settings)
+        blocks, settings, (_, epsilon) = _input.as_qbd(down, local, up, settings)
+        found = _numerics.solve(blocks, settings) if normalize is False else None
+    shapes = [block.shape for block in blocks]
+    if found is None or found.fault is not None:
+        run = functools.partial(_solve, settings)
+        found, blocks, _ = forgiving("qbd", run, blocks, None, epsilon, normalize, found)
     result = checked_result(
         QBDSolution, found, settings, throw, functools.partial(_explain, blocks, settings)
     )
-    result._shapes = [block.shape for block in blocks]
+    result._shapes = shapes
     return result
 
 
@@ -115,6 +137,7 @@ def stationary(
     tol: float = TOL,
     max_iter: int | None = None,
     throw: bool = True,
+    normalize: bool = False,
     workers: int = 1,
 ) -> LevelDistribution:
     """The stationary distribution of a QBD on the levels 0, 1, 2, ...
@@ -135,6 +158,7 @@ def stationary(
         tol: As in `solve`.
         max_iter: As in `solve`.
         throw: If false, a chain that is unstable or did not converge gets NaN, and is not `converged`.
+        normalize: Divide each row of probabilities by its sum, or rebuild the diagonal of a generator.
         workers: As in `solve`.
 
     Raises:
@@ -142,8 +166,11 @@ def stationary(
         UnstableError: There is no capacity, and the drift is not negative.
         ConvergenceError: `tol` was not reached.
     """
+    plain = _input.are_plain(down, local, up)
+    if not (plain and local0 is up0 is down1 is None) and has_labels(down, local, up, local0, up0, down1):
+        return AXES["qbd"].call(stationary, {key: value for key, value in locals().items() if key != "plain"})
     usual = tol is TOL and max_iter is None and throw is True and type(workers) is int and workers == 1
-    if usual and type(method) is str and _input.are_plain(down, local, up):
+    if usual and plain and type(method) is str:
         blocks: Any = down, local, up
         settings, layout, _ = _input.usual(len(blocks[0]), method)
     else:
@@ -154,8 +181,10 @@ def stationary(
     if capacity is not None:
         k = blocks[0].shape[-1]
         capacity = _input.as_capacity(capacity, k if boundary.local is None else boundary.local.shape[-1], k)
-    found = _numerics.stationary(blocks, boundary, capacity, settings)
-    if found.fault is None:
+    found = _numerics.stationary(blocks, boundary, capacity, settings) if normalize is False else None
+    if found is not None and found.fault is None:
         return distribution_of(found.levels)
+    run = functools.partial(_stationary, capacity, settings)
+    found, blocks, boundary = forgiving("qbd", run, blocks, boundary, layout[1], normalize, found)
     explain = functools.partial(_explain, blocks, settings, boundary=boundary)
     return checked_distribution(QBDSolution, found, settings, throw, explain)

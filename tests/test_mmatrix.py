@@ -90,7 +90,7 @@ def test_singular_matrix_names_its_closed_class(overwrite):
         (lambda: factor(np.ones((2, 2)), 1).solve(np.ones((3, 2))), r"\(2, m\)"),
         (lambda: factor([[0]], 1e-200).solve([1e200]), "overflows"),
         (lambda: stationary([[0.5, 0.9], [0.5, 0.1]]), "pass the transpose"),
-        (lambda: stationary([[-1, 1], [2, -1]]), "row 1 of p_or_q sums to 1.0.*generator"),
+        (lambda: stationary([[-1, 1], [2, -1]]), "row 1 of p_or_q sums to 1, but it must sum to 0"),
         (lambda: stationary(np.eye(3)), "3 closed classes, and states 0, 1, 2 never.*stationary_by_class"),
     ],
 )

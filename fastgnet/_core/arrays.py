@@ -24,15 +24,6 @@ def is_sparse(value: object) -> bool:
     return sparse is not None and sparse.issparse(value)
 
 
-def _require_aligned(name: str, rows: list[Any], columns: list[Any]) -> None:
-    """Tables are read by position. Numbers prove nothing, since shuffled samples have those as labels."""
-    named = all(isinstance(label, str) for label in columns)
-    if named and len(rows) == len(columns) and rows != columns and set(rows) == set(columns):
-        raise InvalidModelError(
-            f"{name} names its rows and its columns in different orders: pass {name}[{name}.index]"
-        )
-
-
 def _epsilon(dtype: np.dtype[Any]) -> float:
     return float(np.finfo(dtype).eps) if dtype.kind == "f" and dtype.itemsize < 8 else EPSILON
 
@@ -65,7 +56,6 @@ def as_floats_with_epsilon(name: str, value: Any, *, copy: bool = False) -> tupl
     array = _as_real(name, value)
     epsilon = _epsilon(array.dtype)
     if type(value).__name__ == "DataFrame":
-        _require_aligned(name, list(value.index), list(value.columns))
         epsilon = max([epsilon, *(_epsilon(getattr(kind, "numpy_dtype", kind)) for kind in value.dtypes)])
     elif array.ndim > 1 and isinstance(value, list | tuple):
         # Joining rows or blocks drops their masks, and hides a coarse one among finer ones.

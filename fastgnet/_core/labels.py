@@ -13,7 +13,7 @@ import numpy as np
 
 from fastgnet._core.arrays import list_briefly
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.names import ITEMS, MEMBERS, Labels, Spellings, in_messages, spread
+from fastgnet._core.names import ITEMS, LEVEL_0, MEMBERS, Labels, Spellings, in_messages, spread
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PLAIN = frozenset({np.ndarray, float, int, bool, str, type(None)})
@@ -35,6 +35,8 @@ class Tabular(Named):
     """A result whose `_COLUMNS` are arrays with the batch axes first and the named items last."""
 
     _COLUMNS: ClassVar[tuple[str, ...]]
+    # Two letters make a row for each entry of a matrix.
+    _LETTERS: ClassVar[str] = ITEMS
 
     def to_frame(self) -> Any:
         """A pandas table with a row for each item, or in a batch for each member and item."""
@@ -43,7 +45,7 @@ class Tabular(Named):
         shape = np.broadcast_shapes(*(column.shape for column in columns.values()))
         levels = [
             pandas.Index(labels[letter]) if len(labels.get(letter, ())) == size else pandas.RangeIndex(size)
-            for letter, size in zip(spread(ITEMS, len(shape)), shape, strict=True)
+            for letter, size in zip(spread(self._LETTERS, len(shape)), shape, strict=True)
         ]
         flat = [level.to_flat_index() for level in levels]
         index = pandas.MultiIndex.from_product(flat) if len(levels) > 1 else levels[0]
@@ -192,7 +194,7 @@ class Axes:
             parts = dict(enumerate(value)) if _is_stack(value) else {None: value}
             for place, part in parts.items():
                 where = name if place is None else f"{name}[{place}]"
-                if table := _table(where, part, letters[name], stacked=place is not None):
+                if table := _table(where, part, letters.get(where, letters[name]), stacked=place is not None):
                     tables[name, place] = table
         orders = {key: _Axis("the model", own) for key, own in known.items() if members or key != MEMBERS}
         groups = [order.labels for order in orders.values()]
@@ -203,6 +205,10 @@ class Axes:
                     orders.setdefault(letter, axis)
                     groups.append(axis.labels)
         spellings = Spellings(groups)
+        if LEVEL_0 in orders and ITEMS in orders:
+            own, others = (set(map(spellings.key, orders[letter].labels)) for letter in (LEVEL_0, ITEMS))
+            if own == others:
+                orders[LEVEL_0] = orders[ITEMS]
         for (name, place), table in tables.items():
             value = _in_order(table, orders, spellings)
             if place is not None:

@@ -11,6 +11,8 @@ from typing import Any
 
 # A letter stands for an axis, as in `numpy.einsum`. ITEMS is the one that `names` label.
 ITEMS, MEMBERS = "n", "*"
+# The phases of level 0, which follow the order of ITEMS if they have the same names.
+LEVEL_0 = "z"
 # The labels of each axis.
 Labels = dict[str, tuple[Any, ...]]
 NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -83,7 +85,8 @@ def items(indices: Iterable[Any]) -> list[str]:
 
 
 def letters_of(argument: str) -> str:
-    return _IN_USE.get(({}, {}))[0].get(argument.partition("[")[0], "")
+    letters = _IN_USE.get(({}, {}))[0]
+    return letters.get(argument) or letters.get(argument.partition("[")[0], "")
 
 
 def spread(letters: str, axes: int) -> str:

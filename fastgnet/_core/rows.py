@@ -12,7 +12,7 @@ from fastgnet._core.arrays import FloatArray, as_floats_with_epsilon, in_member,
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.names import ITEMS, item, letters_of
 from fastgnet._core.options import check_flag
-from fastgnet._core.sparse import holds_sparse
+from fastgnet._core.sparse import as_csr, holds_sparse
 
 # What arithmetic such as expm(Q) or P - I leaves in a row sum, and below 0 in an entry, relative to the row.
 ALLOWANCE, DUST = 1e-10, 1e-12
@@ -69,6 +69,9 @@ class _Block:
     """A dense matrix or stack, or one sparse matrix, as values that can be summed and scaled by row."""
 
     def __init__(self, name: str, given: Any) -> None:
+        if is_sparse(given) and given.format == "csr" and given.shape == given.shape[-1:] * 2:
+            # SciPy would follow damaged indices anywhere.
+            as_csr(name, given, any_values=True)
         self.entries = given.tocoo(copy=True) if is_sparse(given) else None
         if self.entries is not None:
             self.entries.sum_duplicates()

@@ -28,6 +28,7 @@ class _Reader:
     def __init__(self, shape: tuple[int, ...], epsilon: float) -> None:
         self._k = self._k0 = shape[-1]
         self._terms, self._epsilon, self._axes = shape[-3] * shape[-1], epsilon, {"the blocks": shape[:-3]}
+        self._series_error = _checks.series_error(shape[-3])
         self._read: dict[str, FloatArray] = {}
 
     def _convert(self, name: str, value: Any) -> FloatArray:
@@ -88,7 +89,9 @@ class _Reader:
     def result(self, local0: Any, rising: Any, falling: Any) -> Boundary:
         if any(self._axes.values()):
             batch_shape(**self._axes)
-        return Boundary(local0, rising, falling, _checks.row_slack(self._terms, self._epsilon))
+        return Boundary(
+            local0, rising, falling, _checks.row_slack(self._terms, self._epsilon) + self._series_error
+        )
 
 
 def of_qbd(shape: tuple[int, ...], epsilon: float, local0: Any, up0: Any, down1: Any) -> Boundary:

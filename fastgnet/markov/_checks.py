@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -18,6 +19,8 @@ from fastgnet._core.arrays import (
     row_sum_slack,
 )
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.names import ITEMS, item, letters_of
+from fastgnet._core.rows import ALLOWANCE
 
 # Blocks are often sums, or the first terms of a series, so they carry more than one rounding.
 _COMPUTED_SLACK = 1e-13
@@ -28,6 +31,11 @@ STRICTER = 0.99
 def row_slack(terms: int, epsilon: float = EPSILON) -> float:
     """How far a row sum may be from 1, or relative to its rates from 0, and count as exact."""
     return row_sum_slack(terms, epsilon) + _COMPUTED_SLACK
+
+
+def series_error(count: int) -> float:
+    """What the sum of a long series may be off by. Terms like Poisson's are exp of a number near n log n."""
+    return min(2 * EPSILON * count * math.log(count), ALLOWANCE)
 
 
 def off_diagonal(square: FloatArray) -> FloatArray:
@@ -57,12 +65,11 @@ def row_leaks(
     slack: float,
     *,
     conservative: bool = False,
-    whole: Sequence[FloatArray] | FloatArray = (),
     rounding: float = 0.0,
 ) -> FloatArray:
     """What each row lacks to be stochastic, or the row of a generator.
 
-    `outflow` is the row sum without the `diagonal`. The blocks in `whole` only serve the message.
+    `outflow` is the row sum without the `diagonal`.
     """
     wanted = 0.0 if continuous else 1.0
     allowed = slack * outflow + rounding if continuous else slack
@@ -76,16 +83,12 @@ def row_leaks(
         return np.where(leaks > allowed, leaks, 0.0)
     row = int(np.argmax(bad))
     time = "continuous" if continuous else "discrete"
-    message = f"row {row} of {name} sums to {diagonal[row] + outflow[row]:.15g}, but in {time} time "
+    label = item(row, letters_of(name)[:1] or ITEMS)
+    message = f"row {label} of {name} sums to {diagonal[row] + outflow[row]:.15g}, but in {time} time "
     if leaks[row] > 0:
         message += f"a stationary distribution needs {wanted:g}"
     else:
         message += f"it is {'' if conservative else 'at most '}{wanted:g}"
-    if len(whole):
-        with np.errstate(all="ignore"):
-            columns = np.sum(whole, axis=(0, 1))
-        if (np.abs(columns - wanted) <= 1e-6 * (np.abs(diagonal) if continuous else 1.0)).all():
-            raise InvalidModelError(f"{message}; the columns sum to {wanted:g}: pass the transpose")
     if not continuous:
         message += "; for continuous time give the local block its negative diagonal"
     raise InvalidModelError(message)
@@ -115,7 +118,7 @@ def check_series(blocks: FloatArray, slack: float, *, conservative: bool = False
 def _check_rows(name: str, blocks: FloatArray, slack: float, conservative: bool) -> bool:
     diagonal, outflow = blocks[1].diagonal(), sum_rows(blocks[0], off_diagonal(blocks[1]), blocks[2:])
     continuous = is_continuous(diagonal, outflow, slack)
-    row_leaks(name, diagonal, outflow, continuous, slack, conservative=conservative, whole=blocks)
+    row_leaks(name, diagonal, outflow, continuous, slack, conservative=conservative)
     return continuous
 
 
@@ -134,11 +137,9 @@ def check_chain(chain: Any, slack: float) -> NoReturn:
     generator = bool((diagonal < -slack).any())
     wanted, scale = (0, np.abs(diagonal)) if generator else (1, np.ones(len(diagonal)))
     with np.errstate(over="ignore"):
-        rows, columns = chain.sum(1), chain.sum(0)
+        rows = chain.sum(1)
         row = int(np.argmax(np.abs(rows - wanted) / np.maximum(scale, 1e-300)))
-    transposed = (np.abs(columns - wanted) <= slack * scale).all()
-    hint = f"; the columns sum to {wanted}: pass the transpose" if transposed else ""
     kind = "generator" if generator else "stochastic matrix"
     raise InvalidModelError(
-        f"row {row} of p_or_q sums to {float(rows[row])!r}, but in a {kind} it is {wanted}{hint}"
+        f"row {item(row)} of p_or_q sums to {float(rows[row])!r}, but in a {kind} it is {wanted}"
     )

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import FloatArray, as_floats, batch_shape, reject_entries
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Named, import_pandas
+from fastgnet._core.names import ITEMS, LEVEL_0
 from fastgnet._core.options import check_count
 from fastgnet.markov._outcomes import error_of, in_words, naming, unconverged
 from fastgnet.markov._solutions import result_of
@@ -18,7 +20,7 @@ from fastgnet_kernels.markov.records import Cause, Settings, Stationary
 from fastgnet_kernels.status import Status
 
 
-class LevelDistribution:
+class LevelDistribution(Named):
     """The stationary distribution of a structured chain, over levels 0, 1, 2, ... and their phases.
 
     Methods mean what they mean in `scipy.stats`, and take scalars or arrays. Unless the solver speaks of
@@ -137,6 +139,29 @@ class LevelDistribution:
     def median(self) -> Any:
         """The lowest level whose `cdf` is at least one half."""
         return _plain(self.ppf(0.5))
+
+    def to_frame(self) -> Any:
+        """A pandas table with a column for each phase, and a row for each level until `sf` is 1e-9.
+
+        A stack has these rows for each member. If level 0 has phases of its own, they get further columns.
+        """
+        pandas, levels, labels = import_pandas(), self._levels, self._labels
+        top = int(np.nan_to_num(self.isf(1e-9)).max(initial=0))
+        k, k0, count = levels.above.shape[-1], levels.bottom.shape[-1], int(np.prod(levels.shape))
+        phases = list(labels[ITEMS] if len(labels.get(ITEMS, ())) == k else range(k))
+        own = phases if k0 == k else [f"level 0: {phase}" for phase in range(k0)]
+        own = list(labels.get(LEVEL_0, own))
+        columns = phases + [phase for phase in own if phase not in phases]
+        table = np.zeros((count, top + 1, len(columns)))
+        table[:, 0, [columns.index(phase) for phase in own]] = levels.bottom.reshape(count, k0)
+        if top:
+            above = self.vector(np.arange(1, top + 1).reshape(-1, *[1] * len(levels.shape)))
+            table[:, 1:, :k] = above.reshape(top, count, k).swapaxes(0, 1)
+        index = pandas.RangeIndex(top + 1, name="level")
+        if levels.shape:
+            members = [range(size) for size in levels.shape]
+            index = pandas.MultiIndex.from_product([*members, index])
+        return pandas.DataFrame(table.reshape(-1, len(columns)), index, columns)
 
 
 class _MatrixGeometric(LevelDistribution):

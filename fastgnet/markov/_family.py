@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 import fastgnet as fg
+from fastgnet._core.chain_axes import AXES
+from fastgnet._core.chain_rows import mended_rows
 from fastgnet._core.errors import InvalidModelError, UnstableError
-from fastgnet._core.labels import Axes
-from fastgnet._core.records import Kind, Mend, ModelType, Record, Values, pick, row_sums
+from fastgnet._core.records import Kind, ModelType, Record, Values, pick, row_sums
 from fastgnet._core.report import FIGURES, Report, Table, counted, how_solved, labels, long_form, title
-from fastgnet._core.rows import CHAIN, LEAKY_CHAIN, Rule
+from fastgnet._core.rows import CHAIN, LEAKY_CHAIN
 from fastgnet._core.runs import Run
 from fastgnet._core.summaries import (
     QUANTILES,
@@ -192,57 +193,6 @@ def _report_levels(run: Run) -> Report:
     return report
 
 
-def _at_level_0(letters: str, *keys: str) -> Any:
-    """Level 0 has phases z of its own only if all the blocks that touch it are given."""
-    return lambda values: letters if all(values.get(key) is not None for key in keys) else "nn"
-
-
-_EDGE = ("local0", "up0", "down1")
-_AXES = {
-    "qbd": Axes(
-        down="nn", local="nn", up="nn",
-        local0=_at_level_0("zz", *_EDGE), up0=_at_level_0("zn", *_EDGE), down1=_at_level_0("nz", *_EDGE),
-    ),
-    "mg1": Axes(blocks="nn", boundary=_at_level_0("zn", "down1"), down1=_at_level_0("nz", "boundary")),
-    "gm1": Axes(blocks="nn", boundary=_at_level_0("nz", "up0"), up0=_at_level_0("zn", "boundary")),
-}  # fmt: skip
-
-
-def _level_rows(module: str, values: Values, mend: Mend, rule: Rule) -> dict[str, Any]:
-    """Rescale the repeating blocks, and those of the boundary that make a row with no others."""
-    changes: dict[str, Any] = {}
-    if module == "qbd":
-        name, blocks = "down + local + up", pick(values, "down", "local", "up")
-    elif isinstance(values["blocks"], np.ndarray) and (stack := values["blocks"]).ndim not in (0, 2):
-        axis = max(stack.ndim - 3, 0)
-        name, blocks = (
-            "blocks",
-            {f"blocks[{at}]": block for at, block in enumerate(np.moveaxis(stack, axis, 0))},
-        )
-    else:
-        return changes
-    if mended := mend(name, blocks, rule, 1):
-        if module == "qbd":
-            changes.update(zip(blocks, mended, strict=True))
-        else:
-            changes["blocks"] = np.stack(mended, axis)
-    if mended and isinstance(down1 := values.get("down1"), np.ndarray) and down1.ndim == 2:
-        # Level 1 shares its other blocks with the higher levels, so its rows are divided as theirs are.
-        falls = next(iter(blocks.values()))
-        if isinstance(falls, np.ndarray) and falls.shape[:-1] == down1.shape[:1] == mended[0].shape[:-1]:
-            before, after = falls.sum(-1), mended[0].sum(-1)
-            changes["down1"] = (
-                down1 * np.divide(after, before, where=before > 0, out=np.ones(len(before)))[:, None]
-            )
-    if module == "qbd" and len(edge := pick(values, "local0", "up0")) == 2:
-        changes.update(zip(edge, mend("local0 + up0", edge, rule) or (), strict=False))
-    elif module == "mg1" and values.get("boundary"):
-        level0 = {f"boundary[{at}]": block for at, block in enumerate(values["boundary"])}
-        if boundary := mend("boundary", level0, rule):
-            changes["boundary"] = boundary
-    return changes
-
-
 def _structured(module: str, required: dict[str, Kind], optional: dict[str, Kind], named: str) -> ModelType:
     return ModelType(
         required,
@@ -250,8 +200,8 @@ def _structured(module: str, required: dict[str, Kind], optional: dict[str, Kind
         lambda values, **options: getattr(fg, module).solve(**pick(values, *required), **options),
         _report_levels,
         named=(named,),
-        axes=_AXES[module],
-        rows=lambda values, mend, whole: _level_rows(module, values, mend, CHAIN if whole else LEAKY_CHAIN),
+        axes=AXES[module],
+        rows=lambda values, mend, whole: mended_rows(module, values, mend, CHAIN if whole else LEAKY_CHAIN),
         stationary=lambda values, **options: getattr(fg, module).stationary(**values, **options),
     )
 
@@ -305,7 +255,7 @@ RECORD = Record(
             _report_chain,
             options=(),
             named=("p_or_q",),
-            axes=Axes(p_or_q="nn"),
+            axes=AXES["chain"],
             rows=row_sums(CHAIN, "p_or_q"),
             network=True,
         ),
@@ -316,7 +266,7 @@ RECORD = Record(
             _report_mmatrix,
             options=(),
             named=("off_diagonal",),
-            axes=Axes(off_diagonal="nn", row_sums="n", b="n..."),
+            axes=AXES["mmatrix"],
             build=_factor,
         ),
         "qbd": _structured(

@@ -10,6 +10,7 @@ from numpy import ndarray
 
 from fastgnet._core.arrays import FloatArray, as_floats, first_true, in_member, require_finite
 from fastgnet._core.errors import FastgnetError, InvalidModelError
+from fastgnet._core.labels import Tabular
 from fastgnet._core.outcomes import error_for
 from fastgnet_kernels.markov.derivatives import ABSENT, of_qbd
 from fastgnet_kernels.markov.records import spread
@@ -19,8 +20,10 @@ _FLOAT = np.dtype(np.float64)
 
 
 @dataclass(repr=False, eq=False, slots=True)
-class QBDGradients:
+class QBDGradients(Tabular):
     """The derivatives of a loss for each block, summed over the members of a stack that share it."""
+
+    _COLUMNS, _LETTERS = ("down", "local", "up"), "nn"
 
     down: FloatArray
     local: FloatArray

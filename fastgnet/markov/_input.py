@@ -26,7 +26,7 @@ from fastgnet._core.arrays import (
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
 from fastgnet._core.sparse import as_csr
-from fastgnet.markov._checks import row_slack
+from fastgnet.markov._checks import row_slack, series_error
 from fastgnet_kernels.markov.distribution import MOST_NUMBERS
 from fastgnet_kernels.markov.records import REDUCTIONS, SERIES_METHODS, TOL, Method, Settings, Start, Variant
 from fastgnet_kernels.markov.reduce import Blocks, Reducer
@@ -146,7 +146,8 @@ def as_series(value: Any, settings: Settings) -> tuple[FloatArray, Settings, Lay
     k = require_square("blocks", array.shape, stacked=True)
     if isinstance(settings.start, np.ndarray) and settings.start.shape != (k, k):
         raise InvalidModelError(f"start has shape {settings.start.shape}, but the blocks are {k} x {k}")
-    return array, settings._replace(slack=row_slack(array.shape[-3] * k, epsilon)), (array.shape, epsilon)
+    slack = row_slack(array.shape[-3] * k, epsilon) + series_error(array.shape[-3])
+    return array, settings._replace(slack=slack), (array.shape, epsilon)
 
 
 def as_capacity(value: Any, k0: int, k: int) -> int | None:
@@ -163,13 +164,13 @@ def as_capacity(value: Any, k0: int, k: int) -> int | None:
     return capacity
 
 
-def as_chain(value: Any, stacks: bool) -> tuple[Any, float]:
-    """A finite chain as float64, and its slack. A sparse one becomes a CSR array without repeated entries."""
+def as_chain(value: Any, stacks: bool) -> tuple[Any, float, float]:
+    """A finite chain as float64, its slack and its epsilon. A sparse one becomes a canonical CSR array."""
     if isinstance(value, list | tuple) and any(is_sparse(member) for member in value):
         value = [member.toarray() if is_sparse(member) else member for member in value]
     if not (is_sparse(value) and value.ndim == 2):
         chain, epsilon = as_floats_with_epsilon("p_or_q", value)
-        return chain, row_sum_slack(require_square("p_or_q", chain.shape, stacked=stacks), epsilon)
+        return chain, row_sum_slack(require_square("p_or_q", chain.shape, stacked=stacks), epsilon), epsilon
     from scipy import sparse
 
     n, rows = require_square("p_or_q", value.shape), copy.copy(value.tocsr())
@@ -180,4 +181,4 @@ def as_chain(value: Any, stacks: bool) -> tuple[Any, float]:
     arrays = values[: len(checked.columns)], checked.columns, checked.starts
     chain = sparse.csr_array(arrays, shape=(n, n), copy=True)
     chain.sum_duplicates()
-    return chain, row_sum_slack(n, epsilon)
+    return chain, row_sum_slack(n, epsilon), epsilon

@@ -8,6 +8,7 @@ from typing import Any
 
 from fastgnet._core.arrays import in_member, list_briefly
 from fastgnet._core.errors import FastgnetError, InvalidModelError, with_throw_hint
+from fastgnet._core.names import ITEMS, items, labels_in_use
 from fastgnet._core.outcomes import error_for
 from fastgnet_kernels.graphs import trapped_states
 from fastgnet_kernels.markov.distribution import HIGHEST_LEVEL, MOST_NUMBERS
@@ -72,11 +73,15 @@ def error_of(fault: Fault) -> FastgnetError:
         return error_for(status, message, load=load, drift=drift)
     if cause == Cause.SEVERAL_VECTORS:
         return error_for(
-            status, _WORDS[cause].format(len(facts[0]), list_briefly(facts[0]), member=in_member(member))
+            status,
+            _WORDS[cause].format(len(facts[0]), list_briefly(items(facts[0])), member=in_member(member)),
         )
     if cause == Cause.CONFINED:
         trapped = trapped_states(facts[0], facts[1] > 0)
-        cause, facts = cause if len(trapped) else Cause.CHAIN_RANGE, (list_briefly(trapped),)
+        # The phases of a queue can be pairs of the named ones.
+        named = len(labels_in_use().get(ITEMS, ())) == len(facts[1])
+        phases = list_briefly(items(trapped) if named else trapped)
+        cause, facts = cause if len(trapped) else Cause.CHAIN_RANGE, (phases,)
     return error_for(status, _WORDS[cause].format(*facts) + in_member(member))
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import FloatArray
 from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.labels import Axes, Tabular, has_labels
 from fastgnet.markov._gradient import QBDGradients, vjp
 from fastgnet.markov._outcomes import error_of, naming, unconverged
 from fastgnet_kernels.markov import spectra
@@ -19,12 +20,16 @@ from fastgnet_kernels.status import Status
 
 # The singular values of a matrix of order k² take time k⁶.
 _MOST_CONDITIONED_PHASES = 64
+_COTANGENTS = Axes(G="nn", R="nn")
+_UNLABELLED = (np.ndarray, type(None))
 _METHODS = tuple(method.name.lower() for method in Method)
 _RECURRENCES = tuple(recurrence.name.lower() for recurrence in Recurrence)
 
 
 @dataclass(repr=False, eq=False, slots=True)
-class _Solution:
+class _Solution(Tabular):
+    _LETTERS = "nn"
+
     converged: Any
     iterations: Any
     residual: Any
@@ -122,6 +127,8 @@ class QBDSolution(_Solution):
         trace: With ``trace=True`` the error estimate after each step, padded with zeros in a stack.
     """
 
+    _COLUMNS = ("G", "R", "U")
+
     @property
     def G(self) -> FloatArray:
         """G[i, j] is the probability of first reaching the level below in phase j, from phase i."""
@@ -152,6 +159,11 @@ class QBDSolution(_Solution):
             InvalidModelError: The drift is zero, where G and R have no derivative.
             ConvergenceError: The solve did not converge.
         """
+        if self._labels or (not (type(G) in _UNLABELLED and type(R) in _UNLABELLED) and has_labels(G, R)):
+            return _COTANGENTS.call(self._vjp, {"G": G, "R": R}, self)
+        return vjp(self._matrices, self.converged, self.recurrence, self._shapes, G, R)
+
+    def _vjp(self, G: Any, R: Any) -> QBDGradients:
         return vjp(self._matrices, self.converged, self.recurrence, self._shapes, G, R)
 
     def conditioning(self) -> Conditioning:
@@ -168,6 +180,8 @@ class QBDSolution(_Solution):
 class MG1Solution(_Solution):
     """G of a chain of M/G/1 type, or of a stack of them. The attributes are those of `QBDSolution`."""
 
+    _COLUMNS = ("G",)
+
     @property
     def G(self) -> FloatArray:
         """G[i, j] is the probability of first reaching the level below in phase j, from phase i."""
@@ -177,6 +191,8 @@ class MG1Solution(_Solution):
 @dataclass(repr=False, eq=False, slots=True)
 class GM1Solution(_Solution):
     """R of a chain of G/M/1 type, or of a stack of them. The attributes are those of `QBDSolution`."""
+
+    _COLUMNS = ("R",)
 
     @property
     def R(self) -> FloatArray:

@@ -88,8 +88,7 @@ def square(name: str, value: Any, *, negative_diagonal: bool = True) -> tuple[Fl
 def leaks(name: str, local: FloatArray, *others: FloatArray, slack: float, none: bool = True) -> FloatArray:
     """What the rows of these blocks lack to sum to zero; with `none` that must be nothing."""
     outflow = _blocks.sum_rows(off_diagonal(local), *others)
-    whole = [local, *(block for block in others if block.shape == local.shape)]
-    return _blocks.row_leaks(name, local.diagonal(), outflow, True, slack, conservative=none, whole=whole)
+    return _blocks.row_leaks(name, local.diagonal(), outflow, True, slack, conservative=none)
 
 
 def balanced(

@@ -176,6 +176,7 @@ for label, blocks in _CHAINS.items():
             ("ppf isf", {"q": [0.15, 0.95], "batched": "q"}),
             ("moment moment_vector", {"order": 3}),
             ("mean var std median", {}),
+            ("to_frame", {"through": lambda to_frame: to_frame().to_numpy()}),
         ):
             for method in methods.split():
                 add(f"qbd.LevelDistribution.{method}", of=owner, label=kind, **given)

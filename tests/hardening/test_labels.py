@@ -23,10 +23,14 @@ BY_NAME = (
         "gnetwork",
         "overflow",
         "productform",
-        "queues.modulated_queue",
-        "queues.mmpp",
-        "queues.hyperexponential",
+        "mmatrix",
+        "qbd.solve",
+        "qbd.stationary",
+        "qbd.QBD",
+        "mg1",
+        "gm1",
     ),
+    *("queues.modulated_queue", "queues.mmpp", "queues.hyperexponential"),
 )
 
 
@@ -37,10 +41,16 @@ def matches_by_name(case):
 def labelled(arguments, label, shuffled):
     """Each array as a table. All axes but the rows of the first matrix are in reverse."""
     axes = OTHER_AXES | ({"target": "t"} if "transform" in arguments else {})
+    axes |= {} if "A" in arguments else {"b": "n"}
     arrays = {name: value for name, value in arguments.items() if isinstance(value, np.ndarray)}
     first = max(arrays, key=lambda name: arrays[name].ndim)
     tables = {}
     for name, array in arrays.items():
+        if array.ndim == 3:
+            phases = [label("n", at) for at in range(array.shape[-1])]
+            blocks = [pd.DataFrame(block, phases, phases).iloc[::-1, ::-1] for block in array]
+            tables[name] = [blocks[0].iloc[::-1] if name == first else blocks[0], *blocks[1:]]
+            continue
         letters = axes.get(name, "n" * array.ndim)
         indexes = [
             [label(letter, at) for at in range(size)]

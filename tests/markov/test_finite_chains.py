@@ -153,7 +153,7 @@ def test_stacks(n):
     ("entries", "message"),
     [
         ([[0.5, 0.9], [0.5, 0.1]], "pass the transpose"),
-        ([[-1, 1], [2, -1]], r"row 1 of p_or_q sums to 1.0.*generator"),
+        ([[-1, 1], [2, -1]], r"row 1 of p_or_q sums to 1, but it must sum to 0"),
         ([[1, -1], [2, -2]], r"p_or_q\[0, 1\] = -1.0: it must not be negative"),
         ([[-1, 1], [2, np.nan]], r"p_or_q\[1, 1\] = nan"),
         ([[-1, 1], [np.inf, -np.inf]], r"p_or_q\[1, 0\] = inf"),

@@ -129,7 +129,7 @@ def test_unstable_chains():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: mg1.stationary([0.5, 0.25, 0.125]), "needs 1"),
+        (lambda: mg1.stationary([0.5, 0.25, 0.125]), "0.875, but it must sum to 1"),
         (lambda: mg1.stationary([0.7, 0.2, 0.1], [0.5, 0.6]), "row 0 of the sum of boundary sums to 1.1"),
         (lambda: mg1.stationary([0.7, 0.2, 0.1], [1.5, -0.5]), r"boundary\[1\]\[0, 0\] = -0.5"),
         (lambda: mg1.stationary([0.7, 0.2, 0.1], 1.0), "sequence"),

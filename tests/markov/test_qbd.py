@@ -209,7 +209,7 @@ def test_array_forms():
     ("blocks", "message"),
     [
         (([[0.5]], [[0.3]], [[0.3]]), r"row 0 of down \+ local \+ up sums to 1.1"),
-        (([[2.0]], [[-2.0]], [[1.0]]), "sums to 1, but in continuous time"),
+        (([[2.0]], [[-2.0]], [[1.0]]), "sums to 1, .* 0; normalize=True rebuilds the diagonal"),
         (([[-0.1]], [[0.3]], [[0.3]]), r"down\[0, 0\] = -0.1"),
         (([[0.1]], [[np.nan]], [[0.3]]), r"local\[0, 0\] = nan"),
         (([[0.1]], [[-np.inf]], [[0.3]]), "finite"),

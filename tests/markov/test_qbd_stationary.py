@@ -150,7 +150,7 @@ def test_unstable_chain(arrivals):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: qbd.stationary(0.5, 0.1, 0.2), "sums to 0.8.*needs 1"),
+        (lambda: qbd.stationary(0.5, 0.1, 0.2), "sums to 0.8, but it must sum to 1"),
         (lambda: qbd.stationary(2, -3, 1, local0=-2), r"row 0 of local0 \+ up0"),
         (lambda: qbd.stationary(2, -3, 1, down1=1), r"row 0 of down1 \+ local \+ up"),
         (lambda: qbd.stationary(2, -3, 1, local0=-np.eye(2)), r"up0 has shape \(1, 1\)"),

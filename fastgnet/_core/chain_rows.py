@@ -1,0 +1,126 @@
+"""Rescale the rows of a structured chain, for arrays and for files."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from fastgnet._core.arrays import FloatArray, is_sparse
+from fastgnet._core.records import Mend, Values, pick
+from fastgnet._core.rows import ALLOWANCE, CHAIN, DUST, GENERATOR, STOCHASTIC, Digits, Rule, settle
+
+
+def _numbered(name: str, blocks: Any) -> dict[str, Any]:
+    return {f"{name}[{at}]": block for at, block in enumerate(blocks)}
+
+
+def _dense(block: Any) -> FloatArray:
+    if isinstance(block, list):
+        return np.array([_dense(member) for member in block])
+    return np.atleast_2d(block.toarray() if is_sparse(block) else block)
+
+
+def _conform(*blocks: FloatArray) -> bool:
+    """Whether these can lie side by side. If not, the solver says why."""
+    try:
+        np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    except ValueError:
+        return False
+    return len({block.shape[-2] for block in blocks}) == 1
+
+
+class _Edge:
+    """Mends the boundary, given the repeating blocks `before` and `after` they were mended."""
+
+    def __init__(self, before: dict[str, FloatArray], after: list[FloatArray], mend: Mend) -> None:
+        self._before, self._mend = before, mend
+        self._old, self._new = (
+            np.array(np.broadcast_arrays(*(block.sum(-1) for block in blocks)))
+            for blocks in (before.values(), after)
+        )
+        diagonal = np.diagonal(after[1], 0, -2, -1)
+        continuous = (diagonal < 0).any(-1, keepdims=True) & (np.abs(self._new.sum(0)) < 0.5)
+        self._total = 1.0 - continuous
+        self._scale = np.where(continuous, -diagonal, self._old.sum(0))
+        self._rule = GENERATOR if continuous.all() else CHAIN if continuous.any() else STOCHASTIC
+
+    def level_0(self, name: str, blocks: dict[str, Any]) -> list[Any] | None:
+        return self._mend(name, blocks, self._rule)
+
+    def fitted(self, key: str, given: Any, replaced: slice) -> Any:
+        """A block that stands for the `replaced` ones, in rows that are otherwise those of every level.
+
+        Only this block can give way, so it is made to carry their mass if it misses that by rounding.
+        """
+        block = _dense(given)
+        if not _conform(block, self._old[0][..., None]):
+            return given
+        block = np.where((block < 0) & (block >= -DUST * self._scale[..., None]), 0.0, block)
+        mass, old, new = block.sum(-1), self._old[replaced].sum(0), self._new[replaced].sum(0)
+        miss = np.minimum(np.abs(mass - old), np.abs(mass - old + self._old.sum(0) - self._total))
+        if not (miss <= 2 * ALLOWANCE * self._scale).all():
+            gone = set(list(self._before)[replaced])
+            row = {name: part for name, part in self._before.items() if name not in gone} | {key: block}
+            parts, local = list(row.values()), list(row).index(list(self._before)[1])
+            name = f"{key} and the other blocks of its level"
+            looks_rounded = settle(name, parts, self._rule, local=local, written=Digits()) is not parts
+            if not (looks_rounded and self._mend(name, row, self._rule, local)):
+                return given
+        elif (np.abs(mass - new) <= 1e-15 * self._scale).all() and (block == _dense(given)).all():
+            return given
+        return block * np.where(mass > 0, new / mass, 1.0)[..., None]
+
+
+def _edge_rows(module: str, values: Values, edge: _Edge, blocks: dict[str, Any], stale: bool) -> Values:
+    """`stale` says that the repeating `blocks` have been mended since."""
+    changes: dict[str, Any] = {}
+    rises = slice(0, 1) if module == "gm1" else slice(2, 3)
+    boundary = list(values.get("boundary") or ())
+    if "down1" in values:
+        changes["down1"] = edge.fitted("down1", values["down1"], slice(0, 1))
+    if module == "mg1":
+        if boundary:
+            boundary = edge.level_0("boundary", _numbered("boundary", boundary)) or boundary
+    elif boundary or "local0" in values:
+        key, local0 = ("boundary[0]", boundary[0]) if boundary else ("local0", values["local0"])
+        level0 = {key: local0} | (pick(values, "up0") or dict(list(blocks.items())[rises]))
+        if (mended := edge.level_0(f"{key} + up0", level0)) or stale:
+            local0, changes["up0"] = mended or level0.values()
+        if boundary:
+            boundary = [local0] + [
+                edge.fitted(f"boundary[{level}]", block, slice(level + 1, None))
+                for level, block in enumerate(boundary[1:], 1)
+            ]
+        else:
+            changes["local0"] = local0
+    elif "up0" in values:
+        changes["up0"] = edge.fitted("up0", values["up0"], rises)
+    if any(new is not old for new, old in zip(boundary, values.get("boundary") or (), strict=True)):
+        changes["boundary"] = boundary
+    return {key: block for key, block in changes.items() if block is not values.get(key)}
+
+
+def mended_rows(module: str, values: Values, mend: Mend, rule: Rule) -> dict[str, Any]:
+    """The values of a "qbd", "mg1" or "gm1" that change when its rows are mended."""
+    changes: dict[str, Any] = {}
+    if module == "qbd":
+        name, blocks = "down + local + up", pick(values, "down", "local", "up")
+    elif isinstance(values["blocks"], np.ndarray) and (stack := values["blocks"]).ndim not in (0, 2):
+        axis = max(stack.ndim - 3, 0)
+        name, blocks = "blocks", _numbered("blocks", np.moveaxis(stack, axis, 0))
+    else:
+        return changes
+    if mended := mend(name, blocks, rule, 1):
+        if module == "qbd":
+            changes.update(zip(blocks, mended, strict=True))
+        else:
+            changes["blocks"] = np.stack(mended, axis)
+    if len(blocks) < 2 or not pick(values, "local0", "up0", "down1", "boundary"):
+        return changes
+    before = {key: _dense(block) for key, block in blocks.items()}
+    after = list(map(_dense, mended or before.values()))
+    if _conform(*after) and all(block.shape[-1] == block.shape[-2] for block in after):
+        with np.errstate(all="ignore"):
+            changes |= _edge_rows(module, values, _Edge(before, after, mend), blocks, bool(mended))
+    return changes

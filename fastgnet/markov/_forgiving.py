@@ -1,0 +1,82 @@
+"""Solve a structured chain with its rows mended, on request or once a kernel has refused them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastgnet._core.chain_rows import mended_rows
+from fastgnet._core.options import check_flag
+from fastgnet._core.rows import CHAIN, LEAKY_CHAIN, Rule, settle
+from fastgnet_kernels.markov.records import Boundary
+from fastgnet_kernels.status import Status
+
+_QBD = ("down", "local", "up")
+_IN_MESSAGES = {"blocks": "the sum of the blocks", "boundary": "the sum of boundary"}
+# What each family calls the parts of a `Boundary`: level 0, the moves that leave it and those that enter it.
+_EDGE_KEYS = {
+    "qbd": ("local0", "up0", "down1"),
+    "mg1": ("boundary", "boundary", "down1"),
+    "gm1": ("boundary", "up0", "boundary"),
+}
+
+
+def _stacked(blocks: Any) -> Any:
+    return np.ascontiguousarray(np.stack(np.broadcast_arrays(*blocks), -3))
+
+
+def _mended(family: str, blocks: Any, edge: Boundary | None, epsilon: float, normalize: bool) -> Any:
+    """New blocks and a new boundary, or None if there is nothing to mend."""
+
+    def mend(name: str, row: dict[str, Any], rule: Rule, local: int = 0) -> list[Any] | None:
+        given, name = list(row.values()), _IN_MESSAGES.get(name, name)
+        settled = settle(name, given, rule, local=local, normalize=normalize, epsilon=epsilon)
+        return None if settled is given else list(settled)
+
+    values: dict[str, Any] = dict(zip(_QBD, blocks, strict=True)) if family == "qbd" else {"blocks": blocks}
+    keys = _EDGE_KEYS[family]
+    part: Any
+    for place, (key, part) in enumerate(zip(keys, edge or (), strict=False)):
+        if part is not None:
+            series = list(np.moveaxis(part, -3, 0)) if place else [part]
+            values[key] = values.get(key, []) + series if key == "boundary" else series[0]
+    if not (changes := mended_rows(family, values, mend, LEAKY_CHAIN if edge is None else CHAIN)):
+        return None
+    values |= changes
+    if edge is not None:
+        parts: list[Any] = [None] * 3
+        for place, key in enumerate(keys):
+            if key in values:
+                series = values[key][bool(place) :] if key == "boundary" else [values[key]]
+                parts[place] = _stacked(series) if place else np.ascontiguousarray(series[0])
+        edge = Boundary(parts[0], parts[1], parts[2], edge.slack)
+    if family == "qbd":
+        return tuple(np.ascontiguousarray(values[key]) for key in _QBD), edge
+    return np.ascontiguousarray(values["blocks"]), edge
+
+
+def forgiving(
+    family: str,
+    run: Callable[[Any, Any], Any],
+    blocks: Any,
+    edge: Any,
+    epsilon: float,
+    normalize: bool,
+    found: Any,
+) -> tuple[Any, Any, Any]:
+    """What `run` finds in the end, and for which blocks and boundary.
+
+    `found` is what it found for those given, or None if `normalize` was passed and it has not run. Without
+    an `edge`, rows may lose mass.
+    """
+    normalize = check_flag("normalize", normalize)
+    if found is None and not normalize:
+        found = run(blocks, edge)
+    if found is None or (found.fault is not None and found.fault.status == Status.INVALID):
+        if mended := _mended(family, blocks, edge, epsilon, normalize):
+            (blocks, edge), found = mended, None
+        if found is None:
+            found = run(blocks, edge)
+    return found, blocks, edge
