@@ -145,7 +145,9 @@ def test_stacks(n):
         with pytest.raises(fg.InvalidModelError, match=r"batch member \(2, 4\) is not unique"):
             stationary(chains)
     chains[0, 6, 0, 0] += 0.5
-    with pytest.raises(fg.InvalidModelError, match=r"row 0 of p_or_q sums to 1\.[45].*batch member \(0, 6\)"):
+    with pytest.raises(
+        fg.InvalidModelError, match=r"row 0 of p_or_q in batch member \(0, 6\) sums to 1\.[45]"
+    ):
         stationary(chains)
 
 
