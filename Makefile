@@ -37,9 +37,9 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(ONE_THREAD) $(PYTEST)
 
-# Every pointer and vector access is checked against its array.
+# Every pointer and vector access is checked against its array, and glibc fills fresh memory with rubbish.
 test-checked: $(VENV)/.test
-	$(ONE_THREAD) NUMBA_BOUNDSCHECK=1 $(PYTEST) -m "not slow"
+	$(ONE_THREAD) NUMBA_BOUNDSCHECK=1 MALLOC_PERTURB_=165 $(PYTEST) -m "not slow"
 
 # The vector code as it is compiled for processors without AVX-512.
 test-portable: $(VENV)/.test
