@@ -145,11 +145,19 @@ def _sort_out(contents: Contents, family: str, present: set[str]) -> dict[str, A
     return kept
 
 
-def _family_of(files: list[Contents], family: str | None, present: set[str]) -> str:
+def _family_of(files: list[Contents], family: str | None, given: dict[str, Any], present: set[str]) -> str:
     stated = {contents.family for contents in files if contents.family}
     if len(stated) > 1:
         raise InvalidModelError(f"the files hold different families: {' and '.join(sorted(stated))}")
-    return family or next(iter(stated), None) or guess_family(present)
+    # A workspace may well hold a stray number such as `batch = 32`, which must not choose the family.
+    marks = {mark for model_type in model_types().values() for mark in model_type.marks}
+    stray = {
+        canonical(key)
+        for contents in files
+        for key, value in contents.values.items()
+        if contents.lenient and canonical(key) in marks and getattr(unwrapped(value), "size", 0) == 1
+    }
+    return family or next(iter(stated), None) or guess_family(present - (stray - given.keys()))
 
 
 def _merge(
@@ -233,7 +241,7 @@ def load(
                 raise InvalidModelError(f"it holds a model of the family {contents.family}, not {family}")
     present = _present(files, given)
     with _naming(*paths):
-        family = _family_of(files, family, present)
+        family = _family_of(files, family, given, present)
     sources = list(paths)
     for key, value in given.items():
         kind = model_types()[family].kinds.get(key, Kind.WORD)

@@ -174,3 +174,12 @@ def test_a_sparse_stack_names_the_scipy_that_it_needs(tmp_path, monkeypatch):
     monkeypatch.setattr(scipy, "__version__", "1.13.1")
     with pytest.raises(fg.InvalidModelError, match=r"stack\.json.*p_plus .* 3 axes.* SciPy 1\.15"):
         fg.load(tmp_path / "stack.json")
+
+
+@pytest.mark.parametrize("stray", ["batch", "kill", "trigger"])
+def test_a_stray_number_in_a_workspace_does_not_choose_the_family(stray, tmp_path):
+    path = tmp_path / "workspace.npz"
+    np.savez(path, mu=[2.0, 4.0], p_plus=[[0, 0.5], [0, 0]], arrivals_plus=[1.0, 0.5], **{stray: 32})
+    model = fg.load(path)
+    assert (model.family, f"Ignored {stray}." in model.notes) == ("gnetwork", True)
+    np.testing.assert_allclose(model.solve().q, [0.5, 0.25])
