@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
     parts = arguments.parts or [part for record in usable for part in record.warmups]
     folder, quiet = _cache_folder(), arguments.quiet
     if not quiet:
-        say("Compiling the kernels that are not yet cached. All of them take a minute or two.")
+        say("Compiling the kernels that are not yet cached. All of them take a few minutes.")
     with progress("Compiling", len(parts), show=False if quiet else None) as advance:
         for part in parts:
             began = time.perf_counter()
