@@ -104,6 +104,10 @@ def _warm_gnetwork() -> None:
         network = fg.GNetwork(mu, *routing)
         for inputs in (arrivals, [arrivals, arrivals]):
             network.vjp(network.solve(inputs), 1.0)
+    # A stack of networks too large for lanes.
+    mu, p_plus, p_minus, arrivals, _ = fg.examples.convex(40)
+    network = fg.GNetwork(mu, [p_plus, p_plus], p_minus)
+    network.vjp(network.solve(arrivals), 1.0)
     # Threads share only a large network.
     fg.solve(*fg.examples.convex(512), workers=2)
 

@@ -76,7 +76,9 @@ def _warm_productform() -> None:
         (forms.PartiteCSMA([2, 3]), [0.5, 0.5]),
         (forms.ClosedJackson([[0, 1], [1, 0]], 4), [-1.0, -3.0]),
     ):
-        model.distribution(model.fit(target).parameters)
+        parameters = model.fit(target).parameters
+        model.distribution(parameters)
+        model.aggregates(parameters)
         forms.simulate(model, target, periods=2, seed=0)
 
 
