@@ -78,7 +78,7 @@ def _warm_productform() -> None:
     ):
         parameters = model.fit(target).parameters
         model.distribution(parameters)
-        model.aggregates(parameters)
+        model.covariance(parameters)
         forms.simulate(model, target, periods=2, seed=0)
 
 
