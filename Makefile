@@ -41,10 +41,12 @@ test: $(VENV)/.test
 test-checked: $(VENV)/.test
 	$(ONE_THREAD) NUMBA_BOUNDSCHECK=1 MALLOC_PERTURB_=165 $(PYTEST) -m "not slow"
 
-# The vector code as it is compiled for processors without AVX-512.
+# The vector code as it is compiled for processors without AVX-512. Files, pictures and the command line
+# have none of their own.
+PORTABLE := -m "not slow" $(addprefix --ignore=tests/,io cli test_plot.py test_dask.py test_scaling.py)
 test-portable: $(VENV)/.test
-	$(ONE_THREAD) NUMBA_CPU_NAME=generic $(PYTEST) -m "not slow"
-	if grep -qs avx2 /proc/cpuinfo; then $(ONE_THREAD) $(AVX2) $(PYTEST) -m "not slow"; fi
+	$(ONE_THREAD) NUMBA_CPU_NAME=generic $(PYTEST) $(PORTABLE)
+	if grep -qs avx2 /proc/cpuinfo; then $(ONE_THREAD) $(AVX2) $(PYTEST) $(PORTABLE); fi
 
 # The oldest release of each dependency that pyproject.toml allows. The frameworks are left out, with the
 # tests that import them: old PyTorch comes with gigabytes of CUDA.

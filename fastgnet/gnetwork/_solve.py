@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
-from numpy import ndarray
+from numpy import ascontiguousarray, ndarray
 from numpy.typing import ArrayLike
 
 from fastgnet._core.arrays import FloatArray, batch_shape, first_true
@@ -42,12 +43,17 @@ _SINGLE, _SINGLE_EPSILON = np.dtype(np.float32), float(np.finfo(np.float32).eps)
 _SCALARS = (float, int, np.float64)
 
 
-def _as_plain(value: Any, axes: int) -> Any:
-    """A float array of these axes in kernel form, or a scalar as a vector. Anything else becomes None."""
+@functools.lru_cache(maxsize=64)
+def _single_sums(n: int) -> tuple[float, float]:
+    return rounded_sums(2 * n, _SINGLE_EPSILON)
+
+
+def _as_plain(value: Any) -> Any:
+    """A float vector in kernel form, or a scalar as one. Anything else becomes None."""
     if type(value) is ndarray:
-        usable = (value.dtype is FLOAT or value.dtype is _SINGLE) and value.ndim == axes
-        return np.ascontiguousarray(value, FLOAT) if usable else None
-    if axes > 1 or type(value) not in _SCALARS or not 0 <= value < 1e300:
+        usable = (value.dtype is FLOAT or value.dtype is _SINGLE) and value.ndim == 1
+        return ascontiguousarray(value, FLOAT) if usable else None
+    if type(value) not in _SCALARS or not 0 <= value < 1e300:
         return None
     return ZERO if value == 0 else np.array([float(value)])
 
@@ -63,19 +69,19 @@ def _small_state(
 
 def _try_small(mu: Any, p_plus: Any, p_minus: Any, plus: Any, minus: Any, q0: Any, settings: Settings) -> Any:
     """`solve_small` after the conversions that cost next to nothing."""
-    mu, plus, minus = _as_plain(mu, 1), _as_plain(plus, 1), _as_plain(minus, 1)
-    if mu is None or plus is None or minus is None or p_plus.ndim != 2:
+    mu, plus, minus = _as_plain(mu), _as_plain(plus), _as_plain(minus)
+    if mu is None or plus is None or minus is None or p_plus.ndim != 2 or p_plus.shape != p_minus.shape:
         return None
-    start, matrices = None if q0 is None else _as_plain(q0, 1), (_as_plain(p_plus, 2), _as_plain(p_minus, 2))
+    start = None if q0 is None else _as_plain(q0)
     if q0 is not None and (start is None or len(start) != len(p_plus)):
         return None
-    if matrices[0] is None or matrices[1] is None:
+    kinds = p_plus.dtype, p_minus.dtype
+    if not ((kinds[0] is FLOAT or kinds[0] is _SINGLE) and (kinds[1] is FLOAT or kinds[1] is _SINGLE)):
         return None
-    if p_plus.dtype is p_minus.dtype is FLOAT:
-        return solve_small(mu, *matrices, plus, minus, start, settings)
-    if p_plus.shape != p_minus.shape:
-        return None
-    routing = survey_dense(*matrices, NOTHING, True, False, rounded_sums(2 * len(p_plus), _SINGLE_EPSILON))
+    p_plus, p_minus = ascontiguousarray(p_plus, FLOAT), ascontiguousarray(p_minus, FLOAT)
+    if kinds[0] is kinds[1] is FLOAT:
+        return solve_small(mu, p_plus, p_minus, plus, minus, start, settings)
+    routing = survey_dense(p_plus, p_minus, NOTHING, True, False, _single_sums(len(p_plus)))
     return routing and solve_routed(mu, routing, plus, minus, start, settings)
 
 

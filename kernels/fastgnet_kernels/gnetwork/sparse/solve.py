@@ -61,11 +61,10 @@ class _RoughRouter:
 
 
 def _prepared(problem: Problem, routing: Routing, workers: int, in_float64: bool = True) -> SparseNetwork:
-    """With tiles if threads need them, or if many passes `in_float64` are to come."""
+    """With tiles if many passes `in_float64` are to come, and threads or the cache need them."""
     network, reused = network_of(routing), routing.is_copy or problem.count > 1
-    if (workers > 1 and network.n >= TILED_ORDER) or (
-        (in_float64 or reused) and network.is_worth_a_copy(reused)
-    ):
+    shared = workers > 1 and network.n >= TILED_ORDER
+    if (in_float64 or reused) and (shared or network.is_worth_a_copy(reused)):
         network.cut_tiles(routing.facts.twins, workers)
     return network
 
