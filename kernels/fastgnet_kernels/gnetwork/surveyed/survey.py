@@ -145,6 +145,30 @@ def _rescale(survey: Survey, row: int, row_sum: float) -> None:
     survey.killing[row] /= row_sum
 
 
+@inline
+def _count_row(facts: Facts, side: Side, row: int, mark: float) -> None:
+    facts.fingerprint += mark * (1.0 + (row * 2654435761 + facts.links >> 5 & 0xFFFF) / 65536.0)
+    facts.links += side.runs[2 * row + 1]
+
+
+@inline
+def _take_lone(survey: Survey, side: Side, given: Side, row: int, divisor: float, copy: bool) -> float:
+    """`_take_side` for a sparse row with one entry or none, on which vectors would cost most of a tandem."""
+    facts, start, stop = survey.facts, given.starts[row], given.starts[row + 1]
+    side.starts[row], side.starts[row + 1] = start, stop
+    side.runs[2 * row], side.runs[2 * row + 1] = 0, stop - start
+    facts.runs += stop - start >= side.least_run
+    if start == stop:
+        return 0.0
+    value, column = given.values[start] / divisor, given.columns[start]
+    if copy:
+        side.values[start], side.columns[start] = value, column
+    side.runs[2 * row] = column
+    facts.solid &= value > 0.0
+    _count_row(facts, side, row, value + column / (survey.n + 1.0))
+    return value if value >= 0.0 and 0 <= column < survey.n else math.nan
+
+
 @inner
 def _take_side(
     survey: Survey, side: Side, given: Side, length: int, row: int, divisor: float, copy: bool
@@ -154,6 +178,8 @@ def _take_side(
     start, stop = (row * n, row * n + n) if facts.dense else (given.starts[row], given.starts[row + 1])
     if not 0 <= start <= stop <= length:
         return math.nan
+    if stop - start < 2 and not facts.dense:
+        return _take_lone(survey, side, given, row, divisor, copy)
     sums, ordered, has_zero = _take_values(
         given.values + start, side.values + start, stop - start, divisor, copy
     )
@@ -164,9 +190,7 @@ def _take_side(
         side.starts[row], side.starts[row + 1] = start, stop
         mark = _take_columns(survey, side, given.columns + start, row, stop - start, copy)
         facts.solid &= not (has_zero and side.runs[2 * row] != SCATTERED)
-    weight = 1.0 + (row * 2654435761 + facts.links >> 5 & 0xFFFF) / 65536.0
-    facts.fingerprint += weight * (mark + total(ordered * (lane_numbers() + 2.0) * (lane_numbers() + 0.3)))
-    facts.links += side.runs[2 * row + 1]
+    _count_row(facts, side, row, mark + total(ordered * (lane_numbers() + 2.0) * (lane_numbers() + 0.3)))
     return total(sums) + 0.0 * mark
 
 
