@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import io
 import math
+import os
+import threading
 import zipfile
 from collections.abc import Iterator
 from typing import IO, Any, BinaryIO
@@ -14,6 +16,13 @@ from numpy.lib import format as npy
 from fastgnet._core.errors import InvalidModelError
 from fastgnet.io import _document, _limits
 from fastgnet.io._contents import Contents, Unreadable
+
+# NumPy parses a header with `ast`, which in Python 3.11 can fail if two threads are in it at once.
+_PARSING = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_PARSING.acquire, after_in_parent=_PARSING.release, after_in_child=_PARSING.release
+    )
 
 
 def _flatten(path: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -47,7 +56,8 @@ def read_array(file: IO[bytes], size: int, budget: _limits.Budget) -> Any:
     """One NPY array of `size` bytes. Its header is checked first, because NumPy allocates what that says."""
     read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     # A header may declare any length for itself.
-    shape, _, dtype = read_header(io.BytesIO(file.read(2**16)))
+    with _PARSING:
+        shape, _, dtype = read_header(io.BytesIO(file.read(2**16)))
     if min(shape, default=0) < 0:
         raise InvalidModelError(f"the file is damaged: an array has the shape {shape}")
     if dtype.hasobject:
@@ -59,7 +69,8 @@ def read_array(file: IO[bytes], size: int, budget: _limits.Budget) -> Any:
     except InvalidModelError as error:
         return Unreadable(f"is too large: {error}")
     file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
+    with _PARSING:
+        return npy.read_array(file, allow_pickle=False)
 
 
 def _read_entries(archive: zipfile.ZipFile) -> dict[str, Any]:
