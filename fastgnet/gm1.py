@@ -6,7 +6,6 @@ i - 1 levels down. A negative diagonal in ``blocks[1]`` means continuous time; o
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 from numpy import ndarray
@@ -16,13 +15,16 @@ from fastgnet._core.chain_axes import call_with_series
 from fastgnet._core.labels import has_labels
 from fastgnet._core.options import check_flag
 from fastgnet.markov import _boundary, _checks, _input
-from fastgnet.markov._distribution import LevelDistribution, checked_distribution
+from fastgnet.markov._distribution import LevelDistribution
 from fastgnet.markov._forgiving import forgiving
+from fastgnet.markov._series import ChainType
 from fastgnet.markov._solutions import GM1Solution, checked_result
 from fastgnet_kernels.markov import gm1 as _numerics
-from fastgnet_kernels.markov.records import TOL, member_of
+from fastgnet_kernels.markov.records import TOL
 
 __all__ = ["GM1Solution", "LevelDistribution", "solve", "stationary"]
+
+_TYPE = ChainType("gm1", _numerics.stationary, GM1Solution, _boundary.of_gm1, _boundary.Judge.gm1)
 
 
 def solve(
@@ -105,19 +107,4 @@ def stationary(
     if not (type(blocks) is ndarray and boundary is up0 is None) and has_labels(blocks, boundary, up0):
         return call_with_series("gm1", stationary, dict(locals()))
     settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter, workers=workers)
-    throw = check_flag("throw", throw)
-    series, settings, layout = _input.as_series(blocks, settings)
-    edge = _boundary.of_gm1(*layout, boundary, up0)
-    found = _numerics.stationary(series, edge, settings) if normalize is False else None
-    if found is None or found.fault is not None:
-        run = functools.partial(_numerics.stationary, settings=settings)
-        found, series, edge = forgiving("gm1", run, series, edge, layout[1], normalize, found)
-
-    def explain(member: tuple[int, ...]) -> None:
-        shape = _boundary.stack_shape(edge, series.shape[:-3])
-        one = member_of(series, shape, member, 3)
-        continuous = _checks.check_series(one, _checks.STRICTER * settings.slack, conservative=True)
-        if not edge.is_default:
-            _boundary.Judge(one, continuous, edge, shape, member).gm1()
-
-    return checked_distribution(GM1Solution, found, settings, throw, explain)
+    return _TYPE.stationary(blocks, (boundary, up0), settings, throw, normalize)

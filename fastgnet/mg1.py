@@ -6,7 +6,6 @@ i - 1 levels up. A negative diagonal in ``blocks[1]`` means continuous time; oth
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 from numpy import ndarray
@@ -16,13 +15,16 @@ from fastgnet._core.chain_axes import call_with_series
 from fastgnet._core.labels import has_labels
 from fastgnet._core.options import check_flag
 from fastgnet.markov import _boundary, _checks, _input
-from fastgnet.markov._distribution import LevelDistribution, checked_distribution
+from fastgnet.markov._distribution import LevelDistribution
 from fastgnet.markov._forgiving import forgiving
+from fastgnet.markov._series import ChainType
 from fastgnet.markov._solutions import MG1Solution, checked_result
 from fastgnet_kernels.markov import mg1 as _numerics
-from fastgnet_kernels.markov.records import TOL, member_of
+from fastgnet_kernels.markov.records import TOL
 
 __all__ = ["LevelDistribution", "MG1Solution", "solve", "stationary"]
+
+_TYPE = ChainType("mg1", _numerics.stationary, MG1Solution, _boundary.of_mg1, _boundary.Judge.mg1)
 
 
 def solve(
@@ -120,19 +122,4 @@ def stationary(
     if not (type(blocks) is ndarray and boundary is down1 is None) and has_labels(blocks, boundary, down1):
         return call_with_series("mg1", stationary, dict(locals()))
     settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter, workers=workers)
-    throw = check_flag("throw", throw)
-    series, settings, layout = _input.as_series(blocks, settings)
-    edge = _boundary.of_mg1(*layout, boundary, down1)
-    found = _numerics.stationary(series, edge, settings) if normalize is False else None
-    if found is None or found.fault is not None:
-        run = functools.partial(_numerics.stationary, settings=settings)
-        found, series, edge = forgiving("mg1", run, series, edge, layout[1], normalize, found)
-
-    def explain(member: tuple[int, ...]) -> None:
-        shape = _boundary.stack_shape(edge, series.shape[:-3])
-        one = member_of(series, shape, member, 3)
-        continuous = _checks.check_series(one, _checks.STRICTER * settings.slack, conservative=True)
-        if not edge.is_default:
-            _boundary.Judge(one, continuous, edge, shape, member).mg1()
-
-    return checked_distribution(MG1Solution, found, settings, throw, explain)
+    return _TYPE.stationary(blocks, (boundary, down1), settings, throw, normalize)

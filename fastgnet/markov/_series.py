@@ -1,0 +1,43 @@
+"""The stationary distribution of a chain of M/G/1 or G/M/1 type, from its arguments to its result."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from fastgnet._core.options import check_flag
+from fastgnet.markov import _boundary, _checks, _input
+from fastgnet.markov._distribution import LevelDistribution, checked_distribution
+from fastgnet.markov._forgiving import forgiving
+from fastgnet_kernels.markov.records import Boundary, Settings, member_of
+
+
+class ChainType(NamedTuple):
+    """What the two types differ in."""
+
+    name: str
+    solve: Callable[..., Any]
+    solution: Any
+    read_boundary: Callable[..., Boundary]
+    judge_boundary: Callable[[_boundary.Judge], None]
+
+    def stationary(
+        self, blocks: Any, edges: tuple[Any, Any], settings: Settings, throw: bool, normalize: bool
+    ) -> LevelDistribution:
+        throw = check_flag("throw", throw)
+        series, settings, layout = _input.as_series(blocks, settings)
+        edge = self.read_boundary(*layout, *edges)
+        found = self.solve(series, edge, settings) if normalize is False else None
+        if found is None or found.fault is not None:
+            run = functools.partial(self.solve, settings=settings)
+            found, series, edge = forgiving(self.name, run, series, edge, layout[1], normalize, found)
+
+        def explain(member: tuple[int, ...]) -> None:
+            shape = _boundary.stack_shape(edge, series.shape[:-3])
+            one = member_of(series, shape, member, 3)
+            continuous = _checks.check_series(one, _checks.STRICTER * settings.slack, conservative=True)
+            if not edge.is_default:
+                self.judge_boundary(_boundary.Judge(one, continuous, edge, shape, member))
+
+        return checked_distribution(self.solution, found, settings, throw, explain)
