@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from fastgnet_kernels.aligned import aligned_empty
 from fastgnet_kernels.markov import anderson
 from fastgnet_kernels.markov.anderson import Part
 from fastgnet_kernels.markov.chain import Attempt, Chain
-from fastgnet_kernels.markov.layout import aligned_empty
 from fastgnet_kernels.markov.records import TOL, Method
 from fastgnet_kernels.markov.series import product_seconds
 from fastgnet_kernels.memory import Array

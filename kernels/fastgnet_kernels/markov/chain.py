@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastgnet_kernels.aligned import aligned_empty
 from fastgnet_kernels.markov import functional, loading
 from fastgnet_kernels.markov.classes import killed_sojourn_times
-from fastgnet_kernels.markov.layout import VECTORS, Kind, Row, aligned_empty, widened
+from fastgnet_kernels.markov.layout import VECTORS, Kind, Row, widened
 from fastgnet_kernels.markov.records import (
     Cause,
     Failure,

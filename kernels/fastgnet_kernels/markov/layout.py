@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from enum import auto
 
 import numpy as np
 
+from fastgnet_kernels.aligned import aligned_empty
 from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import inline
 from fastgnet_kernels.memory import Array, Matrix, block
@@ -101,16 +101,6 @@ def square(space: Matrix, k: int, index: int) -> Matrix:
 def packed(struct: type[Struct], *fields: float) -> Array:
     """The floats that hold a `struct` with these fields."""
     return np.array([fields], struct.dtype).view(np.float64)
-
-
-def aligned_empty(*shape: int) -> Array:
-    """An array that starts on a cache line, if it is large enough for that to repay the trouble."""
-    size = math.prod(shape)
-    if size < 4096:
-        return np.empty(shape)
-    memory = np.empty(size + LANES)
-    skip = -memory.ctypes.data // 8 % LANES
-    return memory[skip : skip + size].reshape(shape)
 
 
 def widened(array: Array) -> Array:

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from fastgnet_kernels.aligned import aligned_empty
 from fastgnet_kernels.markov import fourier, points, terms
 from fastgnet_kernels.markov.chain import Attempt, Chain
-from fastgnet_kernels.markov.layout import aligned_empty, widened
+from fastgnet_kernels.markov.layout import widened
 from fastgnet_kernels.markov.records import (
     Cause,
     Failure,

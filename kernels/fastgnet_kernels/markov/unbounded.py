@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from fastgnet_kernels.aligned import aligned_empty
 from fastgnet_kernels.interrupt import interruptible
 from fastgnet_kernels.markov import levels as _kernels
 from fastgnet_kernels.markov.distribution import MOST_NUMBERS, Levels, running_sums
-from fastgnet_kernels.markov.layout import aligned_empty
 from fastgnet_kernels.markov.plan import Plan
 from fastgnet_kernels.markov.records import (
     Cause,

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from fastgnet_kernels.aligned import aligned_empty
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.productform import closed, newton, survey, table
 from fastgnet_kernels.productform.cholesky import EPSILON
@@ -78,13 +79,6 @@ def _mapped(rows: Array, transform: Array, offset: Array) -> Array | None:
     return images
 
 
-def _aligned(rows: int, width: int) -> Array:
-    """An empty array that starts on a cache line, so that no vector straddles two."""
-    memory = np.empty(rows * width + LANES)
-    skip = -memory.ctypes.data // memory.itemsize % LANES
-    return memory[skip : skip + rows * width].reshape(rows, width)
-
-
 def _leading_bits(values: Array, bits: int) -> Array:
     """The values rounded to one grid, on which the largest has this many bits."""
     shift = bits - np.frexp(np.abs(values).max())[1]
@@ -97,7 +91,8 @@ class Table(LogPartition):
     def __init__(self, a: Array, b: Array) -> None:
         self.states, self.d = states, d = a.shape
         width = -(-states // LANES) * LANES
-        memory, self._extent = _aligned(d + 1, width), np.empty((_EXTENTS, d))
+        # Even a small table is read at every step.
+        memory, self._extent = aligned_empty(d + 1, width, least=0), np.empty((_EXTENTS, d))
         self._columns, self._b = memory[:d], memory[d]
         self.in_range, self._shared, self.floor = survey.load_table(
             np.ascontiguousarray(a), b, self._columns, self._b, self._extent
