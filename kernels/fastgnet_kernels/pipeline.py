@@ -9,8 +9,9 @@ from llvmlite import ir
 from numba.core import codegen, compiler
 from numba.core.typing import templates
 
-# Kernels have no closures, context managers, array expressions or `literal_unroll`. They count no references
-# either, so they need none of the `del` statements that legalisation adds, which would double the IR.
+# Kernels have no closures, context managers, array expressions, `raise` or `literal_unroll`, and LLVM does
+# their inlining. They count no references either, so they need none of the `del` statements that legalisation
+# adds, which would double the IR.
 _NEEDLESS_PASSES = frozenset(
     {
         "with_lifting",
@@ -21,6 +22,12 @@ _NEEDLESS_PASSES = frozenset(
         "nopython_rewrites",
         "ir_legalization",
         "annotate_types",
+        "ir_processing",
+        "inline_inlinables",
+        "inline_overloads",
+        "find_literally",
+        "rewrite_dynamic_raises",
+        "nopython_supported_feature_validation",
     }
 )
 
@@ -44,6 +51,43 @@ class _Library(codegen.JITCodeLibrary):
                     block.terminator.set_metadata("llvm.loop", loop)
         super().add_ir_module(ir_module)
 
+    def _optimize_functions(self, ll_module: Any) -> None:
+        # The entry point's optimisation, after inlining, would do it all again.
+        ll_module.data_layout = self._codegen._data_layout
+
+
+class _LinkOnlyLibrary(_Library):
+    """Leaves linking, optimisation and code generation to the outermost caller.
+
+    Numba repeats them at every level of a call chain, which takes most of its compile time.
+    """
+
+    def finalize(self) -> None:
+        self._finalized = True
+
+
+class _EntryLibrary(_Library):
+    _linking_libraries: list[Any]
+
+    def finalize(self) -> None:
+        self._linking_libraries = _callers_first(self._linking_libraries)
+        super().finalize()
+
+
+def _callers_first(libraries: list[Any]) -> list[Any]:
+    """With all that they call. The linker takes only the routines that something already refers to."""
+    done: dict[Any, None] = {}
+
+    def visit(library: Any) -> None:
+        if library not in done:
+            for callee in library._linking_libraries if isinstance(library, _LinkOnlyLibrary) else ():
+                visit(callee)
+            done[library] = None
+
+    for library in libraries:
+        visit(library)
+    return list(done)[::-1]
+
 
 class _Pipeline(compiler.Compiler):
     def __init__(self, typing_context: Any, *others: Any) -> None:
@@ -60,22 +104,9 @@ class _Pipeline(compiler.Compiler):
 
 class EntryCompiler(_Pipeline):
     def compile_extra(self, func: Callable[..., Any]) -> Any:
-        self.state.library = _Library(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library = _EntryLibrary(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(func)
-
-
-class _LinkOnlyLibrary(_Library):
-    """Leaves optimisation and code generation to the outermost caller.
-
-    Numba repeats both at every level of a call chain, which takes most of its compile time.
-    """
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
 
 
 class LinkOnlyCompiler(_Pipeline):
