@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from fastgnet._core.arrays import in_member, list_briefly
-from fastgnet._core.report import Table, long_form, title
+from fastgnet._core.report import Report, Table, how_solved, labels, long_form, title
 
 QUANTILES = np.array([0.5, 0.9, 0.99, 0.999, 0.999999])
 # Levels are listed until this much probability is left, but no more than so many of them.
@@ -49,6 +50,27 @@ def ranking(
         {key: values[order] for key, values in ({noun: names} | columns).items()}, noun, peak[order]
     )
     return [table, verdict, state if full.any() else f"No {noun} is {word}."]
+
+
+def queue_report(
+    kind: str, results: dict[str, Any], given_names: Any, listed: Sequence[str], **averaged: str
+) -> Report:
+    """Files get the `listed` results, and a person the `averaged`."""
+    load = results["load"]
+    names, prefix = labels(given_names, load.shape[-1]), "mean " * (load.ndim > 1)
+    columns = {"mean length": batch_mean(results["mean_queue_length"])}
+    columns |= {prefix + heading: batch_mean(results[key]) for heading, key in averaged.items()}
+    parts = [
+        network_title(kind, load.shape, "queue"),
+        *ranking("queue", names, load, results["saturated"], "saturated", columns),
+        how_solved(results),
+    ]
+    return Report(
+        results,
+        lambda: long_form("queue", names, {key: results[key] for key in listed}),
+        parts,
+        lambda plot, ax: plot.utilization(load, names=given_names, ax=ax),
+    )
 
 
 def level_figures(distribution: Any) -> dict[str, Any]:

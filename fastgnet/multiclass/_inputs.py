@@ -19,7 +19,7 @@ from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.names import ITEMS, in_messages, item
 from fastgnet._core.options import check_choice
 from fastgnet._core.rows import SUBSTOCHASTIC, settle
-from fastgnet.signals._iterated import require_probabilities, require_rates
+from fastgnet.gnetwork._refusals import require_probabilities, require_valid_rates
 from fastgnet_kernels.gnetwork.bound import row_slack
 from fastgnet_kernels.gnetwork.settings import Shape
 from fastgnet_kernels.multiclass.solve import LETTERS, Model, flat_links
@@ -90,7 +90,7 @@ def as_model(given: tuple[Any, ...], normalize: bool) -> tuple[Model, Shape]:
     sizes = _sizes(arrays)
     shape = batch_shape(**{name: array.shape[: -len(_AXES[name])] for name, array in arrays.items()})
     for name in ("mu", "arrivals_plus", "arrivals_minus"):
-        require_rates(name, arrays[name], 2)
+        require_valid_rates(name, arrays[name], 2, unserved=True)
     require_probabilities("kill", arrays["kill"], 3)
     full = (
         array if array.ndim else np.full([sizes[letter] for letter in letters], array)

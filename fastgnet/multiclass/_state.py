@@ -13,7 +13,8 @@ from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.labels import Axes, Named, import_pandas, labels_of
 from fastgnet._core.names import spread
 from fastgnet._core.options import check_workers
-from fastgnet.signals._iterated import Iterated, as_cotangent, as_counts, require_gradient
+from fastgnet.gnetwork._state import PLAIN, Details
+from fastgnet.signals._iterated import Iterated, as_cotangent, as_lengths, require_gradient
 from fastgnet_kernels.gnetwork.settings import Shape
 from fastgnet_kernels.multiclass import gradient
 from fastgnet_kernels.multiclass.solve import Model, model_in
@@ -56,8 +57,8 @@ class SteadyState(Iterated):
     """
 
     def __init__(self, data: FloatArray, batch: Shape, sizes: Shape, model: Model | FloatArray) -> None:
-        self._data, self._batch, self._sizes, self._kept = data, batch, sizes, model
-        self._size = sizes[0] * sizes[2]
+        self._data, self._sizes, self._kept = data, sizes, model
+        self._n, self._details = sizes[0] * sizes[2], Details(batch) if batch else PLAIN
 
     def __repr__(self) -> str:
         return self._describe(f"queues={self._sizes[0]}, classes={self._sizes[2]}")
@@ -68,21 +69,24 @@ class SteadyState(Iterated):
             self._kept = model_in(self._kept, dict(zip("nmc", self._sizes, strict=True)))
         return self._kept
 
+    def _by_class(self, block: int) -> FloatArray:
+        return self._vectors(block).reshape(self._details.batch + self._sizes[::2])
+
     @property
     def _removals(self) -> FloatArray:
         """Σₘ λ⁻[i, m] kill[i, m, c]."""
-        return self._vectors(2, *self._sizes[::2])
+        return self._by_class(2)
 
     @property
     def q(self) -> FloatArray:
         """The share of time for which each queue serves each class."""
         n, _, classes = self._sizes
-        return self._vectors(0, n, classes) if self._batch else self._data[: self._size].reshape(n, classes)
+        return self._data[: self._n].reshape(n, classes) if self._details is PLAIN else self._by_class(0)
 
     @property
     def lambda_plus(self) -> FloatArray:
         """The total arrival rate of each class of customer at each queue."""
-        return self._vectors(1, *self._sizes[::2])
+        return self._by_class(1)
 
     @property
     def lambda_minus(self) -> FloatArray:
@@ -129,7 +133,7 @@ class SteadyState(Iterated):
     def _marginals(self, lengths: ArrayLike) -> FloatArray:
         from scipy.special import gammaln, xlogy
 
-        counts, q = np.broadcast_arrays(as_counts(lengths, self.q.shape), self.q)
+        counts, q = np.broadcast_arrays(as_lengths(lengths, self.q.shape), self.q)
         if q.shape[-2:] != self.q.shape[-2:]:
             raise InvalidModelError(f"lengths has shape {np.shape(lengths)}, but q has {self.q.shape}")
         logarithm = gammaln(counts.sum(-1) + 1) + (xlogy(counts, q) - gammaln(counts + 1)).sum(-1)

@@ -10,10 +10,10 @@ import fastgnet as fg
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.labels import Axes
 from fastgnet._core.records import Kind, Mend, ModelType, Record, Values, pick, require_key, row_sums
-from fastgnet._core.report import FIGURES, Report, how_solved, labels, long_form
+from fastgnet._core.report import FIGURES, Report
 from fastgnet._core.rows import STOCHASTIC, SUBSTOCHASTIC
 from fastgnet._core.runs import Run
-from fastgnet._core.summaries import batch_mean, network_title, ranking
+from fastgnet._core.summaries import queue_report
 
 _MATRICES, _VECTORS = (
     ("p_plus", "p_minus", "trigger"),
@@ -46,24 +46,8 @@ def _rows(values: Values, mend: Mend, whole: bool) -> dict[str, Any]:
 
 def _report(run: Run) -> Report:
     results = run.solve_in_parts((*FIGURES, "stable", *_QUEUES))
-    load = results["load"]
-    names, prefix = labels(run.names, load.shape[-1]), "mean " * (load.ndim > 1)
-    columns = {
-        "mean length": batch_mean(results["mean_queue_length"]),
-        f"{prefix}throughput": batch_mean(results["throughput"]),
-        f"{prefix}signals": batch_mean(results["lambda_minus"]),
-    }
-    parts = [
-        network_title("signalling G-network", load.shape, "queue"),
-        *ranking("queue", names, load, results["saturated"], "saturated", columns),
-        how_solved(results),
-    ]
-    return Report(
-        results,
-        lambda: long_form("queue", names, {key: results[key] for key in _QUEUES}),
-        parts,
-        lambda plot, ax: plot.utilization(load, names=run.names, ax=ax),
-    )
+    averaged = {"throughput": "throughput", "signals": "lambda_minus"}
+    return queue_report("signalling G-network", results, run.names, _QUEUES, **averaged)
 
 
 def _warm_signals() -> None:

@@ -22,7 +22,7 @@ from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.names import item
 from fastgnet._core.rows import STOCHASTIC, SUBSTOCHASTIC, settle
 from fastgnet._core.sparse import as_csr, holds_sparse
-from fastgnet.signals._iterated import require_probabilities, require_rates
+from fastgnet.gnetwork._refusals import require_probabilities, require_valid_rates
 from fastgnet_kernels.signals.layout import Input
 from fastgnet_kernels.signals.network import ABSENT, Network, core_axes, pack
 
@@ -119,7 +119,7 @@ def packed(inputs: Given, tol: float, max_iter: int) -> Network:
 
 def _require_valid_entries(inputs: Given) -> None:
     for name in Given._fields[: Input.CATASTROPHE]:
-        require_rates(name, getattr(inputs, name), 1)
+        require_valid_rates(name, getattr(inputs, name), 1, unserved=True)
     # Beside a batch it is part of a row, whose sum is judged.
     (require_probabilities if inputs.batch is ABSENT else require_nonnegative)(
         "catastrophe", inputs.catastrophe, 1

@@ -6,23 +6,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from fastgnet._core.arrays import FloatArray, first_true, in_member
-from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.arrays import FloatArray
 from fastgnet._core.labels import Axes, Named, Tabular
-from fastgnet._core.names import item
 from fastgnet._core.options import check_workers
-from fastgnet._core.outcomes import error_for
+from fastgnet.gnetwork._state import PLAIN, Details, Geometric
 from fastgnet.signals._inputs import Given, as_vectors
-from fastgnet.signals._iterated import Iterated, as_cotangent, as_counts, require_gradient
+from fastgnet.signals._iterated import Iterated, as_cotangent, as_lengths, require_gradient
 from fastgnet_kernels.gnetwork.workspace import Gauge
 from fastgnet_kernels.signals import figures, gradient
 from fastgnet_kernels.signals.layout import Input
 from fastgnet_kernels.signals.network import Network
-from fastgnet_kernels.status import Status
 
-_AXES = Axes(lengths="n", cotangent="n")
+_AXES = Axes(cotangent="n")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,47 +54,38 @@ class Gradients(Named):
         return f"Gradients(mu={self.mu.shape}, arrivals={self.arrivals_plus.shape})"
 
 
-class SteadyState(Iterated, Tabular):
+class SteadyState(Iterated, Geometric, Tabular):
     """The steady state of a G-network with signals, or of a batch of them.
 
     Arrays have the batch axes first and the queues last. Figures for a whole network are Python scalars
     for one network, and arrays over the batch otherwise.
     """
 
-    _COLUMNS = ("q", "load", "mean_queue_length", "throughput", "lambda_plus", "lambda_minus", "saturated")
-
     def __init__(self, data: FloatArray, network: Network) -> None:
         self._data, self._network = data, network
-        self._size, self._batch = network.plan.n, network.plan.shape
+        self._n, batch = network.plan.n, network.plan.shape
+        self._details = Details(batch) if batch else PLAIN
 
     def __repr__(self) -> str:
-        stable = np.count_nonzero(self.stable) if self._batch else self.stable
-        return self._describe(f"queues={self._size}, stable={stable}")
+        stable = np.count_nonzero(self.stable) if self._details.batch else self.stable
+        return self._describe(f"queues={self._n}, stable={stable}")
 
     @property
-    def q(self) -> FloatArray:
-        """The probability that each queue is busy; exactly 1 where it is saturated."""
-        return self._vectors(0, self._size) if self._batch else self._data[: self._size]
+    def _mu(self) -> FloatArray:
+        return self._network.array(Input.MU)
+
+    def _counts(self, lengths: ArrayLike) -> FloatArray:
+        return as_lengths(lengths, self.q.shape)
 
     @property
     def lambda_plus(self) -> FloatArray:
         """The total arrival rate of customers at each queue, with those that triggers move but no refills."""
-        return self._vectors(1, self._size)
+        return self._vectors(1)
 
     @property
     def lambda_minus(self) -> FloatArray:
         """The total arrival rate of signals at each queue."""
-        return self._vectors(2, self._size)
-
-    @property
-    def saturated(self) -> NDArray[np.bool_]:
-        """The queues that receive at least as much as they can clear, and so grow without limit."""
-        return self.q >= 1
-
-    @property
-    def stable(self) -> Any:
-        """Whether no queue is saturated."""
-        return self._per_network(~self.saturated.any(-1))
+        return self._vectors(2)
 
     @property
     def load(self) -> FloatArray:
@@ -105,55 +93,9 @@ class SteadyState(Iterated, Tabular):
         return figures.loads(self._network, self.q, self.lambda_plus, self.lambda_minus)
 
     @property
-    def throughput(self) -> FloatArray:
-        """The rate q μ at which each queue completes services."""
-        return self.q * self._network.array(Input.MU)
-
-    @property
-    def mean_queue_length(self) -> FloatArray:
-        """q / (1 - q) for each queue; infinite where it is saturated."""
-        with np.errstate(divide="ignore"):
-            return self.q / (1 - self.q)
-
-    @property
     def error_bound(self) -> Any:
         """The proven bound of `fastgnet.solve` for a network that it can solve; otherwise infinite."""
         return self._per_network(self._report(Gauge.ERROR_BOUND))
-
-    def marginal_probability(self, lengths: ArrayLike) -> FloatArray:
-        """(1 - q) qᵏ, the probability that each queue holds k customers; 0 at a saturated queue.
-
-        Args:
-            lengths: k, which broadcasts against `q`. A column of values gives a row for each.
-        """
-        return _AXES.call(self._marginals, {"lengths": lengths}, self, members=True)
-
-    def _marginals(self, lengths: ArrayLike) -> FloatArray:
-        return (1 - self.q) * self.q ** as_counts(lengths, self.q.shape)
-
-    def joint_probability(self, lengths: ArrayLike) -> Any:
-        """The probability that the queues hold these numbers of customers, which is a product.
-
-        Raises:
-            UnstableError: Some queue is saturated.
-        """
-        return _AXES.call(self._joint, {"lengths": lengths}, self, members=True)
-
-    def _joint(self, lengths: ArrayLike) -> Any:
-        if self.saturated.any():
-            *member, queue = at = first_true(self.saturated)
-            load = float(self.load[at])
-            raise error_for(
-                Status.UNSTABLE,
-                f"queue {item(queue)}{in_member(member)} is saturated, with load {load:.6g}, so the network "
-                "has no stationary distribution",
-                load=load,
-            )
-        marginals = self._marginals(lengths)
-        if marginals.shape[-1] != self._size:
-            raise InvalidModelError(f"lengths has {marginals.shape[-1]} entries for {self._size} queue")
-        joint = marginals.prod(-1)
-        return joint if joint.ndim else float(joint)
 
     def vjp(self, cotangent: ArrayLike, *, workers: int = 1) -> Gradients:
         """The gradient of a loss L for every argument of `solve`, from one linear solve.
@@ -171,7 +113,7 @@ class SteadyState(Iterated, Tabular):
 
     def _vjp(self, cotangent: ArrayLike, workers: int) -> Gradients:
         q, signals, threads = self.q, self.lambda_minus, check_workers(workers)
-        given = as_cotangent(as_vectors("cotangent", cotangent, self._size)[0], q.shape)
+        given = as_cotangent(as_vectors("cotangent", cotangent, self._n)[0], q.shape)
         found = gradient.adjoint(self._network, q, signals, given, threads)
         require_gradient(found.found)
         gradients = gradient.gradients(self._network, q, signals, found)

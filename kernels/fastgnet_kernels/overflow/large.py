@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import linalg
 
+from fastgnet_kernels.graphs import communicating_classes
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.overflow import linear
 from fastgnet_kernels.overflow.layout import OVERFLOW_ROWS, ROUTING_ROWS, Mode, Phase, Row, ShareRow, State
@@ -85,10 +86,7 @@ class LargeSystems:
     ) -> Array:
         leaking = leaks > linear.LEAST_LEAK
         if not leaking.all():
-            links = sparse.coo_array(flow > 0)
-            count, labels = csgraph.connected_components(links, connection="strong")
-            closed = np.ones(count, bool)
-            closed[labels[links.row][labels[links.row] != labels[links.col]]] = False
+            labels, closed = communicating_classes(flow)
             closed[labels[leaking]] = False
             if closed.any():
                 # A closed class first absorbs its flow; the sign of what it has absorbed gives its level.
