@@ -20,6 +20,8 @@ from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
 
 TIGHTEST = 1e-12
+# A score magnifies the error in q by as much, and nothing magnifies that in a gradient.
+_GRADIENT_SLACK = 1e3
 
 
 @functools.lru_cache(maxsize=32)
@@ -46,7 +48,7 @@ class Core(NamedTuple):
             return cls(rates, Matrices.from_weights(weights[0], weights[1], rates), inflows)
         return cls(rates, survey_dense(weights[0, 0, 0], weights[1, 0, 0], rates[0, 0], True, True), inflows)
 
-    def settle(self, upstream: Array, signals: Array | None, tol: float) -> Array | None:
+    def settle(self, upstream: Array, signals: Array | None, guess: Array | None, tol: float) -> Array | None:
         """q, λ⁺ and λ⁻, or None if the solver fails. The samples run along the last axis of the first two."""
         if self.routing is None:
             return None
@@ -54,8 +56,7 @@ class Core(NamedTuple):
         plus, minus = sent.swapaxes(1, 2) @ self.inflows
         if signals is not None:
             plus += signals.swapaxes(1, 2)
-        # Starting from the q of the last step of training saves under one sweep, and costs as much.
-        found: Any = solve(self.mu, self.routing, plus, minus, None, _settings(tol))
+        found: Any = solve(self.mu, self.routing, plus, minus, guess, _settings(tol))
         return (
             found.out[: 3 * plus.size].reshape(3, *plus.shape) if found.status == Status.CONVERGED else None
         )
@@ -63,5 +64,7 @@ class Core(NamedTuple):
     def to_rates(self, state: Array, cotangent: Array, tol: float) -> tuple[Array, Array] | None:
         """The gradients for λ⁺ and λ⁻ at what `settle` returned, or None if there are none."""
         given = np.ascontiguousarray(cotangent)
-        found: Any = adjoint(self.mu, self.routing, state[0], state[2], given, 1, _settings(tol).tol)
+        found: Any = adjoint(
+            self.mu, self.routing, state[0], state[2], given, 1, _GRADIENT_SLACK * _settings(tol).tol
+        )
         return (found.to_plus, found.to_minus) if found.status == Status.CONVERGED else None

@@ -118,23 +118,18 @@ def _no_core(lesson: Lesson, rows: Matrix, stage: _Stage) -> bool:
 
 
 @inline
-def _forward(lesson: Lesson, rows: Matrix, signal: Pointer, solve_core: Any) -> bool:
-    for number in range(len(lesson.stages)):
-        stage = _stage(lesson, number, lesson.parameters)
-        start, width, _, first, source_stop, block = stage
-        constants = block[source_stop - first]
-        for at in range(0, width, LANES):
-            plus, minus = load(constants, at) + load(signal, start + at), load(constants, width + at)
-            for source in range(first, min(source_stop, start)):
-                plus += rows[Each.Q, source] * load(block[source - first], at)
-                minus += rows[Each.Q, source] * load(block[source - first], width + at)
-            store(rows[Each.PLUS], start + at, plus)
-            store(rows[Each.MINUS], start + at, minus)
-            store(rows[Each.Q], start + at, busy(plus, load(rows[Each.MU], start + at) + minus))
-            store(rows[Each.COTANGENT], start + at, 0.0)
-        if source_stop > start and not solve_core(lesson, rows, stage):
-            return False
-    return True
+def _forward(rows: Matrix, stage: _Stage, signal: Pointer) -> None:
+    start, width, _, first, source_stop, block = stage
+    constants = block[source_stop - first]
+    for at in range(0, width, LANES):
+        plus, minus = load(constants, at) + load(signal, start + at), load(constants, width + at)
+        for source in range(first, min(source_stop, start)):
+            plus += rows[Each.Q, source] * load(block[source - first], at)
+            minus += rows[Each.Q, source] * load(block[source - first], width + at)
+        store(rows[Each.PLUS], start + at, plus)
+        store(rows[Each.MINUS], start + at, minus)
+        store(rows[Each.Q], start + at, busy(plus, load(rows[Each.MU], start + at) + minus))
+        store(rows[Each.COTANGENT], start + at, 0.0)
 
 
 @inline
@@ -160,27 +155,26 @@ def _judge(lesson: Lesson, rows: Matrix, target: Pointer) -> float:
 
 
 @inline
-def _backward(lesson: Lesson, rows: Matrix, reverse_core: Any) -> bool:
-    for number in range(len(lesson.stages) - 1, -1, -1):
-        stage = _stage(lesson, number, lesson.parameters)
-        start, width, _, first, source_stop, block = stage
-        for at in range(start, start + width, LANES):
-            q, drain = load(rows[Each.Q], at), load(rows[Each.MU], at) + load(rows[Each.MINUS], at)
-            to_plus, to_minus = to_rates(load(rows[Each.COTANGENT], at), q, drain)
-            store(rows[Each.TO_PLUS], at, to_plus)
-            store(rows[Each.TO_MINUS], at, to_minus)
-        if source_stop > start and not reverse_core(lesson, rows, stage):
-            return False
-        for source in range(first, min(source_stop, start)):
-            sums = splat(0.0)
-            for at in range(0, width, LANES):
-                sums += load(block[source - first], at) * load(rows[Each.TO_PLUS], start + at)
-                sums += load(block[source - first], width + at) * load(rows[Each.TO_MINUS], start + at)
-            rows[Each.COTANGENT, source] += total(sums)
-    return True
+def _to_rates(rows: Matrix, stage: _Stage) -> None:
+    for at in range(stage.start, stage.start + stage.width, LANES):
+        q, drain = load(rows[Each.Q], at), load(rows[Each.MU], at) + load(rows[Each.MINUS], at)
+        to_plus, to_minus = to_rates(load(rows[Each.COTANGENT], at), q, drain)
+        store(rows[Each.TO_PLUS], at, to_plus)
+        store(rows[Each.TO_MINUS], at, to_minus)
 
 
 @inline
+def _to_sources(rows: Matrix, stage: _Stage) -> None:
+    start, width, _, first, source_stop, block = stage
+    for source in range(first, min(source_stop, start)):
+        sums = splat(0.0)
+        for at in range(0, width, LANES):
+            sums += load(block[source - first], at) * load(rows[Each.TO_PLUS], start + at)
+            sums += load(block[source - first], width + at) * load(rows[Each.TO_MINUS], start + at)
+        rows[Each.COTANGENT, source] += total(sums)
+
+
+@inner
 def _update(lesson: Lesson, rows: Matrix, step: float) -> None:
     """Move the parameters, and make each μ its exit rate plus the weights that leave its queue."""
     copy(rows[Each.MU], pointer(lesson.exit_rates), rows.stride)
@@ -210,11 +204,18 @@ def _teach(lesson: Lesson, step: float, first: int, stop: int, solve_core: Any, 
     _update(lesson, rows, 0.0)
     for place in range(first, stop):
         sample = lesson.order[place]
-        if not _forward(lesson, rows, pointer(lesson.signals) + sample * rows.stride, solve_core):
-            return math.nan
+        for number in range(len(lesson.stages)):
+            stage = _stage(lesson, number, lesson.parameters)
+            _forward(rows, stage, pointer(lesson.signals) + sample * rows.stride)
+            if stage.source_stop > stage.start and not solve_core(lesson, rows, stage):
+                return math.nan
         loss += _judge(lesson, rows, pointer(lesson.targets) + sample * len(lesson.outputs))
-        if not _backward(lesson, rows, reverse_core):
-            return math.nan
+        for number in range(len(lesson.stages) - 1, -1, -1):
+            stage = _stage(lesson, number, lesson.parameters)
+            _to_rates(rows, stage)
+            if stage.source_stop > stage.start and not reverse_core(lesson, rows, stage):
+                return math.nan
+            _to_sources(rows, stage)
         _update(lesson, rows, step)
     return loss
 

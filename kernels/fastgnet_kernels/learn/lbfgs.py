@@ -55,31 +55,19 @@ SMALL_LOSS = 0.01
 
 
 @inner
-def _free_dot(rows: Matrix, a: int, b: int) -> float:
-    sums = splat(0.0)
+def _turn(rows: Matrix, kept: float, factor: float, row: int, a: int, b: int) -> tuple[float, float, float]:
+    """Set the direction to `kept` of itself and `factor` of a row, on the free parameters.
+
+    The same pass finds a·b, b·b and a·direction there, for the next turn.
+    """
+    across = size = along = splat(0.0)
     for at in range(0, rows.stride, LANES):
-        sums += load(rows[Row.FREE], at) * load(rows[a], at) * load(rows[b], at)
-    return total(sums)
-
-
-@inner
-def _measure_pair(rows: Matrix, move: int, change: int) -> tuple[float, float, float]:
-    """move·change, change·change and move·direction on the free parameters, in one pass."""
-    curvature = size = along = splat(0.0)
-    for at in range(0, rows.stride, LANES):
-        free, changed = load(rows[Row.FREE], at), load(rows[change], at)
-        moved = free * load(rows[move], at)
-        curvature, size = curvature + moved * changed, size + free * changed * changed
-        along += moved * load(rows[Row.DIRECTION], at)
-    return total(curvature), total(size), total(along)
-
-
-@inner
-def _turn(rows: Matrix, kept: float, factor: float, row: int) -> None:
-    """Set the direction to `kept` of itself and `factor` of a row, on the free parameters."""
-    for at in range(0, rows.stride, LANES):
-        turned = kept * load(rows[Row.DIRECTION], at) + factor * load(rows[row], at)
-        store(rows[Row.DIRECTION], at, turned * load(rows[Row.FREE], at))
+        free, second = load(rows[Row.FREE], at), load(rows[b], at)
+        turned = (kept * load(rows[Row.DIRECTION], at) + factor * load(rows[row], at)) * free
+        store(rows[Row.DIRECTION], at, turned)
+        first = free * load(rows[a], at)
+        across, size, along = across + first * second, size + free * second * second, along + first * turned
+    return total(across), total(size), total(along)
 
 
 @inner
@@ -88,25 +76,24 @@ def _choose_direction(rows: Matrix, stored: int) -> None:
     for at in range(0, rows.stride, LANES):
         loose = (load(rows[Row.POINT], at) > 0.0) | (load(rows[Row.GRADIENT], at) < 0.0)
         store(rows[Row.FREE], at, where(loose, load(rows[Row.ALLOWED], at), 0.0))
-    _turn(rows, 0.0, -1.0, Row.GRADIENT)
     inverses, shares, scale = stack(_PAIRS), stack(_PAIRS), 0.0
-    oldest = max(0, stored - _PAIRS)
+    # Each turn waits for the pass that measures the next pair.
+    oldest, kept, factor, row = max(0, stored - _PAIRS), 0.0, -1.0, int(Row.GRADIENT)
     for age in range(stored - 1, oldest - 1, -1):
         pair = age % _PAIRS
-        move, change = Row.MOVES + pair, Row.CHANGES + pair
-        curvature, size, along = _measure_pair(rows, move, change)
+        curvature, size, along = _turn(rows, kept, factor, row, Row.MOVES + pair, Row.CHANGES + pair)
         inverses[pair] = 1.0 / curvature if curvature > max(1e-10 * size, 1e-100) else 0.0
         if scale == 0.0 and inverses[pair] > 0.0:
             scale = curvature / size
         shares[pair] = inverses[pair] * along
-        _turn(rows, 1.0, -shares[pair], change)
-    if scale == 0.0:
-        scale = 0.1 / max(math.sqrt(_free_dot(rows, Row.GRADIENT, Row.GRADIENT)), 1e-100)
-    _turn(rows, scale, 0.0, Row.GRADIENT)
+        kept, factor, row = 1.0, -shares[pair], Row.CHANGES + pair
+    squared = _turn(rows, kept, factor, row, Row.GRADIENT, Row.GRADIENT)[0]
+    kept, factor = scale or 0.1 / max(math.sqrt(squared), 1e-100), 0.0
     for age in range(oldest, stored):
         pair = age % _PAIRS
-        correction = shares[pair] - inverses[pair] * _free_dot(rows, Row.CHANGES + pair, Row.DIRECTION)
-        _turn(rows, 1.0, correction, Row.MOVES + pair)
+        along = _turn(rows, kept, factor, row, Row.CHANGES + pair, Row.CHANGES + pair)[2]
+        kept, factor, row = 1.0, shares[pair] - inverses[pair] * along, Row.MOVES + pair
+    _turn(rows, kept, factor, row, row, row)
 
 
 @inline

@@ -95,8 +95,11 @@ class Response:
         if stage := networks.topology.core:
             self._core = Core.from_block(stage, stage.block(networks.parameters), self._mu[:, stage.queues])
 
-    def forward(self, signals: Array) -> Array | None:
-        """The scores when the input queues receive these arrival rates; None if the solver fails."""
+    def forward(self, signals: Array, guess: Array | None = None) -> Array | None:
+        """The scores when the input queues receive these arrival rates; None if the solver fails.
+
+        `guess` is an earlier `core_q`.
+        """
         topology, parameters, _, _, drive = self._networks
         self._q = q = np.zeros((len(signals), topology.size, signals.shape[2]))
         # Until its stage is solved, a queue's row holds its signal.
@@ -105,9 +108,10 @@ class Response:
         for stage in topology.stages:
             own = q[:, stage.queues] if stage in topology.driven else None
             if stage.is_core:
-                kept = self._core.settle(q[:, stage.upstream], own, self._tol)
+                kept = self._core.settle(q[:, stage.upstream], own, guess, self._tol)
                 if kept is None:
                     return None
+                self.core_q = kept[0]
                 q[:, stage.queues] = kept[0].swapaxes(1, 2)
             else:
                 block = stage.block(parameters)

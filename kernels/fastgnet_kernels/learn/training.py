@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastgnet_kernels.aligned import aligned_empty
 from fastgnet_kernels.gnetwork.members import work_length
 from fastgnet_kernels.learn import gelenbe, lbfgs
 from fastgnet_kernels.learn.coordinates import Coordinates
@@ -16,7 +17,7 @@ from fastgnet_kernels.learn.networks import GAIN, Networks, Response
 from fastgnet_kernels.learn.topology import Topology
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
-from fastgnet_kernels.vector import LANES
+from fastgnet_kernels.vector import LANES, padded
 from fastgnet_kernels.workers import SLICE_SECONDS
 
 # Room for signals beyond those of training, which lie between 0 and 2.
@@ -25,6 +26,9 @@ _HEADROOM = 10.0
 _TRIAL_STEPS, _TRIAL_PENALTY = 200, 0.2
 # The error allowed in the core's q, over the `tol` of training, and at most.
 _CORE_SHARE, _LOOSEST_CORE = 1e-3, 1e-6
+# The core's q of the last pass, by the first sample of each chunk. It saves one sweep in four or five.
+Guesses = dict[int, Array]
+_MOST_GUESSES = 1 << 22
 # Gelenbe's rule takes one step size for all weights. This much score for each unit of flow into an output
 # queue lets all layers learn at a like pace.
 _SCORE_PER_FLOW = 3.0
@@ -59,14 +63,19 @@ class Fit(NamedTuple):
     losses: list[float]
 
 
-def _misfit(networks: Networks, task: Task, core_tol: float) -> tuple[Array, Array] | None:
+def _misfit(
+    networks: Networks, task: Task, core_tol: float, guesses: Guesses | None
+) -> tuple[Array, Array] | None:
     """Each network's cross-entropy, or half its squared error, and the gradient for its parameters."""
     loss, gradient = np.zeros(len(task.links)), np.zeros(networks.parameters.shape)
     response = Response(networks, core_tol)
     for chunk in networks.chunks(task.signals.shape[2]):
-        scores, targets = response.forward(task.signals[..., chunk]), task.targets[..., chunk]
+        guess = guesses.get(chunk.start) if guesses else None
+        scores, targets = response.forward(task.signals[..., chunk], guess), task.targets[..., chunk]
         if scores is None:
             return None
+        if guesses is not None:
+            guesses[chunk.start] = response.core_q.copy()
         if task.softmax:
             scores -= scores.max(1, keepdims=True)
             odds = np.exp(scores)
@@ -84,11 +93,16 @@ def _misfit(networks: Networks, task: Task, core_tol: float) -> tuple[Array, Arr
 
 
 def objective(
-    coordinates: Coordinates, variables: Array, task: Task, penalties: Array, core_tol: float
+    coordinates: Coordinates,
+    variables: Array,
+    task: Task,
+    penalties: Array,
+    core_tol: float,
+    guesses: Guesses | None = None,
 ) -> tuple[Array, Array] | None:
     """Each network's penalised loss per sample and its gradient for the variables; None on failure."""
     networks, samples = coordinates.networks(variables), task.signals.shape[2]
-    if (found := _misfit(networks, task, core_tol)) is None:
+    if (found := _misfit(networks, task, core_tol, guesses)) is None:
         return None
     pull = penalties[:, None] * networks.topology.is_weight * variables
     loss = found[0] + (pull * variables).sum(1) / 2
@@ -103,25 +117,25 @@ def by_lbfgs(task: Task, schedule: Schedule, penalty: float, *, by_noise: bool =
     topology = Topology(task.links, task.signals.shape[1], task.targets.shape[1])
     coordinates = Coordinates(Networks(topology, topology.allowed), task.signals, _HEADROOM, schedule.random)
     count, length = topology.allowed.shape
-    problems, states = (
-        np.zeros((count, lbfgs.ROWS, length + -length % LANES)),
-        np.zeros((count, Progress.size)),
-    )
+    problems, states = aligned_empty(count, lbfgs.ROWS, padded(length)), np.zeros((count, Progress.size))
+    problems.fill(0.0)
     rows, reached = problems[..., :length], Progress.view(states)["loss"]
     rows[:, Row.TRIAL], rows[:, Row.ALLOWED] = coordinates.start, topology.allowed
     trial_steps = min(_TRIAL_STEPS, schedule.max_iter // 2) if by_noise else 0
     penalties = np.full(count, penalty * (_TRIAL_PENALTY if trial_steps else 1.0))
     core_tol = min(_CORE_SHARE * schedule.tol, _LOOSEST_CORE)
+    kept = topology.core.width * task.signals[:, 0].size if topology.core else math.inf
+    guesses: Guesses | None = {} if kept <= _MOST_GUESSES else None
     losses: list[float] = []
     for step in schedule.rounds(schedule.max_iter):
-        if (found := objective(coordinates, rows[:, Row.TRIAL], task, penalties, core_tol)) is None:
+        if (found := objective(coordinates, rows[:, Row.TRIAL], task, penalties, core_tol, guesses)) is None:
             return Fit(Status.HARD, coordinates.networks(rows[:, Row.POINT]), losses)
         loss, rows[:, Row.TRIAL_GRADIENT] = found
         converged = lbfgs.advance(problems, states, loss, schedule.tol) == 0
         losses.append(float(reached.mean()))
         if trial_steps and (converged or step + 1 == trial_steps):
             networks = coordinates.networks(rows[:, Row.POINT])
-            if (found := _misfit(networks, task, core_tol)) is None:
+            if (found := _misfit(networks, task, core_tol, guesses)) is None:
                 return Fit(Status.HARD, networks, losses)
             noise = 2 * found[0] / task.targets[0].size
             # These factors were fitted to a few noisy data sets and a few clean ones.
