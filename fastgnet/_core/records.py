@@ -90,8 +90,8 @@ class Record(NamedTuple):
     warmups: dict[str, Callable[[], object]]
     # For `save`: the type and the values of one of the family's own objects, and None for any other.
     take_apart: Callable[[Any], tuple[str, dict[str, Any]] | None] = lambda model: None
-    # An optional package without which the family cannot run.
-    needs: str | None = None
+    # For a part of the warm-up, the optional package without which nothing uses its kernels.
+    needs: Mapping[str, str] = {}
 
 
 @functools.cache

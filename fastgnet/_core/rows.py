@@ -159,6 +159,7 @@ def settle(
     member: tuple[int, ...] = (),
     epsilon: float = 0.0,
     exact: bool = False,
+    offer: bool = True,
 ) -> Sequence[Any]:
     """The blocks, which lie side by side, with rows that keep the rule up to the rounding of a sum.
 
@@ -175,6 +176,7 @@ def settle(
         member: For messages, the place of these blocks in a batch.
         epsilon: Of a coarser dtype from which the blocks were converted.
         exact: Mend the rows even if they miss by no more than the rounding of their dtype.
+        offer: Whether the user's call takes `normalize`, so that a message may advise it.
 
     Raises:
         InvalidModelError: A row misses its sum.
@@ -189,6 +191,7 @@ def settle(
             "written": written,
             "epsilon": epsilon,
             "exact": exact,
+            "offer": offer,
         }
         return _settle_members(blocks, lambda parts, at: settle(name, parts, rule, member=at, **options))
     parts = {place: _Block(name, block) for place, block in enumerate(blocks) if block is not None}
@@ -218,7 +221,7 @@ def settle(
         else:
             bad = ~(rows.miss <= allowed)
         if bad.any():
-            raise InvalidModelError(rows.complaint(name, bad, member))
+            raise InvalidModelError(rows.complaint(name, bad, member, offer))
         mended = rows.mended(missing | (np.abs(rows.excess) <= rows.slack))
     return [mended.get(place, block) for place, block in enumerate(blocks)]
 
@@ -319,7 +322,7 @@ class _Rows:
             for place, part in self.parts.items()
         }
 
-    def _transposed(self, member: tuple[int, ...], wanted: float) -> str | None:
+    def _transposed(self, member: tuple[int, ...], wanted: float, offer: bool) -> str | None:
         """Advice, if the columns keep the rule so much better than the rows that it is the likely cause."""
         n = self.sums.shape[-1]
         if n == 1 or any(part.shape[-1] != n for part in self.parts.values()):
@@ -343,21 +346,27 @@ class _Rows:
                 return None
         nearly = worst > ALLOWANCE + (self.slack / self.scale)[member].max()
         total = f"{'about ' * bool(nearly)}{'at most ' * self.rule.leaky}{wanted:g}"
-        return f"the columns sum to {total}: pass the transpose" + ", with normalize=True" * bool(nearly)
+        mend = ", with normalize=True" if offer else ", with its sums made exact"
+        return f"the columns sum to {total}: pass the transpose" + mend * bool(nearly)
 
-    def complaint(self, name: str, bad: Any, place: tuple[int, ...]) -> str:
+    def complaint(self, name: str, bad: Any, place: tuple[int, ...], offer: bool) -> str:
         at = tuple(int(i) for i in np.unravel_index(np.argmax(np.where(bad, self.miss, -1.0)), bad.shape))
         wanted = float(np.broadcast_to(self.wanted, bad.shape)[at])
         is_vector = all(len(part.given_shape) == 1 for part in self.parts.values())
         row = name if is_vector else f"row {item(at[-1], letters_of(name)[:1] or ITEMS)} of {name}"
         rule = f"which is more than {wanted:g}" if self.rule.leaky else f"but it must sum to {wanted:g}"
-        remedy = "normalize=True " + ("divides it by its sum" if wanted else "rebuilds the diagonal")
+        if offer:
+            remedy = "normalize=True " + ("divides it by its sum" if wanted else "rebuilds the diagonal")
+        else:
+            remedy = (
+                "divide it by its sum" if wanted else "make its diagonal minus the sum of its other entries"
+            )
         if self.look_rounded(bad, Digits()):
-            advice = f"its entries look rounded, and {remedy}"
-        elif transposed := self._transposed(at[:-1], wanted):
+            advice = f"its entries look rounded, {'and' if offer else 'so'} {remedy}"
+        elif transposed := self._transposed(at[:-1], wanted, offer):
             advice = transposed
         elif wanted and not self.sums[at]:
-            advice = "normalize=True cannot rescale zeros"
+            advice = "normalize=True cannot rescale zeros" if offer else "it holds only zeros"
             advice += "; a state that is never left has 1 on the diagonal" * (not is_vector)
         elif wanted:
             advice = f"if these are counts, weights or rounded shares, {remedy}"

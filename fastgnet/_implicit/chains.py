@@ -1,7 +1,7 @@
 """G and R of a QBD, and the stationary vector of a finite chain, as implicit equations.
 
-The drivers do the work. Rows that they refuse are settled, and other bad input goes to the NumPy interface,
-which has the words for it.
+The drivers do the work. Rows that they refuse are settled, and other bad input goes to the checks of the
+NumPy interface, with the slack of its own dtype.
 """
 
 from __future__ import annotations
@@ -12,20 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from fastgnet import mmatrix, qbd
+from fastgnet import qbd
 from fastgnet._core.arrays import FloatArray, in_member, require_square, row_sum_slack
-from fastgnet._core.errors import InvalidModelError
+from fastgnet._core.errors import FastgnetError, InvalidModelError
 from fastgnet._core.outcomes import error_for
 from fastgnet._core.rows import CHAIN, LEAKY_CHAIN, settle
 from fastgnet._implicit.equation import Equation, Pullback, Shape
 from fastgnet._implicit.terms import polynomial
-from fastgnet.markov._checks import row_slack
+from fastgnet.markov._checks import STRICTER, check_chain, check_qbd, row_slack
 from fastgnet.markov._gradient import no_derivative
-from fastgnet.markov._outcomes import error_of
+from fastgnet.markov._outcomes import error_of, naming
 from fastgnet_kernels.markov import derivatives
 from fastgnet_kernels.markov import mmatrix as chain_driver
 from fastgnet_kernels.markov import qbd as qbd_driver
-from fastgnet_kernels.markov.records import Recurrence, Settings, spread
+from fastgnet_kernels.markov.records import Cause, Recurrence, Settings, spread
 from fastgnet_kernels.status import Status
 
 _BLOCKS = {"down": 2, "local": 2, "up": 2}
@@ -57,17 +57,31 @@ def _differentiate(solved: Sequence[FloatArray], sides: Sequence[Any], forward: 
     return found
 
 
+def _refusal(blocks: Any, found: Any, settings: Settings) -> FastgnetError:
+    status, member = found.fault.status, found.fault.member
+    if status == Status.INVALID:
+        with naming(member):
+            check_qbd([block[member] for block in np.broadcast_arrays(*blocks)], STRICTER * settings.slack)
+    if status != Status.OUT_OF_STEPS:
+        return error_of(found.fault)
+    steps, residual = np.asarray(found.steps)[member], np.asarray(found.residual)[member]
+    return error_for(
+        status,
+        f"G and R did not reach an error of {settings.tol:g}{in_member(member)}: after {steps} steps the "
+        f"residual is {residual:.1e}; fastgnet.qbd.solve can take more steps, and has other methods",
+        result=qbd.solve(*blocks, throw=False, normalize=True),
+    )
+
+
 def _solve_qbd(blocks: Any, epsilon: float) -> tuple[Sequence[FloatArray], Pullback]:
     settings = _settings(blocks[0].shape[-1], epsilon)
     found = qbd_driver.solve(tuple(blocks), settings)
     if found.fault is not None and found.fault.status == Status.INVALID:
-        settled = settle("down + local + up", blocks, LEAKY_CHAIN, local=1, epsilon=epsilon)
+        settled = settle("down + local + up", blocks, LEAKY_CHAIN, local=1, epsilon=epsilon, offer=False)
         blocks = tuple(map(np.ascontiguousarray, settled))
         found = qbd_driver.solve(blocks, settings)
     if found.fault is not None:
-        if found.fault.status in (Status.INVALID, Status.OUT_OF_STEPS):
-            qbd.solve(*blocks)
-        raise error_of(found.fault)
+        raise _refusal(blocks, found, settings)
     g, r, _, n = found.matrices
     # The derivative then refuses these members, whatever rounding has left of their gap.
     n[np.asarray(found.recurrence == Recurrence.NULL)] = np.nan
@@ -118,11 +132,14 @@ def _solve_chain(arrays: Sequence[FloatArray], epsilon: float) -> tuple[Sequence
     chain, slack = arrays[0].copy(), row_sum_slack(arrays[0].shape[-1], epsilon)
     _, pi, fault = chain_driver.stationary(chain, slack)
     if fault is not None and fault.status == Status.INVALID:
-        chain = np.ascontiguousarray(settle("p_or_q", [chain], CHAIN, epsilon=epsilon)[0])
+        chain = np.ascontiguousarray(settle("p_or_q", [chain], CHAIN, epsilon=epsilon, offer=False)[0])
         _, pi, fault = chain_driver.stationary(chain, slack)
     if fault is not None:
         if fault.status == Status.INVALID:
-            mmatrix.stationary(chain)
+            with naming(fault.member):
+                check_chain(chain[fault.member], slack)
+        if fault.cause == Cause.SEVERAL_VECTORS:
+            raise error_for(fault.status, f"{error_of(fault)}, in fastgnet.mmatrix")
         raise error_of(fault)
     return (pi,), lambda cotangents, needed: [_deviation(chain, pi, cotangents[0], False, True)]
 

@@ -72,6 +72,14 @@ class Equation:
         batch = self.batch(shapes)
         return [batch + (shapes[0][-1],) * core for core in arrays.values()]
 
+    def solve_as_given(
+        self, arrays: Sequence[FloatArray], options: Sequence[Any]
+    ) -> tuple[Sequence[FloatArray], Pullback]:
+        """The unknowns and the pullback, for parameters whose shapes have yet to be checked."""
+        shapes = _conformed(self, tuple([array.shape for array in arrays]))
+        solved, pullback = self.solve(list(map(filled, arrays, shapes)), *options)
+        return solved[: len(self.unknowns)], pullback
+
     def linear(
         self, arrays: Sequence[FloatArray], forward: bool, options: Sequence[Any]
     ) -> Sequence[FloatArray]:
@@ -96,6 +104,13 @@ class Equation:
                 name, matrix_as_vector(value) if vector else value, copy=True
             )
         return [foreign.get(name, (value, 0.0)) for name, value in given.items()]
+
+
+@functools.lru_cache(maxsize=256)
+def _conformed(equation: Equation, shapes: tuple[Shape, ...]) -> list[Shape]:
+    found = equation.conform(shapes)
+    equation.batch(found)
+    return found
 
 
 @functools.lru_cache(maxsize=256)

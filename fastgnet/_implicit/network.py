@@ -1,10 +1,12 @@
 """The steady state of a G-network as an implicit equation.
 
-The drivers do the work. What they refuse goes to `GNetwork`, which has the words for it.
+The drivers do the work. What they refuse goes to `GNetwork`, which has the words for it. Advice
+is worded here, since the fronts take no `normalize`, `throw`, `method` or `max_iter`.
 """
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -19,9 +21,9 @@ from fastgnet._core.outcomes import error_for
 from fastgnet._core.rows import ALLOWANCE
 from fastgnet._implicit.equation import Equation, Pullback, Shape
 from fastgnet._implicit.terms import polynomial
-from fastgnet.gnetwork import GNetwork
+from fastgnet.gnetwork import GNetwork, SteadyState
 from fastgnet.gnetwork._model import as_vectors, rounded_sums
-from fastgnet.gnetwork._refusals import no_gradient
+from fastgnet.gnetwork._refusals import no_gradient, oversent
 from fastgnet.gnetwork._settings import check_settings
 from fastgnet_kernels.gnetwork import gradient, tangent
 from fastgnet_kernels.gnetwork import solve as driver
@@ -30,6 +32,7 @@ from fastgnet_kernels.gnetwork.routing import AS_GIVEN, Matrices, Routing, surve
 from fastgnet_kernels.gnetwork.settings import Settings
 from fastgnet_kernels.gnetwork.short import solve_routed
 from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, SMALLEST_MU
+from fastgnet_kernels.learn.short import adjoint_of_batch, solve_batch
 
 _PARAMETERS = {"w_plus": 2, "w_minus": 2, "mu": 1, "arrivals_plus": 1, "arrivals_minus": 1}
 # How far past the edge of the valid networks, as a share of μ, a finite difference may step.
@@ -39,7 +42,7 @@ _MOST_CORRECTIONS = 30
 SINGLE_TOL = 1e-9
 
 
-class _Network(NamedTuple):
+class Network(NamedTuple):
     """It holds its own copies. Past the edge of the valid networks it is not `valid`."""
 
     mu: FloatArray
@@ -63,26 +66,47 @@ def _conform(shapes: Sequence[Shape]) -> list[Shape]:
     return [plus, minus, *[(*shape[:-1], n) for shape in shapes[2:]]]
 
 
-def _network(w_plus: FloatArray, w_minus: FloatArray, mu: FloatArray, epsilon: float) -> _Network:
+def _network(w_plus: FloatArray, w_minus: FloatArray, mu: FloatArray, epsilon: float) -> Network:
     mu, rounded = mu.copy(), rounded_sums(2 * mu.shape[-1], epsilon)
     if w_plus.ndim + w_minus.ndim + mu.ndim == 5:
         routing = survey_dense(w_plus, w_minus, mu, True, True, rounded)
         if routing is not None:
-            return _Network(mu, routing)
+            return Network(mu, routing)
     matrices = Matrices.from_weights(w_plus, w_minus, mu)
     matrices = matrices if rounded is AS_GIVEN else matrices.rescaled(*rounded)
     if not ((mu >= SMALLEST_MU) & (mu <= LARGEST_RATE)).all():
-        return _Network(mu, matrices, False)
+        return Network(mu, matrices, False)
     if not math.isnan(matrices.fingerprint()):
-        return _Network(mu, matrices)
+        return Network(mu, matrices)
     matrices = matrices.rescaled(1.0, 1.0 + ALLOWANCE)
-    return _Network(mu, matrices, not math.isnan(matrices.fingerprint()))
+    return Network(mu, matrices, not math.isnan(matrices.fingerprint()))
 
 
-def _checked(network: _Network) -> GNetwork:
+def _checked(network: Network, arrays: Sequence[FloatArray], epsilon: float) -> GNetwork:
+    (w_plus, w_minus, mu), (p_plus, p_minus) = arrays[:3], network.matrices
+    if epsilon != EPSILON:
+        with np.errstate(all="ignore"):
+            w_plus, w_minus = p_plus * mu[..., None], p_minus * mu[..., None]
+    with contextlib.suppress(InvalidModelError):
+        return GNetwork.from_weights(w_plus, w_minus, mu)
+    # This raises for every fault but that of a row's sum.
+    GNetwork.from_weights(w_plus, w_minus, mu, normalize=True)
     with np.errstate(all="ignore"):
-        w_plus, w_minus = (p * network.mu[..., None] for p in network.matrices)
-    return GNetwork.from_weights(w_plus, w_minus, network.mu)
+        sent = p_plus + p_minus
+        sums = sent.sum(-1)
+        member = first_true(sums == sums.max())[:-1]
+        remedy = "raise mu to that sum, or scale the row down"
+        raise InvalidModelError(
+            oversent(sent[member], np.broadcast_to(mu, sums.shape)[member], member, remedy)
+        )
+
+
+def _steady(network: GNetwork, plus: FloatArray, minus: FloatArray, options: dict[str, Any]) -> SteadyState:
+    state = network.solve(plus, minus, throw=False, **options)
+    if np.all(state.converged):
+        return state
+    status, shortfall = state._shortfall(options["tol"])
+    raise error_for(status, f"{shortfall}; give steady_state a larger tol", result=state)
 
 
 def _through(q: FloatArray, weights: FloatArray) -> FloatArray:
@@ -104,7 +128,7 @@ def _past_edge(arrays: Sequence[FloatArray], options: dict[str, Any]) -> tuple[F
     valid_arrivals = np.maximum(plus, 0), np.maximum(minus, 0)
     try:
         network = GNetwork.from_weights(valid_plus, valid_minus, valid_mu)
-        state = network.solve(*valid_arrivals, **options)
+        state = _steady(network, *valid_arrivals, options)
     except InvalidModelError:
         return None
     for _ in range(_MOST_CORRECTIONS):
@@ -112,8 +136,8 @@ def _past_edge(arrays: Sequence[FloatArray], options: dict[str, Any]) -> tuple[F
         gained, lost = (_through(q, np.minimum(w, 0)) for w in (w_plus, w_minus))
         surplus = gained + np.minimum(plus, 0) - q * (mu - valid_mu + lost + np.minimum(minus, 0))
         shortage = np.maximum(-surplus, 0) / np.maximum(q, EPSILON)
-        state = network.solve(
-            valid_arrivals[0] + np.maximum(surplus, 0), valid_arrivals[1] + shortage, **options
+        state = _steady(
+            network, valid_arrivals[0] + np.maximum(surplus, 0), valid_arrivals[1] + shortage, options
         )
         if (np.abs(state.q - q) <= max(options["tol"], 1e-13)).all():
             return state.q, minus + _through(state.q, w_minus)
@@ -123,7 +147,7 @@ def _past_edge(arrays: Sequence[FloatArray], options: dict[str, Any]) -> tuple[F
 
 
 def _directly(
-    network: _Network, q: FloatArray, lambda_minus: FloatArray, side: FloatArray, forward: bool
+    network: Network, q: FloatArray, lambda_minus: FloatArray, side: FloatArray, forward: bool
 ) -> FloatArray:
     w_plus, w_minus = (p * network.mu[..., None] for p in network.matrices)
     with np.errstate(all="ignore"):
@@ -133,8 +157,8 @@ def _directly(
     return found
 
 
-def _adjoint(
-    network: _Network,
+def adjoint(
+    network: Network,
     q: FloatArray,
     lambda_minus: FloatArray,
     cotangent: FloatArray,
@@ -150,11 +174,13 @@ def _adjoint(
         one = gradient.vjp_of_one(network.mu, network.routing, q, lambda_minus, cotangent)
         if one is not None:
             return one[2], one[3]
+    enough = min(max(tol, TIGHTEST), SINGLE_TOL)
     if q.shape != cotangent.shape:
         q, lambda_minus = (np.broadcast_to(array, cotangent.shape).copy() for array in (q, lambda_minus))
-    found: Any = gradient.adjoint(
-        network.mu, network.routing, q, lambda_minus, cotangent, workers, min(max(tol, TIGHTEST), SINGLE_TOL)
-    )
+    given = network.mu, network.routing, q, lambda_minus, cotangent, workers, enough
+    if q.ndim == 2 and type(network.routing) is Routing and (both := adjoint_of_batch(*given)) is not None:
+        return both[0], both[1]
+    found: Any = gradient.adjoint(*given)
     if not found.status:
         return found.to_plus, found.to_minus
     finite = np.isfinite(cotangent).all(-1, keepdims=True)
@@ -162,17 +188,20 @@ def _adjoint(
         member = first_true(found.statuses > 0)
         p_plus = np.broadcast_to(network.matrices.p_plus, (*q.shape, q.shape[-1]))[member]
         raise no_gradient(int(found.statuses[member]), p_plus, q[member], lambda_minus[member], member)
-    to_plus, to_minus = _adjoint(network, q, lambda_minus, np.where(finite, cotangent, 0.0), workers, tol)
+    to_plus, to_minus = adjoint(network, q, lambda_minus, np.where(finite, cotangent, 0.0), workers, tol)
     return np.where(finite, to_plus, np.nan), np.where(finite, to_minus, np.nan)
 
 
-def _by_driver(network: _Network, plus: FloatArray, minus: FloatArray, q0: Any, settings: Settings) -> Any:
+def _by_driver(network: Network, plus: FloatArray, minus: FloatArray, q0: Any, settings: Settings) -> Any:
     """q, λ⁺ and λ⁻ along the first axis; None unless there are members, and all of them converged."""
     mu, routing, n = network.mu, network.routing, plus.shape[-1]
     if plus.ndim == minus.ndim == 1 and type(routing) is Routing and (q0 is None or q0.ndim == 1):
         one = solve_routed(mu, routing, plus, minus, q0, settings)
         if one is not None and not one[0]:
             return one[1][: 3 * n].reshape(3, n)
+    if plus.ndim == 2 and minus.ndim == 1 and type(routing) is Routing and q0 is None:  # noqa: SIM102
+        if (answers := solve_batch(mu, routing, plus, minus, settings)) is not None:
+            return answers
     found = driver.solve(mu, routing, plus, minus, q0, settings)
     if found is None or found.status or not len(found.out):
         return None
@@ -191,9 +220,7 @@ def _solve(
     else:
         options: dict[str, Any] = {"q0": q0, "tol": tol, "workers": workers}
         try:
-            state = (GNetwork.from_weights(*arrays[:3]) if epsilon == EPSILON else _checked(network)).solve(
-                plus, minus, **options
-            )
+            state = _steady(_checked(network, arrays, epsilon), plus, minus, options)
             q, lambda_minus = state.q, state.lambda_minus
         except InvalidModelError:
             if not overstep or (beyond := _past_edge(arrays, options)) is None:
@@ -202,7 +229,7 @@ def _solve(
     leading = w_plus.shape[:-2], w_minus.shape[:-2], mu.shape[:-1], plus.shape[:-1], minus.shape[:-1]
 
     def pullback(cotangents: Sequence[Any], needed: Sequence[bool]) -> list[Any]:
-        to_plus, to_minus = _adjoint(network, q, lambda_minus, cotangents[0], settings.workers, tol)
+        to_plus, to_minus = adjoint(network, q, lambda_minus, cotangents[0], settings.workers, tol)
         return [
             gradient.sum_outer(q, to_plus, leading[0]) if needed[0] else None,
             gradient.sum_outer(q, to_minus, leading[1]) if needed[1] else None,
@@ -222,10 +249,10 @@ def _solve_linear(
     network, (q, lambda_minus) = _network(arrays[0], arrays[1], arrays[2], epsilon), solved
     workers = check_workers(workers)
     if not forward:
-        return [_adjoint(network, q, lambda_minus, sides[0], workers, tol)[0]]
+        return [adjoint(network, q, lambda_minus, sides[0], workers, tol)[0]]
     if network.valid:
         # Pivoting would turn a singular system into large numbers, where the adjoint's kernels refuse it.
-        _adjoint(network, q, lambda_minus, np.ones(q.shape), workers, tol)
+        adjoint(network, q, lambda_minus, np.ones(q.shape), workers, tol)
     return [_directly(network, q, lambda_minus, sides[0], True)]
 
 

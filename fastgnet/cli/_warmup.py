@@ -49,8 +49,9 @@ def run(arguments: argparse.Namespace) -> int:
             raise _exits.UsageError(
                 f"{part!r} is not one of {', '.join(warmups)}.{suggestion(part, warmups)}"
             )
-    usable = [record for record in records() if not record.needs or importlib.util.find_spec(record.needs)]
-    parts = arguments.parts or [part for record in usable for part in record.warmups]
+    needs = {part: package for record in records() for part, package in record.needs.items()}
+    usable = [part for part in warmups if part not in needs or importlib.util.find_spec(needs[part])]
+    parts = arguments.parts or usable
     folder, quiet = _cache_folder(), arguments.quiet
     if not quiet:
         say("Compiling the kernels that are not yet cached. All of them take a few minutes.")

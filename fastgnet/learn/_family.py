@@ -1,4 +1,4 @@
-"""The record of the estimators for the warm-up. They have no files."""
+"""The record of the estimators and of the PyTorch layer for the warm-up. They have no files."""
 
 from __future__ import annotations
 
@@ -22,4 +22,15 @@ def _warm_learn() -> None:
             estimator.fit(samples, samples.sum(1)).predict(samples)
 
 
-RECORD = Record({}, {"learn": _warm_learn}, needs="sklearn")
+def _warm_layer() -> None:
+    """Without `GNetworkLayer` itself, since PyTorch takes longer to import than these to compile."""
+    from fastgnet_kernels.learn import softplus
+
+    square, vector, rates, slopes = np.zeros((1, 1)), np.zeros(1), np.empty((3, 1)), np.empty((3, 1))
+    softplus.fill_rates(square, square, vector, square == 0, rates, slopes)
+    softplus.pull_back(square, square, vector, slopes)
+
+
+RECORD = Record(
+    {}, {"learn": _warm_learn, "layer": _warm_layer}, needs={"learn": "sklearn", "layer": "torch"}
+)

@@ -6,9 +6,8 @@ goes through the operators.
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -16,10 +15,11 @@ from torch import Tensor, from_numpy
 from torch.autograd import forward_ad
 
 from fastgnet._core.arrays import FloatArray
-from fastgnet._implicit.equation import Equation, Pullback, Shape, filled
+from fastgnet._implicit.equation import Pullback
 
 _PLAIN = Tensor, torch.nn.Parameter
-_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
+_FLOAT = np.dtype(np.float64)
+_DTYPES: dict[torch.dtype, Any] = {torch.float32: np.dtype(np.float32), torch.float64: _FLOAT}
 _C = torch._C
 
 
@@ -46,53 +46,43 @@ def is_ordinary(tensors: Sequence[Tensor]) -> bool:
     return True
 
 
-@functools.lru_cache(maxsize=256)
-def _conformed(equation: Equation, shapes: tuple[Shape, ...]) -> list[Shape]:
-    found = equation.conform(shapes)
-    equation.batch(found)
-    return found
+class Call(Protocol):
+    """What a node computes, in two ways. Its results have this `dtype`."""
 
+    @property
+    def dtype(self) -> torch.dtype: ...
 
-def solve(equation: Equation, arrays: Sequence[FloatArray], options: Sequence[Any]) -> tuple[Any, Pullback]:
-    shapes = _conformed(equation, tuple([array.shape for array in arrays]))
-    solved, pullback = equation.solve(list(map(filled, arrays, shapes)), *options)
-    return solved[: len(equation.unknowns)], pullback
+    def on_arrays(self, given: Sequence[FloatArray]) -> tuple[Sequence[FloatArray], Pullback]:
+        """The results, and a pullback."""
+
+    def on_tensors(self, given: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """The results, through the operators."""
 
 
 # `Function` adds only checks for `torch.func`, which `is_ordinary` has ruled out.
 class ShortWay(torch.autograd.function._SingleLevelFunction):
-    """`on_arrays` gives the results and a pullback. `on_tensors` gives the results through the operators."""
-
     @staticmethod
-    def forward(
-        ctx: Any,
-        on_arrays: Callable[..., Any],
-        on_tensors: Callable[..., Any],
-        dtype: torch.dtype,
-        *inputs: Tensor,
-    ) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, call: Call, *inputs: Tensor) -> tuple[Tensor, ...]:
         # The pullback has its own copies, so changes in place after this cannot reach it.
-        found, ctx.pullback = on_arrays([tensor.numpy() for tensor in inputs])
-        ctx.on_tensors = on_tensors
+        found, ctx.pullback = call.on_arrays([np.asarray(tensor.numpy(), _FLOAT, "C") for tensor in inputs])
+        ctx.call, dtype = call, _DTYPES[call.dtype]
         ctx.save_for_backward(*inputs)
-        return tuple([from_numpy(array.astype(_DTYPES[dtype])) for array in found])
+        return tuple([from_numpy(array.astype(dtype)) for array in found])
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        pullback, needed = ctx.pullback, ctx.needs_input_grad[3:]
+        pullback, needed = ctx.pullback, ctx.needs_input_grad[1:]
         if not _C._autograd._get_current_graph_task_keep_graph():
             ctx.pullback = None
         if pullback is not None and not torch.is_grad_enabled() and is_ordinary(cotangents):
-            found = pullback(
-                [np.asarray(cotangent.numpy(), np.float64, "C") for cotangent in cotangents], needed
-            )
+            found = pullback([np.asarray(cotangent.numpy(), _FLOAT, "C") for cotangent in cotangents], needed)
             # PyTorch gives each its input's dtype, and sums it over any axes that are still broadcast.
-            return None, None, None, *[None if array is None else from_numpy(array) for array in found]
+            return None, *[None if array is None else from_numpy(array) for array in found]
         again = torch.is_grad_enabled()
         with torch.enable_grad():
             # Views keep the derivatives partial where one input was computed from another.
             inputs = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
-            results = ctx.on_tensors(inputs)
+            results = ctx.call.on_tensors(inputs)
         wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
         found = iter(torch.autograd.grad(results, wanted, cotangents, create_graph=again, allow_unused=True))
-        return None, None, None, *[next(found) if need else None for need in needed]
+        return None, *[next(found) if need else None for need in needed]

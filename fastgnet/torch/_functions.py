@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from fastgnet._core.arrays import EPSILON
+from fastgnet._core.arrays import EPSILON, FloatArray
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_tol, check_workers
 from fastgnet._implicit.chains import QBD, STATIONARY
-from fastgnet._implicit.equation import Equation
+from fastgnet._implicit.equation import Equation, Pullback
 from fastgnet._implicit.network import STEADY_STATE, STEADY_STATE_FROM
 from fastgnet.torch import _eager, _operators
 
@@ -51,19 +50,24 @@ def _as_tensors(equation: Equation, values: Sequence[Any]) -> tuple[list[Tensor]
     return tensors, epsilon, dtype or torch.float64, device or "cpu"
 
 
+class _Solve(NamedTuple):
+    equation: Equation
+    options: tuple[Any, ...]
+    dtype: torch.dtype
+
+    def on_arrays(self, given: Sequence[FloatArray]) -> tuple[Sequence[FloatArray], Pullback]:
+        return self.equation.solve_as_given(given, self.options)
+
+    def on_tensors(self, given: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        return tuple([found.to(self.dtype) for found in _operators.solve(self.equation, given, self.options)])
+
+
 def _solve(equation: Equation, values: Sequence[Any], *more: Any) -> tuple[Tensor, ...]:
     tensors, epsilon, dtype, device = _as_tensors(equation, values)
-    options = epsilon, *more
-
-    def on_tensors(given: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        return tuple([found.to(dtype).to(device) for found in _operators.solve(equation, given, options)])
-
-    def on_arrays(given: Sequence[Any]) -> Any:
-        return _eager.solve(equation, [np.asarray(array, np.float64, "C") for array in given], options)
-
+    call = _Solve(equation, (epsilon, *more), dtype)
     if _eager.is_ordinary(tensors):
-        return _eager.ShortWay.apply(on_arrays, on_tensors, dtype, *tensors)
-    return on_tensors(tensors)
+        return _eager.ShortWay.apply(call, *tensors)
+    return tuple([found.to(device) for found in call.on_tensors(tensors)])
 
 
 def steady_state(

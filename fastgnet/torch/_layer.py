@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-import functools
+import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fastgnet._core.arrays import EPSILON, FloatArray, as_floats, reject_entries
+from fastgnet._core.arrays import FloatArray, as_floats, reject_entries
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.options import check_count
 from fastgnet._implicit.equation import Pullback
-from fastgnet._implicit.network import SINGLE_TOL, STEADY_STATE
+from fastgnet._implicit.layer import solve_layer
+from fastgnet._implicit.network import SINGLE_TOL
 from fastgnet.torch import _eager
 from fastgnet.torch._functions import TOL, require_supported, steady_state
+from fastgnet_kernels.learn.softplus import LEAST_MU, MARGIN
 
-# Softplus can underflow, and a network that nobody leaves may have no gradient.
-_MARGIN, _LEAST_MU = 1 + 1e-9, 1e-30
 # From here softplus(x) rounds to x.
 _LINEAR = 40.0
-_NO_ARRIVALS = torch.from_numpy(np.zeros(()))
+_REQUIRES_GRAD = operator.attrgetter("requires_grad")
 
 
 def _as_numbers(mask: Any) -> Any:
@@ -37,47 +37,26 @@ def _rates(mask: Tensor, *raws: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     mask, *given = (tensor.cpu() if tensor.is_mps else tensor for tensor in (mask, *raws))
     plus, minus, exits = (torch.nn.functional.softplus(raw.double(), threshold=_LINEAR) for raw in given)
     w_plus, w_minus = plus * mask, minus * mask
-    return w_plus, w_minus, (w_plus + w_minus).sum(-1) * _MARGIN + exits + _LEAST_MU
+    return w_plus, w_minus, (w_plus + w_minus).sum(-1) * MARGIN + exits + LEAST_MU
 
 
 def _tol(dtype: torch.dtype) -> float:
     return TOL if dtype == torch.float64 else SINGLE_TOL
 
 
-def _on_tensors(mask: Tensor, given: Sequence[Tensor]) -> tuple[Tensor]:
-    return (steady_state(*_rates(mask, *given[:3]), *given[3:], tol=_tol(given[0].dtype)).to(given[0].dtype),)
+class _WholeLayer(NamedTuple):
+    """The layer as one node. Autograd's twenty for the rates would cost more than a small solve."""
 
+    mask: Tensor
+    dtype: torch.dtype
+    overstep: bool
 
-@np.errstate(all="ignore")
-def _on_arrays(
-    mask: Any, tol: float, overstep: bool, given: Sequence[Any]
-) -> tuple[Sequence[FloatArray], Pullback]:
-    """`_on_tensors` in one node. Autograd's twenty for the rates would cost more than a small solve."""
-    raw_plus, raw_minus, raw_exit, plus, minus = given
-    n = len(raw_exit)
-    raw = np.concatenate((raw_plus, raw_minus, raw_exit[None]), dtype=np.float64)
-    odds = np.minimum(raw, _LINEAR)
-    np.exp(odds, out=odds)
-    odds_of_links = odds[:-1].reshape(2, n, n)
-    odds_of_links *= mask
-    rates = np.log1p(odds)
-    if not odds.max() < np.exp(_LINEAR - 1):
-        np.copyto(rates, raw, where=(raw > _LINEAR) & (odds > 0))
-    sent = rates @ np.full(n, _MARGIN)
-    arrays = rates[:n], rates[n:-1], sent[:n] + sent[n:-1] + rates[-1] + _LEAST_MU
-    arrivals = np.asarray(plus, np.float64, "C"), np.asarray(minus, np.float64, "C")
-    found, through_solve = _eager.solve(STEADY_STATE, (*arrays, *arrivals), (EPSILON, tol, 1, overstep))
+    def on_tensors(self, given: Sequence[Tensor]) -> tuple[Tensor]:
+        q = steady_state(*_rates(self.mask, *given[:3]), *given[3:], tol=_tol(self.dtype))
+        return (q.to(self.dtype),)
 
-    def pullback(cotangents: Sequence[Any], needed: Sequence[bool]) -> list[Any]:
-        to_plus, to_minus, to_mu, *to_arrivals = through_solve(cotangents, (True, True, True, *needed[3:]))
-        slopes, by_row = odds + 1.0, (to_mu * _MARGIN)[:, None]
-        np.divide(odds, slopes, out=slopes)
-        for to_weights, own in ((to_plus, slopes[:n]), (to_minus, slopes[n:-1])):
-            to_weights += by_row
-            to_weights *= own
-        return [to_plus, to_minus, to_mu * slopes[-1], *to_arrivals]
-
-    return found, pullback
+    def on_arrays(self, given: Sequence[FloatArray]) -> tuple[Sequence[FloatArray], Pullback]:
+        return solve_layer(given, np.ascontiguousarray(self.mask.numpy()), _tol(self.dtype), self.overstep)
 
 
 class GNetworkLayer(torch.nn.Module):
@@ -117,24 +96,28 @@ class GNetworkLayer(torch.nn.Module):
         """W⁺, W⁻ and μ in float64, as `steady_state` and `GNetwork.from_weights` take them."""
         return _rates(self.mask, self.raw_plus, self.raw_minus, self.raw_exit)
 
+    def _tensors(self) -> tuple[Any, ...]:
+        """A module finds an attribute by way of an exception. Pruning and parametrising need that way."""
+        own, buffers = self._parameters, self._buffers
+        if "raw_plus" in own and "raw_minus" in own and "raw_exit" in own and "mask" in buffers:
+            return own["raw_plus"], own["raw_minus"], own["raw_exit"], buffers["mask"]
+        return self.raw_plus, self.raw_minus, self.raw_exit, self.mask
+
     def forward(self, arrivals_plus: Any, arrivals_minus: Any = 0.0) -> Tensor:
         """q in the layer's dtype, for nonnegative arrival rates with the queues along the last axis."""
-        raw_plus, mask = self.raw_plus, self.mask
-        none = type(arrivals_minus) is float and arrivals_minus == 0
-        given = (
-            raw_plus,
-            self.raw_minus,
-            self.raw_exit,
-            arrivals_plus,
-            _NO_ARRIVALS if none else arrivals_minus,
-        )
-        # A subclass may have rates of its own.
-        if _eager.is_ordinary(given) and getattr(self.rates, "__func__", None) is GNetworkLayer.rates:
-            overstep = any(tensor.requires_grad for tensor in given[0 if torch.is_grad_enabled() else 3 :])
-            on_arrays = functools.partial(_on_arrays, mask.numpy(), _tol(raw_plus.dtype), overstep)
-            return _eager.ShortWay.apply(
-                on_arrays, functools.partial(_on_tensors, mask), raw_plus.dtype, *given
-            )[0]
+        raw_plus, raw_minus, raw_exit, mask = self._tensors()
+        given: tuple[Any, ...] = raw_plus, raw_minus, raw_exit, arrivals_plus
+        if type(arrivals_minus) is not float or arrivals_minus:
+            given += (arrivals_minus,)
+        # A subclass may have rates of its own, and a caller may have put other tensors in our places.
+        if (
+            _eager.is_ordinary(given)
+            and getattr(self.rates, "__func__", None) is GNetworkLayer.rates
+            and mask.dtype is torch.bool
+            and raw_plus.shape == raw_minus.shape == mask.shape == (raw_exit.numel(), *raw_exit.shape)
+        ):
+            overstep = any(map(_REQUIRES_GRAD, given if torch.is_grad_enabled() else given[3:]))
+            return _eager.ShortWay.apply(_WholeLayer(mask, raw_plus.dtype, overstep), *given)[0]
         q = steady_state(*self.rates(), arrivals_plus, arrivals_minus, tol=_tol(raw_plus.dtype))
         return q.to(raw_plus.dtype).to(raw_plus.device)
 

@@ -173,8 +173,9 @@ def test_autocast_with_a_scaler_that_skips_steps():
 
 
 @pytest.mark.parametrize("layered", [False, True])
-def test_nothing_outlives_the_backward_pass(layered):
-    layer, inputs = GNetworkLayer(100), leaves(*network(100))
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_nothing_outlives_the_backward_pass(layered, batch):
+    layer, inputs = GNetworkLayer(100), leaves(*network(100, batch))
     solve = (lambda: layer(inputs[3])) if layered else lambda: steady_state(*inputs)
     solve().sum().backward()
     tracemalloc.start()
@@ -240,12 +241,13 @@ def test_neither_mode_passes_a_missing_derivative():
 
 
 @pytest.mark.parametrize("size", [1.0, 30.0])
-def test_a_layer_is_the_solver_on_its_rates(size):
+@pytest.mark.parametrize(("batch", "stop"), [((2, 5), 5), ((), 4), ((1,), 4), ((11,), 4), ((2400,), 4)])
+def test_a_layer_is_the_solver_on_its_rates(size, batch, stop):
     torch.manual_seed(0)
     layer = GNetworkLayer(7, mask=torch.rand(7, 7) < 0.7, dtype=torch.float64)
     for parameter in layer.parameters():
         parameter.data.normal_(std=size)
-    arrivals = leaves(*network(7, (2, 5))[3:])
+    arrivals = leaves(*network(7, batch)[3:stop])
     inputs = [*layer.parameters(), *arrivals]
     found = [
         (q, *torch.autograd.grad(q.square().sum(), inputs, create_graph=again))
@@ -274,6 +276,37 @@ def test_a_subclass_keeps_its_own_rates():
             return 0 * w_plus, 0 * w_minus, 0 * mu + 4
 
     torch.testing.assert_close(Faster(3)(torch.ones(3)), torch.full((3,), 0.25))
+
+
+@pytest.mark.parametrize("change", ["pruned", "parametrised", "transposed", "shared exit", "soft mask"])
+def test_a_layer_with_other_tensors_in_its_places(change):
+    from torch.nn.utils import parametrize, prune
+
+    layer, arrivals = GNetworkLayer(5, dtype=torch.float64), torch.rand(9, 5, dtype=torch.float64)
+    if change == "pruned":
+        prune.l1_unstructured(layer, "raw_plus", 0.5)
+    elif change == "parametrised":
+        parametrize.register_parametrization(layer, "raw_minus", torch.nn.Tanh())
+    elif change == "transposed":
+        layer.raw_plus.data, layer.mask = layer.raw_plus.data.T, layer.mask.triu().T
+    elif change == "shared exit":
+        layer.raw_exit = torch.nn.Parameter(torch.ones(1, dtype=torch.float64))
+    else:
+        layer.mask = 0.5 * layer.mask
+    found, wanted = (
+        (q, *torch.autograd.grad(q.square().sum(), list(layer.parameters()), retain_graph=True))
+        for q in (layer(arrivals), steady_state(*layer.rates(), arrivals))
+    )
+    torch.testing.assert_close(found, wanted, rtol=1e-10, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["raw_plus", "raw_minus", "raw_exit", "arrivals"])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_layer_refuses_what_is_not_finite(name, bad):
+    layer, arrivals = GNetworkLayer(3), torch.rand(4, 3)
+    getattr(layer, name, arrivals).data.view(-1)[1] = bad
+    with pytest.raises(fg.InvalidModelError, match=r"NaN|finite"):
+        layer(arrivals)
 
 
 def test_a_layer_in_half_precision_and_on_inference_tensors():
