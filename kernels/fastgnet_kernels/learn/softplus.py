@@ -7,7 +7,8 @@ from __future__ import annotations
 
 from fastgnet_kernels.compile import inline, inner, kernel
 from fastgnet_kernels.exponential import exp
-from fastgnet_kernels.memory import Array, Pointer, matrix, pointer
+from fastgnet_kernels.linalg.dense import fill, sum_of
+from fastgnet_kernels.memory import Array, Pointer, pointer
 from fastgnet_kernels.vector import (
     LANES,
     Vector,
@@ -16,54 +17,58 @@ from fastgnet_kernels.vector import (
     maximum,
     splat,
     store_masked,
-    total,
     where,
 )
 
 # Softplus can underflow, and a network that nobody leaves may have no gradient.
 MARGIN, LEAST_MU = 1 + 1e-9, 1e-30
-# The series of 2 atanh(s) / s in s², which reaches rounding for s up to 1/3.
-_ATANH = tuple(2 / odd for odd in range(33, 0, -2))
+# The series of 2 atanh(s) / s in s², four terms at a time. It reaches rounding for s up to 1/3.
+_ATANH = tuple(tuple(2 / (first + 2 * step) for step in range(4)) for first in (25, 17, 9, 1))
 
 
 @inline
 def _log1p(x: Vector) -> Vector:
     """For x from 0 to 1."""
     s, series = x / (2.0 + x), splat(0.0)
-    for coefficient in _ATANH:
-        series = series * (s * s) + coefficient
+    square = s * s
+    fourth = square * square
+    for a, b, c, d in _ATANH:
+        series = series * (fourth * fourth) + ((a + b * square) + (c + d * square) * fourth)
     return s * series
 
 
 @inner
-def _soften(rates: Pointer, slopes: Pointer, free: Pointer, n: int) -> float:
-    """One row, whose sum is returned. `slopes` starts as 1 where there is a rate, and 0 elsewhere."""
-    sums = splat(0.0)
-    for at in range(0, n, LANES):
-        lanes = first_lanes(n - at)
-        x, exists = load_masked(free, at, lanes), load_masked(slopes, at, lanes)
-        odds = exp(-abs(x))
-        rate = exists * (maximum(x, 0.0) + _log1p(odds))
-        store_masked(rates, at, rate, lanes)
+def _soften(rates: Pointer, slopes: Pointer, free: Pointer, count: int) -> None:
+    """`slopes` starts as 1 where there is a rate, and 0 elsewhere."""
+    # The processor overlaps more turns of two short loops than of one long one.
+    for at in range(0, count, LANES):
+        lanes = first_lanes(count - at)
+        store_masked(rates, at, exp(-abs(load_masked(free, at, lanes))), lanes)
+    for at in range(0, count, LANES):
+        lanes = first_lanes(count - at)
+        x, odds, exists = (
+            load_masked(free, at, lanes),
+            load_masked(rates, at, lanes),
+            load_masked(slopes, at, lanes),
+        )
+        store_masked(rates, at, exists * (maximum(x, 0.0) + _log1p(odds)), lanes)
         store_masked(slopes, at, exists * where(x > 0.0, 1.0, odds) / (1.0 + odds), lanes)
-        sums += rate
-    return total(sums)
 
 
 @kernel
 def fill_rates(plus: Array, minus: Array, leaving: Array, mask: Array, rates: Array, slopes: Array) -> None:
     """The rows of `rates` receive W⁺, W⁻ and μ, and those of `slopes` the derivative of each softplus."""
-    n = len(leaving)
-    rate, slope, links = matrix(pointer(rates), n), matrix(pointer(slopes), n), pointer(mask)
+    n, size = len(leaving), plus.size
+    rate, slope, links = pointer(rates), pointer(slopes), pointer(mask)
+    for at in range(size):
+        slope[at] = slope[size + at] = 1.0 if links[at] else 0.0
+    fill(slope + 2 * size, 1.0, n)
+    _soften(rate, slope, pointer(plus), size)
+    _soften(rate + size, slope + size, pointer(minus), size)
+    _soften(rate + 2 * size, slope + 2 * size, pointer(leaving), n)
     for queue in range(n):
-        slope[2 * n, queue] = 1.0
-    _soften(rate[2 * n], slope[2 * n], pointer(leaving), n)
-    for queue in range(n):
-        for target in range(n):
-            slope[queue, target] = slope[n + queue, target] = 1.0 if links[queue * n + target] else 0.0
-        sent = _soften(rate[queue], slope[queue], pointer(plus) + queue * n, n)
-        sent += _soften(rate[n + queue], slope[n + queue], pointer(minus) + queue * n, n)
-        rate[2 * n, queue] += sent * MARGIN + LEAST_MU
+        sent = sum_of(rate + queue * n, n) + sum_of(rate + (size + queue * n), n)
+        rate[2 * size + queue] += sent * MARGIN + LEAST_MU
 
 
 @kernel
