@@ -59,6 +59,20 @@ def test_a_change_to_a_callee_in_another_file_recompiles(package):
     assert len(list(package.rglob("*.kernel"))) == 1
 
 
+def test_a_linked_routine_is_loaded_ahead_of_its_callers_or_compiled_again(package):
+    linked = CALLEE.replace("compile import inner", "linalg.linking import linked").replace(
+        "@inner", "@linked"
+    )
+    (package / "caller.py").write_text(CALLER.replace("function(x)", "scale(x)"))
+    for factor in (2, 3):
+        (package / "callee.py").write_text(linked.format(factor))
+        assert run(package) == (factor, False)
+        assert run(package) == (factor, True)
+    for file in package.rglob("*-scale-*.kernel"):
+        file.unlink()
+    assert run(package) == (3, True)
+
+
 def test_other_compiler_settings_and_damaged_files_recompile(package):
     run(package)
     (stored,) = package.rglob("*.kernel")

@@ -1,6 +1,6 @@
 """The stationary vector of an irreducible chain, by GTH elimination.
 
-Both routines ignore the diagonal of `a`, so it may be a stochastic matrix or a generator, and
+These routines ignore the diagonal of `a`, so it may be a stochastic matrix or a generator, and
 overwrite it. Fixing the last entry at 1 leaves an M-matrix system whose row sums are the last column.
 """
 
@@ -10,7 +10,7 @@ import math
 
 from fastgnet_kernels.compile import inner
 from fastgnet_kernels.linalg.dense import copy, sum_of, vector_matrix_add
-from fastgnet_kernels.linalg.lu import NONSINGULAR, factor, solve_left
+from fastgnet_kernels.linalg.lu import solve_left
 from fastgnet_kernels.memory import Matrix, Pointer, block
 
 
@@ -36,13 +36,6 @@ def stationary_from_factors(a: Matrix, n: int, pi: Pointer) -> bool:
         solve_left(a, n - 1, pi)
     pi[n - 1] = 1.0
     return _normalise(pi, n)
-
-
-@inner
-def stationary(a: Matrix, n: int, pi: Pointer) -> bool:
-    """False if some state cannot reach the last one, or is over 1e308 times as likely."""
-    copy_last_column(a, n, pi)
-    return factor(a, n - 1, pi, True) == NONSINGULAR and stationary_from_factors(a, n, pi)
 
 
 @inner

@@ -12,7 +12,7 @@ from enum import auto
 
 from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import inner, kernel
-from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
+from fastgnet_kernels.linalg.shared import NONSINGULAR, invert
 from fastgnet_kernels.markov.layout import Row
 from fastgnet_kernels.markov.squares import (
     TINY,

@@ -13,8 +13,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from fastgnet_kernels.compile import inline, inner
-from fastgnet_kernels.linalg import lu
-from fastgnet_kernels.linalg.product import product
+from fastgnet_kernels.linalg import shared
 from fastgnet_kernels.markov.phases import unique_vector
 from fastgnet_kernels.memory import Pointer, PointerType, float_pointer, matrix
 from fastgnet_kernels.vector import splat, vector
@@ -117,7 +116,7 @@ def reverse(target: Pointer, source: Pointer, x: Pointer, k: int) -> None:
 
 @inline
 def _multiply_alone(c: Pointer, a: Pointer, b: Pointer, rows: int, depth: int, width: int, add: bool) -> None:
-    product(matrix(c, width), matrix(a, depth), matrix(b, width), rows, depth, width, add)
+    shared.product(matrix(c, width), matrix(a, depth), matrix(b, width), rows, depth, width, add)
 
 
 @inner
@@ -145,7 +144,7 @@ def multiply(c: Pointer, a: Pointer, b: Pointer, rows: int, depth: int, width: i
 
 @inner
 def _invert_alone(a: Pointer, exits: Pointer, k: int) -> None:
-    if lu.invert(matrix(a, k), k, exits, True) != lu.NONSINGULAR:
+    if shared.invert(matrix(a, k), k, exits, True) != shared.NONSINGULAR:
         fill(a, math.nan, k * k)
 
 

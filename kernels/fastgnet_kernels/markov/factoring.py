@@ -7,7 +7,7 @@ import math
 from numba import types
 
 from fastgnet_kernels.compile import MATRIX, VECTOR, inner, kernel, kernel_for
-from fastgnet_kernels.linalg import lu, stationary
+from fastgnet_kernels.linalg import lu, shared, stationary
 from fastgnet_kernels.linalg.dense import checked_sum, copy, copy_matrix
 from fastgnet_kernels.markov import entries
 from fastgnet_kernels.markov.entries import Entry, choose, constant
@@ -64,8 +64,19 @@ def factor_small(off_diagonal: Array, row_sums: Array, factors: Array) -> bool:
     """The whole factorisation into an array of the input's shape; false if anything is amiss."""
     n, sums = len(row_sums), stack(ROWS_PER_CALL)
     fits = 0 < n <= ROWS_PER_CALL and off_diagonal.shape[0] == n and off_diagonal.shape[1] == n
-    loaded = fits and _load(off_diagonal, row_sums, factors, sums)
-    return loaded and lu.factor(matrix(pointer(factors), n), n, sums, True) == lu.NONSINGULAR
+    if not (fits and _load(off_diagonal, row_sums, factors, sums)):
+        return False
+    return (
+        shared.factor_rows(matrix(pointer(factors), n), n, sums, True, lu.block_size(n), 0, n)
+        == lu.NONSINGULAR
+    )
+
+
+@kernel
+def factor_dominant(a: Array) -> bool:
+    """Factor minus `a` in place, with its own diagonal. False if a pivot is zero."""
+    n, start = len(a), pointer(a)
+    return shared.factor_rows(matrix(start, n), n, start, False, lu.block_size(n), 0, n) == lu.NONSINGULAR
 
 
 @kernel
@@ -73,7 +84,7 @@ def factor_rows(factors: Array, n: int, sums: Array, blocked: bool, start: int) 
     """Up to ROWS_PER_CALL rows. False if one has no pivot."""
     a, step = matrix(pointer(factors), factors.shape[1]), lu.block_size(n) if blocked else 1
     return (
-        lu.factor_rows(a, n, pointer(sums), True, step, start, min(n, start + ROWS_PER_CALL))
+        shared.factor_rows(a, n, pointer(sums), True, step, start, min(n, start + ROWS_PER_CALL))
         == lu.NONSINGULAR
     )
 

@@ -17,9 +17,8 @@ import numpy as np
 from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import formula, inline, inner, kernel
 from fastgnet_kernels.interrupt import interruptible
-from fastgnet_kernels.linalg import lu
 from fastgnet_kernels.linalg.dense import copy
-from fastgnet_kernels.linalg.product import product
+from fastgnet_kernels.linalg.shared import NONSINGULAR, invert, product
 from fastgnet_kernels.markov.distribution import MOST_NUMBERS, Levels, running_sums
 from fastgnet_kernels.markov.entries import accumulate, add_row_sums, assign, fill, multiply, sum_of
 from fastgnet_kernels.markov.packing import Chains, Dimensions, Part
@@ -79,7 +78,7 @@ def _join(w: Pointer, whole: Pointer, low: Pointer, high: Pointer, weights: Poin
     add_row_sums(exits, rises, 1.0, k, k)
     copy(times, rates, size)
     copy(w + _Head.SUMS * size, exits, k)
-    if lu.invert(matrix(times, k), k, w + _Head.SUMS * size, True) != lu.NONSINGULAR:
+    if invert(matrix(times, k), k, w + _Head.SUMS * size, True) != NONSINGULAR:
         return False
     from_low, from_high = weights, weights + size
     multiply(from_low, low + _Gap.UP * size, times, k, k, k, False)

@@ -11,9 +11,8 @@ import math
 from typing import Any
 
 from fastgnet_kernels.compile import inline, inner, kernel
-from fastgnet_kernels.linalg import lu
 from fastgnet_kernels.linalg.dense import copy_matrix, fill, sum_of
-from fastgnet_kernels.linalg.product import product
+from fastgnet_kernels.linalg.shared import NONSINGULAR, invert, product
 from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer, stack
 from fastgnet_kernels.structs import Struct
 from fastgnet_kernels.vector import row_stride
@@ -83,8 +82,8 @@ def _eliminate(dense: Matrix, size: int, pivots: int, factors: Pointer) -> tuple
         corner, rest, visits = block(dense, at, at), size - at - width, matrix(factors + written, width)
         for row in range(width):
             exits[row] = sum_of(corner[row] + width, rest)
-        failed = lu.invert(corner, width, exits, True)
-        if failed != lu.NONSINGULAR:
+        failed = invert(corner, width, exits, True)
+        if failed != NONSINGULAR:
             return written, at + failed
         for row in range(width):
             visits[rest, row] = corner[row, row]

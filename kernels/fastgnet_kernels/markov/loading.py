@@ -10,6 +10,7 @@ import math
 
 from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.linalg.dense import copy
+from fastgnet_kernels.linalg.linking import linked
 from fastgnet_kernels.markov.layout import VECTORS, Kind, Row
 from fastgnet_kernels.markov.phases import classify, find_classes
 from fastgnet_kernels.markov.records import NO_DIAGONAL, Recurrence
@@ -45,7 +46,7 @@ def copy_block(target: Matrix, source: Matrix, k: int, jump: int, vectors: Matri
     return smallest(least) == 0.0
 
 
-@inner
+@linked
 def judge_rows(vectors: Matrix, local: Matrix, k: int, slack: float) -> tuple[bool, bool]:
     """Whether the row sums are valid, and time is continuous. With a negative `slack`, LEAK is given."""
     scale, continuous, valid = vectors[Row.SCALE], False, True
@@ -80,7 +81,7 @@ def _wanders(blocks: Matrix, count: int, k: int, visits: Pointer) -> bool:
     return False
 
 
-@inner
+@linked
 def scale_and_classify(
     blocks: Matrix, count: int, k: int, vectors: Matrix, moves: Matrix, visits: Matrix
 ) -> tuple[int, float, int]:

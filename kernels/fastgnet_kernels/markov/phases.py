@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 
 from fastgnet_kernels.compile import formula, inner, kernel
-from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
+from fastgnet_kernels.linalg.linking import linked
+from fastgnet_kernels.linalg.shared import NONSINGULAR, invert
 from fastgnet_kernels.markov.records import Recurrence
 from fastgnet_kernels.markov.squares import TINY, assign, dot, lane_of, norm, row_sum, set_row
 from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer, take
@@ -118,7 +119,7 @@ def unique_vector_size(n: int) -> int:
     return (2 * n + 4) * row_stride(n) + LANES
 
 
-@inner
+@linked
 def unique_vector(pi: Pointer, rates: Matrix, n: int, work: Pointer) -> int:
     """Count the closed classes of off-diagonal `rates`. If there is one, `pi` is the stationary vector."""
     moves = matrix(take(work, (2 * n + 4) * row_stride(n))[0], row_stride(n))

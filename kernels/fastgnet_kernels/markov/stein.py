@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 
 from fastgnet_kernels.compile import formula, inline, inner, kernel
-from fastgnet_kernels.linalg.product import product
+from fastgnet_kernels.linalg.shared import product
 from fastgnet_kernels.markov.squares import accumulate, assign, clear, norm
 from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer, take
 from fastgnet_kernels.status import Status
