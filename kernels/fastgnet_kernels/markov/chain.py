@@ -10,7 +10,7 @@ import numpy as np
 from fastgnet_kernels.aligned import aligned_empty
 from fastgnet_kernels.markov import functional, loading
 from fastgnet_kernels.markov.classes import killed_sojourn_times
-from fastgnet_kernels.markov.layout import VECTORS, Kind, Row, widened
+from fastgnet_kernels.markov.layout import VECTORS, Kind, Row, off_diagonal, widened
 from fastgnet_kernels.markov.records import (
     Cause,
     Failure,
@@ -146,19 +146,20 @@ class Chain:
         visits = self.vectors[VECTORS + int(self.vectors[Row.MARKS].argmax()), : self.k]
         return visits / visits.max()
 
+    def rarest_change(self) -> float:
+        """The least probability that a visit to a phase ends in another."""
+        return float(off_diagonal(self.vectors[VECTORS + self.k :, : self.k]).sum(1).min())
+
     def shifted(self, count: int | None = None) -> tuple[Array, Array]:
         """Blocks with the root 1 moved to zero if recurrent, else to infinity, and G less their solution.
 
         For a recurrent chain, `count` asks for the first blocks only.
         """
-        k, width = self.wide.shape[1:]
+        k = self.k
         if self.stochastic:
-            blocks = self.blocks[:count].copy()
-            landing = blocks[0].sum(0) / self.falls.sum()
-            beyond = sums_from((self.wide[2:].reshape(-1, width) @ np.ones(width)).reshape(-1, k))
-            blocks[1 : 1 + len(beyond)] += beyond[: len(blocks) - 1, :, None] * landing
-            blocks[0] -= self.falls[:, None] * landing
-            return blocks, np.ones((k, 1)) * landing
+            blocks, work = np.empty((len(self.wide[:count]), k, k)), np.empty((2, *self.wide.shape[1:]))
+            functional.shift(self.wide, blocks, work)
+            return blocks, work[0, :, :k]
         blocks = self.blocks.copy()
         visits = self.visits
         rising = blocks[2:].sum((0, 2))

@@ -7,9 +7,10 @@ from enum import auto
 
 from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import inline, inner, kernel
-from fastgnet_kernels.linalg.lu import NONSINGULAR, invert
+from fastgnet_kernels.linalg.shared import NONSINGULAR, invert
 from fastgnet_kernels.markov.squares import (
     accumulate,
+    add_row,
     assign,
     clear,
     copy_row,
@@ -20,7 +21,7 @@ from fastgnet_kernels.markov.squares import (
     set_row,
 )
 from fastgnet_kernels.memory import Array, Matrix, block, matrix, pointer
-from fastgnet_kernels.vector import LANES, load, minimum, splat, store, total
+from fastgnet_kernels.vector import LANES, first_lanes, load, minimum, splat, store, store_masked, total
 
 # A change this small that no longer shrinks is rounding.
 _ROUNDING = 1e-14
@@ -93,6 +94,34 @@ def examine(blocks: Array, g: Array, recurrent: bool, ratio: float, work: Array)
         growth = dot(inverse[row], exits, k)
         most = max(most, growth) if growth > 0.5 else math.inf
     return residual, most
+
+
+@kernel
+def shift(blocks: Array, shifted: Array, work: Array) -> None:
+    """The first blocks of a recurrent chain with the root 1 moved to zero, and their rows not padded.
+
+    `work` has two matrices. The first is left with what that takes from G: a mean row of the first block.
+    """
+    count, k, width = blocks.shape
+    series, landing = matrix(pointer(blocks), width), matrix(pointer(work), width)
+    beyond = block(landing, k, 0)
+    clear(landing, k)
+    clear(beyond, k)
+    for row in range(k):
+        add_row(landing[0], series[row], 1.0, k)
+    falls = row_sum(landing[0], k)
+    for row in range(k - 1, -1, -1):
+        for at in range(0, k, LANES):
+            store(landing[row], at, load(landing[0], at) / falls)
+    for index in range(count - 1, -1, -1):
+        for row in range(k if index < len(shifted) else 0):
+            source, target = series[index * k + row], pointer(shifted) + (index * k + row) * k
+            weight = row_sum(beyond[row], k) if index else -row_sum(source, k)
+            for at in range(0, k, LANES):
+                store_masked(
+                    target, at, load(source, at) + weight * load(landing[0], at), first_lanes(k - at)
+                )
+        accumulate(beyond, block(series, index * k, 0), 1.0, k)
 
 
 @inline

@@ -23,7 +23,7 @@ from fastgnet_kernels.markov.records import (
     Method,
     Settings,
 )
-from fastgnet_kernels.markov.series import SECONDS_PER_FLOP
+from fastgnet_kernels.markov.series import SECONDS_PER_FLOP, product_seconds
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
 from fastgnet_kernels.vector import LANES, padded
@@ -31,8 +31,6 @@ from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
 
 # Past this many steps the equation is so ill-conditioned that rounding in the FFT shows.
 _MOST_STEPS = 24
-# The rounding of a term, beside the largest one.
-_NOISE = 2e-16
 _DEFAULT_POINTS = 2**14
 _MOST_BYTES = 2**31
 # A shorter series is not worth moving to a smaller circle.
@@ -57,7 +55,8 @@ class _Reduction:
         self.length, self._k, _ = blocks.shape
         self._tol, self._most, self._wary = settings.tol, most, wary
         self.within, self._turn = blocks[1].copy(), False
-        flat = widened(blocks.reshape(self.length, -1))
+        flat = blocks.reshape(self.length, -1)
+        flat = widened(flat) if flat.shape[1] % LANES else flat
         half, n = flat.shape[1] // LANES, self._first_points()
         # One piece, which the allocator keeps for the next call, where it would hand several back.
         size = 2 * half * (4 * n + 1) * LANES
@@ -77,7 +76,7 @@ class _Reduction:
         return self._pool[use][:size].reshape(shape)
 
     def _sample(self, result: Array, n: int, doubling: bool) -> Array:
-        """Extend even X and hat_odd X by n more points. Returns the mean absolute row sum of each term."""
+        """Extend even X and hat_odd X by n more points. Returns the sizes of the terms, in lanes."""
         k, chunks, sign = self._k, len(result), -1.0 if doubling else 1.0
         roots, values = _roots(n, sign), self._memory("values", n // LANES, chunks // 2 * 3, fourier.TILE)
         buffer = self._memory("buffer", max(n, k * (2 * k + 1)) * fourier.COMPLEX)
@@ -92,7 +91,7 @@ class _Reduction:
                 stage(*arguments, buffer, 0, count)
             else:
                 run_slices(functools.partial(stage, *arguments, buffer), count, seconds_each=seconds)
-        return sizes @ np.full(LANES, 1 / k)
+        return sizes
 
     def step(self) -> float | None:
         """Go on to φ = z odd + even X and φ̂ = hat_even + hat_odd X, where odd X = -even; return the error.
@@ -110,12 +109,10 @@ class _Reduction:
                 shorter, result = result, self._memory(self._turn, chunks, 2 * known + 1, LANES)
                 result[:, :known] = shorter[:, :known]
             sizes = self._sample(result, n, known > 0)
-            floor = max(self._tol / 200, _NOISE * sizes.max())
             quiet = length + 1 if self._wary else max(3, len(sizes) // 8)
-            if not sizes[-quiet:].max() > 4 * floor:
-                lengths = length, 1 + int(np.flatnonzero(sizes > floor).max(initial=max(2, length // 2)))
+            if kept := terms.extent(sizes, self._k * self._tol / 200, quiet, 1 + max(2, length // 2)):
                 work = self._memory("buffer", 2 * chunks * LANES)
-                error, self.length = terms.conclude(self._series, result, lengths, self.within, work)
+                error, self.length = terms.conclude(self._series, result, (length, kept), self.within, work)
                 self._series = result
                 return error
             known, n = len(sizes), len(sizes) // 2
@@ -127,21 +124,15 @@ def _first_terms(chain: Chain, shift: bool, wary: bool) -> Array:
 
     def blocks(count: int) -> Array:
         series = chain.shifted(count)[0] if shift else chain.blocks.copy()
-        series[1] -= np.eye(chain.k)
+        series[1].reshape(-1)[:: chain.k + 1] -= 1.0
         return series
 
     count = len(chain.wide)
     if wary or not (shift and chain.stochastic) or count < _FEWEST_SHRUNK:
         return blocks(count)
-    series = blocks(_FEWEST_SHRUNK // 2)
-    down, times = series[0], np.linalg.inv(series[1])
-    radius = max(2 * np.abs(np.linalg.matrix_power(times @ down, 8)).sum(1).max() ** 0.125, 0.1)
-    if not radius < 0.7:
-        return blocks(count)
-    kept = terms.terms_within(radius)
-    series = series[:kept] if kept <= len(series) else blocks(kept)
-    series *= radius ** np.arange(-1.0, len(series) - 1)[:, None, None]
-    return series if (np.abs(times) @ np.abs(series[2:]).sum(0).sum(1)).max() < 0.5 else blocks(count)
+    series = blocks(terms.MOST_SHRUNK)
+    kept = terms.shrink(series, np.empty((4, chain.k, chain.k)))
+    return series[:kept] if kept else blocks(count)
 
 
 def _reduce(chain: Chain, settings: Settings, wary: bool) -> Attempt:
@@ -162,6 +153,11 @@ def _reduce(chain: Chain, settings: Settings, wary: bool) -> Attempt:
     return Attempt(
         g, errors, not fault and errors[-1] <= settings.tol, Method.POINTWISE_CYCLIC_REDUCTION, fault
     )
+
+
+def pointwise_seconds(chain: Chain) -> float:
+    """About how long it takes if the phases mix slowly."""
+    return 8e-4 + (250 + 90 * len(chain.wide)) * product_seconds(chain.k)
 
 
 def pointwise_reduction(chain: Chain, settings: Settings) -> Attempt | None:

@@ -9,18 +9,25 @@ from __future__ import annotations
 import math
 
 from fastgnet_kernels.compile import formula, inner, kernel
-from fastgnet_kernels.linalg import lu
+from fastgnet_kernels.linalg.dense import copy
+from fastgnet_kernels.linalg.shared import NONSINGULAR, invert
 from fastgnet_kernels.markov.entries import add_row_sums, dot, fill, multiply
 from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer
-from fastgnet_kernels.vector import LANES, load, padded, splat, store
+from fastgnet_kernels.vector import LANES, load, padded, splat, store, total
 
 # A term is dropped once the shrinking of the circle has made it this small.
 _NEGLIGIBLE = 1e-20
+# The rounding of a term, beside the largest one.
+_NOISE = 2e-16
+_WIDEST_CIRCLE = 0.7
 
 
 @formula
 def terms_within(radius: float) -> int:
     return 3 + int(math.log(_NEGLIGIBLE) / math.log(radius))
+
+
+MOST_SHRUNK = terms_within(_WIDEST_CIRCLE)
 
 
 @inner
@@ -60,6 +67,59 @@ def _largest_product(a: Pointer, x: Pointer, k: int) -> float:
 
 
 @kernel
+def shrink(series: Array, work: Array) -> int:
+    """Move the first terms of a shifted series to a smaller circle, if its solution is small enough.
+
+    Returns how many matter there, or else 0. `series` has at least MOST_SHRUNK terms unless it is whole, and
+    `work` has four.
+    """
+    k, size, terms = series.shape[1], series.shape[1] ** 2, pointer(series)
+    times, power, spare = pointer(work), pointer(work) + size, pointer(work) + 2 * size
+    sums = pointer(work) + 3 * size
+    copy(times, terms + size, size)
+    if invert(matrix(times, k), k, sums, False) != NONSINGULAR:
+        return 0
+    # The eighth power of the first iterate shows the solution's spectral radius.
+    multiply(power, times, terms, k, k, k, False)
+    for _ in range(3):
+        multiply(spare, power, power, k, k, k, False)
+        power, spare = spare, power
+    fill(sums, 1.0, k)
+    radius = 2.0 * _largest_product(power, sums, k) ** 0.125
+    if not radius < _WIDEST_CIRCLE:
+        return 0
+    radius = max(radius, 0.1)
+    kept, scale = min(terms_within(radius), len(series)), 1.0 / radius
+    fill(spare, 0.0, size)
+    for index in range(kept):
+        term, weight = terms + index * size, 1.0 * (index > 1)
+        for at in range(size):
+            term[at] *= scale
+            spare[at] += weight * abs(term[at])
+        scale *= radius
+    fill(sums, 0.0, k)
+    add_row_sums(sums, spare, 1.0, k, k)
+    return kept if _largest_product(times, sums, k) < 0.5 else 0
+
+
+@kernel
+def extent(sizes: Array, least_size: float, quiet: int, least: int) -> int:
+    """How many terms stand above the noise, if the last `quiet` ones do not; else 0.
+
+    A term's size is the sum of its row of `sizes`.
+    """
+    rows, floor, length = pointer(sizes), least_size, 0
+    for term in range(len(sizes)):
+        floor = max(floor, _NOISE * total(load(rows, term * LANES)))
+    for term in range(len(sizes)):
+        size = total(load(rows, term * LANES))
+        if size > 4.0 * floor and term >= len(sizes) - quiet:
+            return 0
+        length = term + 1 if size > floor else length
+    return max(length, least)
+
+
+@kernel
 def conclude(
     old: Array, new: Array, lengths: tuple[int, int], within: Array, work: Array
 ) -> tuple[float, int]:
@@ -87,7 +147,7 @@ def conclude(
         store(hat[chunk], 0, 0.0)
 
     _gather(times, block(phi, 0, LANES), half)
-    if lu.invert(matrix(times, k), k, sums, False) != lu.NONSINGULAR:
+    if invert(matrix(times, k), k, sums, False) != NONSINGULAR:
         return math.nan, length
     _gather(term, phi, half)
     multiply(product, times, term, k, k, k, False)
