@@ -46,7 +46,7 @@ def solve(
 
     The time reversal of the chain is of M/G/1 type, and its G gives R (Ramaswami's duality). The arguments
     are those of `fastgnet.mg1.solve`, except that a matrix given as `start` is a guess at R. If the
-    phases are reducible or some are very rare, every named method hands over to "cyclic_reduction".
+    phases are reducible or some are very rare, the methods for large entries hand over to "auto".
 
     Raises:
         InvalidModelError: The blocks are neither (sub)stochastic nor those of a generator.

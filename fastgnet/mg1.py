@@ -47,8 +47,8 @@ def solve(
     Args:
         blocks: An array of shape (count, k, k), or a stack of them, or scalars for one phase. Rows may
             sum to less than 1, or less than 0.
-        method: "auto" tries an accelerated functional iteration and falls back on "cyclic_reduction";
-            neither subtracts, so every entry is accurate. "pointwise_cyclic_reduction" (Bini and Meini)
+        method: "auto" takes the cheapest way that is accurate in every entry, as "cyclic_reduction" is,
+            which never subtracts. "pointwise_cyclic_reduction" (Bini and Meini)
             works on the Fourier transforms of the series, and hands over to "cyclic_reduction" if it breaks
             down. "functional_iteration" and "regular_splitting" (Favati and Meini) converge linearly.
         tol: The relative error to reach.

@@ -242,8 +242,10 @@ def _warm_markov() -> None:
         "regular_splitting",
     ):
         fg.mg1.solve(series, method=method, throw=False)
+    fg.mg1.solve(fg.examples.random_mg1(3, 100), method="pointwise_cyclic_reduction")
     fg.mg1.stationary(series).sf([1, 50])
-    fg.gm1.solve(series)
+    # Slow phases need Newton's iteration.
+    fg.gm1.solve(fg.examples.random_mg1(3, 200, 0.999, mixing=1e-6))
 
 
 RECORD = Record(

@@ -57,7 +57,8 @@ _WORDS = {
     "or that time is too long beside one service",
     Cause.CANCELLATION: "the moment of order {} is lost to rounding: the arrival phases change too slowly "
     "beside one service; a phase-type service in map_map_1 has no such limit",
-    Cause.STIFF: "the phases change so seldom that rounding leaves an error near {:.0e}; raise tol to that",
+    Cause.STIFF: "the phases change so seldom, or the drift is so near zero, that the equation is singular "
+    "in float64, and the jumps are too long for reduction",
     Cause.NEAR_ZERO_DRIFT: "the method is unstable near zero drift; use the default one",
     Cause.DISAGREEMENT: "the method is unstable on this chain; use the default one",
 }

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-import fastgnet as fg
 from fastgnet import gm1, mg1
-from fastgnet_kernels.markov import automatic
+from fastgnet_kernels.markov import automatic, corrections
 from tests.markov.chains import as_generator, assert_entries_close, uniformised
 
 
@@ -60,6 +59,18 @@ def drawn(kind, seed, most_phases, longest):
     return uniformised(blocks) if seed % 2 else blocks
 
 
+ROUTES = ["unrolled", "triangular", "points"]
+
+
+def steer(route, monkeypatch):
+    """With one step of iteration, and the others made to look dear, one later method gets its turn."""
+    solver = corrections.Triangular if route == "triangular" else corrections.Unrolled
+    monkeypatch.setattr(automatic, "_MOST_STEPS", 1)
+    monkeypatch.setattr(automatic, "censoring_seconds", lambda chain: 1e9)
+    monkeypatch.setattr(automatic, "pointwise_seconds", lambda chain: 0.0 if route == "points" else 1e9)
+    monkeypatch.setattr(automatic, "solvers_for", lambda k: [solver])
+
+
 def answer(module, blocks, **options):
     solution = module.solve(blocks, **options)
     return solution.G if module is mg1 else solution.R
@@ -67,15 +78,13 @@ def answer(module, blocks, **options):
 
 @pytest.mark.parametrize("module", [mg1, gm1])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("first_steps", [None, 1])
-def test_every_entry_agrees_with_reduction(kind, module, first_steps, monkeypatch):
-    """With one step of iteration, and reduction made to look dear, the later methods get their turn."""
-    if first_steps:
-        monkeypatch.setattr(automatic, "_MOST_STEPS", first_steps)
-        monkeypatch.setattr(automatic, "censoring_seconds", lambda chain: 1.0)
+@pytest.mark.parametrize("route", [None, *ROUTES])
+def test_every_entry_agrees_with_reduction(kind, module, route, monkeypatch):
+    if route:
+        steer(route, monkeypatch)
     for seed in range(8):
         blocks = drawn(kind, seed, 5, 26)
-        assert_entries_close(answer(module, blocks), answer(module, blocks, method="cyclic_reduction"), 2e-11)
+        assert_entries_close(answer(module, blocks), answer(module, blocks, method="cyclic_reduction"), 3e-12)
 
 
 def assert_minimal(module, blocks):
@@ -109,13 +118,6 @@ def test_a_server_that_takes_128_at_once(method):
 
 def test_sources_that_hardly_ever_switch():
     assert_minimal(gm1, as_generator(bulk(21, 128, 1 / 0.95, 1e-3)))
-
-
-def test_a_chain_too_stiff_for_tol_says_what_can_be_reached():
-    blocks = as_generator(bulk(12, 200, 1.001, 1e-7))
-    with pytest.raises(fg.ConvergenceError, match=r"error near \de-0[789]; raise tol") as caught:
-        gm1.solve(blocks)
-    assert_entries_close(gm1.solve(blocks, tol=1e-8).R, caught.value.result.R, 1e-4, 1e-4)
 
 
 def test_batches_on_failing_servers():

@@ -2,6 +2,7 @@
 
 import decimal
 
+import mpmath
 import numpy as np
 
 _DIGITS = decimal.Context(prec=120, Emin=-(10**9), Emax=10**9)
@@ -73,6 +74,26 @@ def gm1_solution(blocks, leaks=0.0):
     with decimal.localcontext(_DIGITS):
         transposed = _generator(blocks, leaks).transpose(0, 2, 1)
         return _logarithmic_reduction(*_grouped(transposed))[:k, -k:].T.astype(float)
+
+
+@mpmath.workdps(90)
+def nearest_solution(blocks, start, of_rates=False):
+    """G or R of a long series with few blocks, by mpmath's root finder; and 1 less its spectral radius."""
+    k = len(start)
+    terms = {at: mpmath.matrix(block.tolist()) for at, block in enumerate(blocks) if at == 1 or block.any()}
+    for row in range(k):
+        terms[1][row, row] = 0
+        terms[1][row, row] = -mpmath.fsum(entry for term in terms.values() for entry in term[row, :])
+
+    def square(entries):
+        return mpmath.matrix([list(entries[row * k : row * k + k]) for row in range(k)])
+
+    def residual(*entries):
+        x = square(entries)
+        return list(sum((x**at * term if of_rates else term * x**at for at, term in terms.items()), 0 * x))
+
+    found = square(mpmath.findroot(residual, start.ravel().tolist(), tol=1e-70))
+    return np.array(found.tolist(), float), float(1 - max(map(abs, mpmath.eig(found)[0])))
 
 
 def level_vectors(block_at, top):

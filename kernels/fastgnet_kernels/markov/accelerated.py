@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from fastgnet_kernels.aligned import aligned_empty
@@ -41,40 +43,33 @@ class Iteration:
         errors, each = np.empty(most), 1 + int(SLICE_SECONDS / self.step_seconds)
         if steps:
             errors[:steps] = self.errors
-        self._ended = False
-        while not self._ended and steps < most:
-            steps, self._ended = anderson.accelerate(
+        self.ended = False
+        while not self.ended and steps < most:
+            steps, self.ended = anderson.accelerate(
                 blocks, used, self.chain.vectors, self._work, errors[: steps + each], steps, self.tol, losing
             )
         self.errors = errors[:steps]
-        return self._ended and errors.item(steps - 1) < 1
+        return self.ended and errors.item(steps - 1) < 1
 
     def go_on(self, most: int) -> bool:
-        """After `run_afresh` has not converged, up to so many steps in all."""
-        chain, steps = self.chain, len(self.errors)
-        return (
-            not self._ended
-            and steps < most
-            and self._advance(chain.wide, chain.used, most, not chain.stochastic, steps)
-        )
+        """After `run_afresh` has not `ended`, up to so many steps in all."""
+        chain = self.chain
+        return self._advance(chain.wide, chain.used, most, not chain.stochastic, len(self.errors))
 
-    def run(self, start: Array, most: int, losing: bool | None = None) -> bool:
-        """Whether it converged within so many steps. By default the chain says whether G loses mass."""
-        chain, state = self.chain, self._work[_STATE]
-        state.fill(0.0)
-        state[:, : chain.k] = start
-        return self._advance(chain.wide, chain.used, most, not chain.stochastic if losing is None else losing)
+    def steps_left(self) -> float:
+        """How many more it would take at the pace of the later half of those so far."""
+        half = len(self.errors) // 2
+        earlier, last = max(self.errors.item(half - 1), self.errors.item(half)), self.errors.item(-1)
+        return half * math.log(last / self.tol) / math.log(earlier / last) if last < earlier else math.inf
 
-    def from_below(self, all_entries: bool = True) -> Array:
-        """Plain steps from zero, until every entry that can be positive is, or else one in each such row."""
-        k, known = self.chain.k, -1
-        state = np.vstack([np.zeros((k, k)), np.ones(k)])
-        while known < (known := int(np.count_nonzero(state[:-1]))) and (
-            all_entries or not state[:-1].any(1).all()
-        ):
-            self.run(state, 1, True)
-            state = self.image.copy()
-        return state
+    def _from_below(self) -> Array:
+        """Plain steps from zero, until each row of G that can have a positive entry has one."""
+        chain, state, k, known = self.chain, self._work[_STATE], self.chain.k, -1
+        state[k, :k] = 1.0
+        while known < (known := int(np.count_nonzero(state[:-1]))) and not state[:-1].any(1).all():
+            self._advance(chain.wide, chain.used, 1, True)
+            state[:] = self._work[_IMAGE]
+        return state[:-1, :k].copy()
 
     def run_afresh(self, most: int) -> bool:
         chain, state, k = self.chain, self._work[_STATE], self.chain.k
@@ -87,28 +82,19 @@ class Iteration:
             state.reshape(-1)[: k * state.shape[1] : state.shape[1] + 1] = 1.0
         else:
             # G may be periodic, and an entry that it lacks would take for ever to vanish.
-            below = self.from_below(False)[:-1]
+            below = self._from_below()
             state.fill(0.0)
             state[:k, :k] = below / np.maximum(below.sum(1, keepdims=True), 1e-300)
         if len(chain.used) > 4 * _START_BLOCKS and k > 4:
             # If the phases mix quickly, long jumps differ only in length, and cutting them short keeps G.
-            short = chain.wide[:_START_BLOCKS].copy()
-            short[-1] += chain.wide[_START_BLOCKS:].sum(0)
+            short, rest = aligned_empty(_START_BLOCKS, k, state.shape[1]), chain.wide[_START_BLOCKS - 1 :]
+            short[:-1] = chain.wide[: _START_BLOCKS - 1]
+            np.dot(np.ones(len(rest)), rest.reshape(len(rest), -1), out=short[-1].reshape(-1))
             self._advance(short, np.arange(1, _START_BLOCKS), _START_STEPS, False)
             if not np.isfinite(self.errors[-1]):
                 return False
             state[:] = self._work[_IMAGE]
         return self._advance(chain.wide, chain.used, most, False)
-
-    def attempt(self, reached: bool = True, residual: float | None = None) -> Attempt:
-        return Attempt(
-            self._work[_IMAGE, :-1, : self.chain.k].copy(),
-            self.errors,
-            reached,
-            Method.FUNCTIONAL_ITERATION,
-            None,
-            residual,
-        )
 
     def trusted(self, by_modes: bool) -> Attempt | None:
         """The answer of a run that converged, if a bound or the modes show that its error is small."""
@@ -119,7 +105,10 @@ class Iteration:
             residual, amplification = chain.examine(self._work[_IMAGE, :-1])
         else:
             return None
-        return self.attempt(True, residual) if amplification <= allowed else None
+        if not amplification <= allowed:
+            return None
+        g = self._work[_IMAGE, :-1, : chain.k].copy()
+        return Attempt(g, self.errors, True, Method.FUNCTIONAL_ITERATION, None, residual)
 
 
 def _first_loss(chain: Chain) -> float:
@@ -142,12 +131,7 @@ def _first_loss(chain: Chain) -> float:
     return 1.1 * loss if 0 < loss < 0.1 else 1.0
 
 
-def normalised(state: Array) -> Array:
-    sums = state[:-1].sum(1) + state[-1]
-    return np.vstack([state[:-1] / sums[:, None], state[-1] / sums])
-
-
-def lesser_mass(state: Array) -> Array:
+def _lesser_mass(state: Array) -> Array:
     """What each row holds beside its largest entry, which takes up the errors of the others."""
     return np.sort(np.vstack([state[:-1].T, state[-1]]), axis=0)[:-1].sum(0)
 
@@ -158,7 +142,7 @@ def amplification_by_modes(chain: Chain, state: Array) -> tuple[float, float]:
     An error along an eigenvector of G shrinks by its eigenvalue at each level. The leading one is either
     absent, since G is stochastic, or carried by the probability of never coming down.
     """
-    g, lost, weights = state[:-1], state[-1], lesser_mass(state)
+    g, lost, weights = state[:-1], state[-1], _lesser_mass(state)
     *_, second, first = np.sort(np.append(np.abs(np.linalg.eigvals(g)), 0.0))
     most, rows = 0.0, weights > 0
     for ratio, errors in [(second, weights)] if chain.stochastic else [(second, weights), (first, lost)]:

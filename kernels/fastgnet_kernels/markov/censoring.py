@@ -134,10 +134,10 @@ def _is_short(chain: Chain) -> bool:
 def censoring_seconds(chain: Chain) -> float:
     """About how long `censored` takes."""
     count = len(chain.wide)
-    as_qbd = 6e-5 + 100 * product_seconds(chain.k * (count - 2))
+    as_qbd = 6e-5 + 110 * product_seconds(chain.k * (count - 2))
     if _is_short(chain) or (chain.gap > 1 and count > 16):
         return as_qbd
-    return 2e-3 + (150 + count / 2) * count * product_seconds(chain.k)
+    return 2e-3 + (1000 + count / 2) * count * product_seconds(chain.k)
 
 
 def censored(chain: Chain, settings: Settings) -> Attempt:

@@ -1,113 +1,155 @@
-"""Newton's iteration for G, as a correction of the subtraction-free map of `anderson`.
+"""Newton's iteration for G, on the exact residuals of `doubled`.
 
 From zero it rises to the minimal solution of any chain (Latouche, IMA J. Numer. Anal. 14, 1994). A step is
-linear in the count of blocks, and its size shows the error that the residual hides.
+linear in the count of blocks, and its size shows the error of each entry. The rounding of its linear equation
+only slows it down, until that equation's condition nears 1e16.
 """
 
 from __future__ import annotations
 
+import functools
+import math
+
 import numpy as np
 
-from fastgnet_kernels.markov.accelerated import Iteration, lesser_mass, normalised
-from fastgnet_kernels.markov.chain import Chain
+from fastgnet_kernels.markov import doubled
+from fastgnet_kernels.markov.chain import Attempt, Chain
 from fastgnet_kernels.markov.classes import killed_sojourn_times
-from fastgnet_kernels.markov.records import Failure
-from fastgnet_kernels.markov.series import tails
+from fastgnet_kernels.markov.corrections import Solver, growth_of, some_change
+from fastgnet_kernels.markov.records import TOL, Failure, Method, Settings
+from fastgnet_kernels.markov.series import product_seconds
 from fastgnet_kernels.memory import Array
+from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
 
-# Without drift a step only halves the error.
-_MOST_STEPS, _MOST_FROM_GUESS = 80, 8
-_MOST_ROUNDS, _STEPS_IN_A_ROUND = 30, 40
-# Once so little is missing from a stochastic G, the root 1 is moved away.
-_NEARLY_STOCHASTIC = 1e-7
-# Entries of a correction this far below its largest one are the rounding of the Schur form.
-_NOISE = 1e-12
-
-
-def _solve(weights: Array, g: Array, change: Array) -> Array:
-    """E = change + Σ weights[j - 1] E gʲ, column by column in the Schur form of g."""
-    from scipy import linalg
-
-    (count, k, _), (triangle, basis) = weights.shape, linalg.schur(g, output="complex")
-    powers, known = np.empty((count, k, k), complex), 1
-    powers[0] = triangle
-    while known < count:
-        more = min(known, count - known)
-        powers[known : known + more] = (powers[:more].reshape(-1, k) @ powers[known - 1]).reshape(-1, k, k)
-        known += more
-    roots, flat = powers.diagonal(0, 1, 2).T, weights.reshape(count, -1)
-    systems = np.eye(k) - (roots.real.copy() @ flat + 1j * (roots.imag.copy() @ flat)).reshape(k, k, k)
-    inverses, sideways = np.linalg.inv(systems), weights.transpose(1, 0, 2).reshape(k, -1)
-    columns = basis.T @ change.T
-    for at in range(k):
-        earlier = (powers[:, :at, at] @ columns[:at]).view(float).reshape(-1, 2)
-        columns[at] = inverses[at] @ (columns[at] + (sideways @ earlier).view(complex)[:, 0])
-    return (columns.T @ basis.conj().T).real
+_MOST_STEPS = 150
+# The steps in a row that may bring no progress.
+_PATIENCE, _PATIENCE_WITH_GUESS = 12, 3
+# Near a double root each step only halves the error. Twice the step would land between the two roots.
+_STRIDE, _NEAR_DOUBLE_ROOT = 1.8, 0.15
+# A G that must be stochastic is made so once it lacks this little.
+_NEARLY_STOCHASTIC = 1e-3
+_ROUNDING = 2e-16
+# A relative error whose residual stands out from doubled rounding, while that of its square does not.
+_PROBE = 1e-15
 
 
-def _correction(chain: Chain, state: Array, change: Array, stochastic: bool) -> Array:
-    """The error of a state, if one step of the map changes it so."""
-    k, g, sums = chain.k, state[:-1], tails(chain.blocks[1:], state[:-1])
-    exits = chain.falls + chain.leaks + sums[1:].sum(0) @ state[-1]
-    sideways = sums[1:].transpose(1, 0, 2).reshape(k, -1)
-    weights = (killed_sojourn_times(sums[0], exits)[0] @ sideways).reshape(k, -1, k).transpose(1, 0, 2)
-    # The largest entry of a row changes by its own rounding too; the others give that change exactly.
-    change[np.arange(k), g.argmax(1)] -= change[:-1].sum(1) + change[-1]
-    step = _solve(weights.copy(), g - stochastic * g.mean(0), change[:-1])
-    if not np.isfinite(step).all():
-        raise np.linalg.LinAlgError
-    return np.vstack([step, np.zeros(k) if stochastic else -step.sum(1)])
+def _block_seconds(k: int) -> float:
+    return 3e-8 + 6 * (product_seconds(k) - product_seconds(0))
 
 
-def _step(iteration: Iteration, state: Array, stochastic: bool, least: float = 0.0) -> tuple[Array, Array]:
-    """The next state and the correction. Entries whose relative residual is under `least` count as right."""
-    if not iteration.run(state, 1, not stochastic) and not np.isfinite(iteration.errors[-1]):
-        raise np.linalg.LinAlgError
-    image = iteration.image.copy()
-    change = np.where(np.abs(image - state) > least * image, image - state, 0.0)
-    step = _correction(iteration.chain, state, change, stochastic)
-    meant = (np.abs(step) > _NOISE * np.abs(step).max()) & (image > 0)
-    return normalised(np.where(meant, np.maximum(state + step, 1e-8 * image), image)), step
+def step_seconds(chain: Chain, solver: Solver) -> float:
+    count, k = len(chain.wide), chain.k
+    return 4e-5 + count * _block_seconds(k) + solver.seconds(count, k)
 
 
-def _relative(step: Array, state: Array) -> float:
-    """The size of a correction beside the lesser mass of each row."""
-    sizes, weights = np.abs(step[:-1] * (state[:-1] > 0)).max(1), lesser_mass(state)
-    return float((sizes[weights > 0] / weights[weights > 0]).max(initial=0.0))
+class _Progress:
+    """The largest relative and absolute entries of the last correction, and the least that they have been."""
+
+    error = size = _least_error = _least_size = math.inf
+    idle_steps = 0
+
+    def record(self, error: float, size: float) -> None:
+        better = error < 0.9 * self._least_error or size < 0.9 * self._least_size
+        self.error, self.size, self.idle_steps = error, size, 0 if better else self.idle_steps + 1
+        self._least_error, self._least_size = min(self._least_error, error), min(self._least_size, size)
 
 
-def _large_entries(iteration: Iteration, state: Array, most: int) -> tuple[Array, float]:
-    """The state where the corrections stop falling, and its error."""
-    chain, last = iteration.chain, np.inf
-    for _ in range(most):
-        stochastic = chain.stochastic and state[-1].max() < _NEARLY_STOCHASTIC
-        state[-1] *= not stochastic
-        state, step = _step(iteration, normalised(state), stochastic)
-        error = _relative(step, state)
-        if stochastic == chain.stochastic and (error <= 4 * iteration.tol or last <= error <= 1e-8):
-            # A residual can round to zero, so the effect of one rounding in each entry counts too.
-            rounding = 2.0**-53 * np.random.default_rng(0).uniform(0.5, 1.5, state.shape) * state
-            return state, max(error, _relative(_correction(chain, state, rounding, stochastic), state))
-        last = error
-    return state, np.inf
-
-
-def refine(iteration: Iteration, guess: Array | None, max_iter: int | None) -> float:
-    """Leave the solution in the iteration's image, and return its relative error, which may be infinite."""
-    most = max_iter or _MOST_STEPS
-    try:
-        start = iteration.from_below() if guess is None else guess
-        found, error = _large_entries(
-            iteration, start, most if guess is None else min(most, _MOST_FROM_GUESS)
+class _Newton:
+    def __init__(self, chain: Chain, solver: Solver, guess: Array | None) -> None:
+        count, k, width = chain.wide.shape
+        self._chain, self._solver, self._last_loss = chain, solver, math.inf
+        self._patience = _PATIENCE if guess is None else _PATIENCE_WITH_GUESS
+        self._state, self._work = np.zeros((2, k, width)), np.empty((2 * doubled.MATRICES, k, width))
+        self._sums, self._lost, self.g = np.empty((count - 1, k, k)), np.ones(k), self._state[0, :, :k]
+        self._stochastic, self.errors = chain.stochastic and guess is not None, list[float]()
+        self._expand = functools.partial(
+            doubled.expand, chain.wide, chain.leaks, self._state, self._sums, self._work
         )
-        state = found
-        # The plain steps and the corrections each settle entries that were too small for the other to see.
-        for _ in range(min(most, _MOST_ROUNDS) if error < np.inf else 0):
-            if iteration.run(state, min(most, _STEPS_IN_A_ROUND)):
-                return max(error, float(np.abs(iteration.image - found).max()))
-            state = normalised(iteration.image)
-            for _ in range(2):
-                state = _step(iteration, state, iteration.chain.stochastic, 10 * iteration.tol)[0]
+        if guess is not None:
+            doubled.correct(self._state, guess.copy(), self._lost, self._stochastic)
+
+    def _residual(self) -> Array:
+        count, k, _ = self._chain.wide.shape
+        if count * _block_seconds(k) < SLICE_SECONDS:
+            self._expand(0, count)
+        else:
+            run_slices(self._expand, count, seconds_each=_block_seconds(k))
+        return self._work[0, :, :k]
+
+    def _linearise(self) -> None:
+        chain, sums = self._chain, self._sums[1:]
+        exits = chain.falls + chain.leaks
+        if not self._stochastic:
+            exits += (np.ones(len(sums)) @ sums.reshape(len(sums), -1)).reshape(chain.k, -1) @ self._lost
+        self._times = killed_sojourn_times(self._sums[0], exits)[0]
+        self._equation = self._solver(self._times, sums, self.g, self._stochastic)
+
+    def _is_sound(self, moved: float) -> bool:
+        """Whether corrections that have vanished show the minimal solution.
+
+        At any other solution the inverse of the linear equation is not positive. That equation is off by
+        rounding and by what G has `moved` since. If that may matter, it must undo a known error in its
+        worst direction.
+        """
+        g, equation = self.g, self._equation
+        worst = equation.solve(some_change(g, self._stochastic))
+        if not (self._stochastic or worst.min() >= -1e-3 * worst.max()):
+            return False
+        growth, seen = growth_of(worst, g)
+        if growth * (moved + _ROUNDING) * len(self._sums) < 1e-3:
+            return True
+        state, before, error = self._state.copy(), self._residual().copy(), worst * (_PROBE / growth)
+        doubled.correct(self._state, error, np.empty(len(g)), False)
+        left = error + equation.solve(self._times @ (self._residual() - before))
+        self._state[:] = state
+        return bool((np.abs(left) < 0.5 * np.abs(error))[seen].all())
+
+    def _hasten(self, step: Array, size: float, last_size: float) -> None:
+        """Near zero drift the steps and the loss of mass only halve, time after time."""
+        loss, last_loss = self._lost.max(), self._last_loss
+        halving = 0.45 * last_size < size < 0.55 * last_size and 0.4 * last_loss < loss < 0.6 * last_loss
+        halving &= loss < _NEAR_DOUBLE_ROOT
+        if halving:
+            step *= _STRIDE
+        self._stochastic = self._chain.stochastic and bool(halving or loss < _NEARLY_STOCHASTIC)
+        self._last_loss = loss
+
+    def run(self, tol: float, most: int) -> bool:
+        """Whether `g` has become the minimal solution."""
+        last, stale, moved = _Progress(), True, 0.0
+        while len(self.errors) < most and last.idle_steps <= self._patience:
+            residual, was_stochastic = self._residual(), self._stochastic
+            if stale:
+                self._linearise()
+            step, unseen = self._equation.correction(self._times @ residual, tol)
+            if not (size := float(np.abs(step).max())) < math.inf:
+                return False
+            if not was_stochastic:
+                self._hasten(step, size, last.size)
+            seen = doubled.correct(self._state, step, self._lost, self._stochastic)
+            error, moved = min(max(seen, unseen), 1.0), seen + (0.0 if stale else moved)
+            self.errors.append(error)
+            # The next correction would be smaller by about as much as this one was.
+            shrinking = error < 1e-9 and 10 * error * error < tol * last.error < tol and not unseen
+            stale = was_stochastic != self._stochastic or not (
+                error < min(1e-3, 0.03 * last.error) or size < 1e-20
+            )
+            if (error <= tol or shrinking) and was_stochastic == self._chain.stochastic:
+                if self._is_sound(moved):
+                    return True
+                if moved < _ROUNDING:
+                    return False
+                stale = True
+            last.record(error, size)
+        return False
+
+
+def newton(chain: Chain, solver: Solver, guess: Array | None, settings: Settings) -> Attempt | None:
+    """From a guess or else from zero. None unless it has found the minimal solution."""
+    iteration = _Newton(chain, solver, guess)
+    try:
+        with np.errstate(all="ignore"):
+            found = iteration.run(max(settings.tol, TOL), settings.max_iter or _MOST_STEPS)
     except (np.linalg.LinAlgError, Failure):
-        pass
-    return np.inf
+        return None
+    return Attempt(iteration.g.copy(), iteration.errors, True, Method.FUNCTIONAL_ITERATION) if found else None

@@ -136,7 +136,7 @@ class Cause(Code):
     # The limit.
     TOO_MANY_TERMS = auto()
     TOO_MANY_POINTS = auto()
-    # The error that was reached.
+    # None.
     STIFF = auto()
     NEAR_ZERO_DRIFT = auto()
     DISAGREEMENT = auto()
