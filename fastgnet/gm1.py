@@ -13,18 +13,16 @@ from numpy.typing import ArrayLike
 
 from fastgnet._core.chain_axes import call_with_series
 from fastgnet._core.labels import has_labels
-from fastgnet._core.options import check_flag
-from fastgnet.markov import _boundary, _checks, _input
+from fastgnet.markov import _boundary, _input
 from fastgnet.markov._distribution import LevelDistribution
-from fastgnet.markov._forgiving import forgiving
 from fastgnet.markov._series import ChainType
-from fastgnet.markov._solutions import GM1Solution, checked_result
+from fastgnet.markov._solutions import GM1Solution
 from fastgnet_kernels.markov import gm1 as _numerics
 from fastgnet_kernels.markov.records import TOL
 
 __all__ = ["GM1Solution", "LevelDistribution", "solve", "stationary"]
 
-_TYPE = ChainType("gm1", _numerics.stationary, GM1Solution, _boundary.of_gm1, _boundary.Judge.gm1)
+_TYPE = ChainType("gm1", _numerics, GM1Solution, _boundary.of_gm1, _boundary.Judge.gm1)
 
 
 def solve(
@@ -56,18 +54,7 @@ def solve(
         return call_with_series("gm1", solve, dict(locals()))
     special = {"variant": variant, "start": start, "shift": shift, "max_points": max_points}
     settings = _input.as_settings(_input.MG1_METHODS, method, tol, max_iter, trace, workers, **special)
-    throw = check_flag("throw", throw)
-    series, settings, layout = _input.as_series(blocks, settings)
-    found = _numerics.solve(series, settings) if normalize is False else None
-    if found is None or found.fault is not None:
-        found, series, _ = forgiving(
-            "gm1", lambda rows, _: _numerics.solve(rows, settings), series, None, layout[1], normalize, found
-        )
-
-    def explain(member: tuple[int, ...]) -> None:
-        _checks.check_series(series[member], _checks.STRICTER * settings.slack)
-
-    return checked_result(GM1Solution, found, settings, throw, explain)
+    return _TYPE.solve(blocks, settings, throw, normalize)
 
 
 def stationary(

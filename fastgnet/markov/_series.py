@@ -1,15 +1,17 @@
-"""The stationary distribution of a chain of M/G/1 or G/M/1 type, from its arguments to its result."""
+"""A chain of M/G/1 or G/M/1 type, from its arguments to its G or R, or its distribution."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from fastgnet._core.options import check_flag
 from fastgnet.markov import _boundary, _checks, _input
 from fastgnet.markov._distribution import LevelDistribution, checked_distribution
 from fastgnet.markov._forgiving import forgiving
+from fastgnet.markov._solutions import checked_result
 from fastgnet_kernels.markov.records import Boundary, Settings, member_of
 
 
@@ -17,10 +19,24 @@ class ChainType(NamedTuple):
     """What the two types differ in."""
 
     name: str
-    solve: Callable[..., Any]
+    numerics: ModuleType
     solution: Any
     read_boundary: Callable[..., Boundary]
     judge_boundary: Callable[[_boundary.Judge], None]
+
+    def solve(self, blocks: Any, settings: Settings, throw: bool, normalize: bool) -> Any:
+        throw, run = check_flag("throw", throw), self.numerics.solve
+        series, settings, layout = _input.as_series(blocks, settings)
+        found = run(series, settings) if normalize is False else None
+        if found is None or found.fault is not None:
+            found, series, _ = forgiving(
+                self.name, lambda rows, _: run(rows, settings), series, None, layout[1], normalize, found
+            )
+
+        def explain(member: tuple[int, ...]) -> None:
+            _checks.check_series(series[member], _checks.STRICTER * settings.slack)
+
+        return checked_result(self.solution, found, settings, throw, explain)
 
     def stationary(
         self, blocks: Any, edges: tuple[Any, Any], settings: Settings, throw: bool, normalize: bool
@@ -28,9 +44,9 @@ class ChainType(NamedTuple):
         throw = check_flag("throw", throw)
         series, settings, layout = _input.as_series(blocks, settings)
         edge = self.read_boundary(*layout, *edges)
-        found = self.solve(series, edge, settings) if normalize is False else None
+        found = self.numerics.stationary(series, edge, settings) if normalize is False else None
         if found is None or found.fault is not None:
-            run = functools.partial(self.solve, settings=settings)
+            run = functools.partial(self.numerics.stationary, settings=settings)
             found, series, edge = forgiving(self.name, run, series, edge, layout[1], normalize, found)
 
         def explain(member: tuple[int, ...]) -> None:

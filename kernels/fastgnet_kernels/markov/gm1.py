@@ -9,18 +9,16 @@ import numpy as np
 from fastgnet_kernels.markov.chain import Chain, Rates
 from fastgnet_kernels.markov.classes import analyse, sojourn_times
 from fastgnet_kernels.markov.layout import off_diagonal
-from fastgnet_kernels.markov.methods import find_g
+from fastgnet_kernels.markov.methods import find_g, solve_each
 from fastgnet_kernels.markov.packing import Chains, trimmed
 from fastgnet_kernels.markov.records import (
     NO_DIAGONAL,
     SERIES_METHODS,
     Boundary,
-    Failure,
     Method,
     Settings,
     Solution,
     Stationary,
-    one_by_one,
     spread,
 )
 from fastgnet_kernels.markov.routes import unbounded
@@ -34,12 +32,14 @@ _RAREST = 1e-200
 _LEAST_EVEN = 1e-6
 
 
-def _solve_reversed(rates: Rates, forward: Chain, settings: Settings) -> Solution:
+def _solve_reversed(given: Array, settings: Settings) -> Solution:
     """Reversal needs a positive row x with x A ≤ 0, where A is the generator of the phases.
 
     That is their stationary vector if they are irreducible, and else the time spent in each until a faint
     killing ends the process.
     """
+    forward = Chain(given, settings.slack)
+    rates = Rates.of(given, forward)
     moves, rises, falls = rates.flows()
     phases, outflow = analyse(moves, falls, rises), moves.sum(1) + rates.leaks
     scale = np.where(outflow > 0, outflow, 1.0)
@@ -78,15 +78,7 @@ def _residual(blocks: Array, rate: Array, outflow: Array) -> float:
 
 def solve(blocks: Array, settings: Settings) -> Solution:
     """R, for C-contiguous float64 blocks of shape (..., count, k, k)."""
-    if blocks.ndim > 3:
-        return one_by_one(
-            lambda at: solve(blocks[at], settings), blocks.shape[:-3], blocks.shape[-2:], settings
-        )
-    try:
-        chain = Chain(blocks, settings.slack)
-        return _solve_reversed(Rates.of(blocks, chain), chain, settings)
-    except Failure as failure:
-        return Solution.failed(failure.fault, blocks.shape[1:])
+    return solve_each(_solve_reversed, blocks, settings)
 
 
 def stationary(blocks: Array, boundary: Boundary, settings: Settings) -> Stationary:

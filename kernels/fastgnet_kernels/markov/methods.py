@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from fastgnet_kernels.markov import comparison, iteration
 from fastgnet_kernels.markov.automatic import automatic
 from fastgnet_kernels.markov.censoring import censored, grouped
 from fastgnet_kernels.markov.chain import Attempt, Chain
 from fastgnet_kernels.markov.pointwise import pointwise_reduction
-from fastgnet_kernels.markov.records import TOL, Method, Settings
+from fastgnet_kernels.markov.records import TOL, Failure, Method, Settings, Solution, one_by_one
+from fastgnet_kernels.memory import Array
 
 
 def _attempt(chain: Chain, settings: Settings) -> Attempt:
@@ -23,6 +26,19 @@ def _attempt(chain: Chain, settings: Settings) -> Attempt:
     if method in comparison.METHODS:
         return comparison.compared(chain, settings)
     return iteration.linear(chain, settings)
+
+
+def solve_each(solve: Callable[[Array, Settings], Solution], blocks: Array, settings: Settings) -> Solution:
+    """`solve` for a series, or for each of a stack. Its `Failure` becomes the status of that member."""
+    core = blocks.shape[-2:]
+    if blocks.ndim > 3:
+        return one_by_one(
+            lambda at: solve_each(solve, blocks[at], settings), blocks.shape[:-3], core, settings
+        )
+    try:
+        return solve(blocks, settings)
+    except Failure as failure:
+        return Solution.failed(failure.fault, core)
 
 
 def find_g(chain: Chain, settings: Settings) -> Attempt:

@@ -5,36 +5,28 @@ from __future__ import annotations
 from typing import Any
 
 from fastgnet_kernels.markov.chain import Chain
-from fastgnet_kernels.markov.methods import find_g
+from fastgnet_kernels.markov.methods import find_g, solve_each
 from fastgnet_kernels.markov.packing import Chains, trimmed
 from fastgnet_kernels.markov.records import (
     Boundary,
-    Failure,
     Settings,
     Solution,
     Stationary,
-    one_by_one,
     spread,
 )
 from fastgnet_kernels.markov.routes import unbounded
 from fastgnet_kernels.memory import Array
 
 
-def _solve_chain(chain: Chain, settings: Settings) -> Solution:
+def _solve_chain(blocks: Array, settings: Settings) -> Solution:
+    chain = Chain(blocks, settings.slack)
     attempt = find_g(chain, settings)
     return attempt.as_solution(chain, settings, attempt.G)
 
 
 def solve(blocks: Array, settings: Settings) -> Solution:
     """G."""
-    if blocks.ndim > 3:
-        return one_by_one(
-            lambda at: solve(blocks[at], settings), blocks.shape[:-3], blocks.shape[-2:], settings
-        )
-    try:
-        return _solve_chain(Chain(blocks, settings.slack), settings)
-    except Failure as failure:
-        return Solution.failed(failure.fault, blocks.shape[1:])
+    return solve_each(_solve_chain, blocks, settings)
 
 
 def stationary(blocks: Array, boundary: Boundary, settings: Settings) -> Stationary:

@@ -110,23 +110,28 @@ def begin(space: Matrix, k: int, method: int, recurrent: bool, eager: bool) -> N
     add_row(space[Row.HAT_EXITS], space[Row.FALLS], 1.0, k)
 
 
+@inline
+def _step_matrices(space: Matrix, k: int, step: int) -> tuple[Matrix, ...]:
+    """The down and up blocks of this step and of the next, then MIDDLE, FALL and RISE."""
+    side = step & 1
+    return (
+        square(space, k, Square.STEP_DOWN + side),
+        square(space, k, Square.STEP_UP + side),
+        square(space, k, Square.OTHER_DOWN - side),
+        square(space, k, Square.OTHER_UP - side),
+        square(space, k, Square.MIDDLE),
+        square(space, k, Square.FALL),
+        square(space, k, Square.RISE),
+    )
+
+
 @inner
 def shifted_step(space: Matrix, k: int, report: Report, tol: float, eager: bool) -> float:
     """One step on the shifted blocks. Returns an estimate of the error, or NaN on breakdown.
 
     The reduced G is fall + rise fall² + ...; with `eager` its second term is used if that saves a step.
     """
-    side = report.steps & 1
-    down, up = square(space, k, Square.STEP_DOWN + side), square(space, k, Square.STEP_UP + side)
-    next_down, next_up = (
-        square(space, k, Square.STEP_DOWN + 1 - side),
-        square(space, k, Square.STEP_UP + 1 - side),
-    )
-    middle, fall, rise = (
-        square(space, k, Square.MIDDLE),
-        square(space, k, Square.FALL),
-        square(space, k, Square.RISE),
-    )
+    down, up, next_down, next_up, middle, fall, rise = _step_matrices(space, k, report.steps)
     inverse, increment = next_down, next_up
     assign(inverse, middle, k)
     if invert(inverse, k, space[Row.SCRATCH], False) != NONSINGULAR:
@@ -203,17 +208,7 @@ def _bound_error(space: Matrix, k: int, report: Report) -> float:
 def exact_step(space: Matrix, k: int, report: Report, tol: float) -> float:
     """One subtraction-free step. Returns the error, or NaN if numbers left the range."""
     step, logarithmic = report.steps, report.method == Method.LOGARITHMIC_REDUCTION
-    side = report.steps & 1
-    down, up = square(space, k, Square.STEP_DOWN + side), square(space, k, Square.STEP_UP + side)
-    next_down, next_up = (
-        square(space, k, Square.STEP_DOWN + 1 - side),
-        square(space, k, Square.STEP_UP + 1 - side),
-    )
-    middle, fall, rise = (
-        square(space, k, Square.MIDDLE),
-        square(space, k, Square.FALL),
-        square(space, k, Square.RISE),
-    )
+    down, up, next_down, next_up, middle, fall, rise = _step_matrices(space, k, report.steps)
     inverse, increment, hat = next_down, next_up, square(space, k, Square.HAT)
     carrier = square(space, k, Square.CARRIER) if logarithmic else up
     exits, leak, lost = space[Row.EXITS], space[Row.STEP_LEAK], space[Row.LOST]

@@ -12,8 +12,7 @@ from __future__ import annotations
 import math
 
 from fastgnet_kernels.compile import formula, inline, inner, kernel
-from fastgnet_kernels.linalg.shared import product
-from fastgnet_kernels.markov.squares import accumulate, assign, clear, norm
+from fastgnet_kernels.markov.squares import accumulate, assign, clear, multiply, norm
 from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer, take
 from fastgnet_kernels.status import Status
 from fastgnet_kernels.vector import (
@@ -22,7 +21,6 @@ from fastgnet_kernels.vector import (
     first_lanes,
     load,
     load_masked,
-    padded,
     row_stride,
     splat,
     store,
@@ -41,11 +39,6 @@ _NEGLIGIBLE, _NEARLY_RANK_ONE = 1e-10, 1e-8
 @formula
 def space_size(k: int) -> int:
     return _SQUARES * k * row_stride(k) + LANES
-
-
-@inner
-def _multiply(c: Matrix, a: Matrix, b: Matrix, k: int, add: bool) -> None:
-    product(c, a, b, k, k, padded(k), add)
 
 
 @inner
@@ -105,13 +98,13 @@ def _sum_series(x: Matrix, p: Matrix, q: Matrix, spare: Matrix, k: int) -> bool:
         gap = 1.0 - _trace(left, k) * _trace(right, k) if geometric else 1.0
         if not size < math.inf or (geometric and not gap > terms * _LEAST_GAP):
             return False
-        _multiply(a, left, x, k, False)
-        _multiply(b, a, right, k, False)
+        multiply(a, left, x, k, False)
+        multiply(b, a, right, k, False)
         accumulate(x, b, 1.0 / gap, k)
         if geometric or size <= _NEGLIGIBLE:
             return True
-        _multiply(a, left, left, k, False)
-        _multiply(b, right, right, k, False)
+        multiply(a, left, left, k, False)
+        multiply(b, right, right, k, False)
         geometric = _squares_to_rank_one(left, a, k) and _squares_to_rank_one(right, b, k)
         left, right, a, b, terms = a, b, left, right, 2.0 * terms
     return False
@@ -164,26 +157,26 @@ def differentiate(
         if len(for_g):
             _read(x if forward else spare, pointer(for_g) + at, k, False)
             if not forward:
-                _multiply(x, n, spare, k, False)
+                multiply(x, n, spare, k, False)
         if len(for_r):
             _read(v if forward else spare, pointer(for_r) + at, k, False)
             if not forward:
-                _multiply(v, spare, n, k, False)
-                _multiply(u, r, v, k, False)
-                _multiply(x, r, u, k, True)
+                multiply(v, spare, n, k, False)
+                multiply(u, r, v, k, False)
+                multiply(x, r, u, k, True)
         regular = norm(n, k) < math.inf and _level_always_moves(pointer(gs) + at, pointer(rs) + at, k)
         if not (regular and _sum_series(x, r, g, spare, k)):
             return int(Status.SINGULAR), member
         if forward:
-            _multiply(u, r, x, k, False)
-            _multiply(v, r, u, k, True)
-            _multiply(u, v, n, k, False)
-            _multiply(v, n, x, k, False)
+            multiply(u, r, x, k, False)
+            multiply(v, r, u, k, True)
+            multiply(u, v, n, k, False)
+            multiply(v, n, x, k, False)
             check = _write(target, v, k) + _write(target + spacing, u, k)
         else:
             check = _write(target, x, k) + _write(target + 3 * spacing, v, k)
-            _multiply(u, x, g, k, True)
-            _multiply(v, u, g, k, True)
+            multiply(u, x, g, k, True)
+            multiply(v, u, g, k, True)
             check += _write(target + spacing, u, k) + _write(target + 2 * spacing, v, k)
         if check != 0.0 and status == Status.CONVERGED:
             status, culprit = Status.OUT_OF_RANGE, member
