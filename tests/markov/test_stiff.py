@@ -73,6 +73,15 @@ def test_newtons_iteration_on_awkward_chains(route, monkeypatch):
         assert_entries_close(mg1.solve(blocks).G, mg1_solution(blocks, leaks), 1e-12, 1e-33)
 
 
+@pytest.mark.parametrize("pace", [1e-3, 1e-8, 1e-10])
+def test_a_stack_is_not_misled_by_an_error_that_fades_slowly(pace):
+    """Two phases drift down alike, so the first steps come within `pace` of G, and then hardly move."""
+    jumps = np.diag([0.4, 0, 0]), np.diag([0, 0, 0.9]), np.diag([0, 0.4 / 3, 0])
+    blocks = as_generator([np.eye(3), np.full((3, 3), pace), *jumps])
+    exact = mg1.stationary(blocks, method="cyclic_reduction").vector([0, 5])
+    assert_entries_close(mg1.stationary([blocks] * 4).vector([[0], [5]])[:, 0], exact)
+
+
 def test_a_chain_beyond_float64_is_refused(monkeypatch):
     monkeypatch.setattr(censoring, "_MOST_GROUPED", 100)
     blocks = as_generator(bulk(3, 64, 1.0001, 1e-17))

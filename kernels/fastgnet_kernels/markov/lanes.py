@@ -9,8 +9,10 @@ from typing import Any
 
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.markov.entries import (
+    accumulate,
     add_row_sums,
     assign,
+    eliminate,
     fill,
     invert,
     multiply,
@@ -25,6 +27,9 @@ from fastgnet_kernels.memory import Pointer
 from fastgnet_kernels.vector import Mask, any_lane, maximum, minimum, splat, where
 
 _MOST_REDUCTIONS = 64
+# In moves of the level.
+_LONGEST_STAY = 1e4
+_CLEARLY_FALLING = 0.999
 
 
 @inner
@@ -73,11 +78,33 @@ def _reduce(w: Pointer, sizes: Any, at: Places, active: Mask) -> Mask:
 
 
 @inner
+def _hides_no_error(w: Pointer, sizes: Any, at: Places) -> Mask:
+    """Whether a stochastic G that has stopped changing is right.
+
+    An error fades slowly if the level can climb in phases that seldom change. A group of phases that is
+    seldom left has a small pivot.
+    """
+    k, square, one = sizes.k, sizes.k * sizes.k, splat(1.0)
+    moves, falls, rises = w + at.squares, w + at.near, w + at.far
+    fill(moves, 0.0, square)
+    for index in range(sizes.blocks):
+        accumulate(moves, w + (at.blocks + index * square), one, square)
+    eliminate(w + at.idle, moves, k, w + at.exits)
+    falling = mixing = one > 0.0
+    for phase in range(k):
+        falling &= rises[phase] < _CLEARLY_FALLING * falls[phase]
+        mixing &= moves[phase * (k + 1)] * (falls[phase] + rises[phase]) < _LONGEST_STAY
+    return falling | mixing
+
+
+@inner
 def _iterate(w: Pointer, sizes: Any, at: Places, active: Mask) -> Mask:
     """The U-based iteration of `anderson`, without acceleration. R comes from the time reversal."""
     k, square, one, losing = sizes.k, sizes.k * sizes.k, splat(1.0), sizes.downward
     blocks, state, exits, beyond = w + at.blocks, w + at.found, w + at.exits, w + at.idle
     image, value, spare = w + at.squares, w + (at.squares + 2 * square), w + (at.squares + 3 * square)
+    if not losing:
+        active &= _hides_no_error(w, sizes, at)
     fill(state, 0.0, square + k)
     for phase in range(k):
         state[square + phase if losing else phase * (k + 1)] = one
