@@ -203,6 +203,15 @@ def _bulk_rivals(sources: int, batch: int) -> dict[str, Program]:
     return {"NumPy": Program(partial(peers.bulk_rate_matrix, blocks), _error_of_bulk(blocks))}
 
 
+def _stiff_tail() -> Program:
+    """Jumps with a power tail, in four phases that change once in a million steps; two of them climb."""
+    jumps, blocks = np.arange(1.0, 2001), np.zeros((2002, 4, 4))
+    blocks[0], blocks[1] = np.eye(4) / 4, 1e-6 * np.roll(np.eye(4), 1, axis=1)
+    blocks[2:] = (jumps**-2.5 / (jumps**-1.5).sum())[:, None, None] * np.diag([0.05, 0.15, 0.3, 0.45])
+    blocks[1] += np.diag(1 - blocks.sum((0, 2)))
+    return Program(partial(fg.mg1.solve, blocks), _error_of_g(blocks), _STEPS)
+
+
 _SIZES = ((4, 64), (16, 256))
 ROWS = [
     *(
@@ -279,6 +288,7 @@ ROWS = [
 ]
 WORKLOADS = [
     *(contest.ours for row in ROWS for contest in row.contests),
+    Workload("mg1.auto.stiff", _stiff_tail),
     Workload("qbd.solve.teletraffic", partial(_qbd, lambda: fg.examples.qbd_teletraffic())),
     Workload("qbd.solve.sweep", partial(_qbd, _sweep)),
     Workload("qbd.stationary.finite", _finite_buffer),
