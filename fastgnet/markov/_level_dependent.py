@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,9 @@ from fastgnet.markov import _checks
 from fastgnet.markov._distribution import LevelDistribution
 from fastgnet.markov._outcomes import error_of
 from fastgnet_kernels.markov import level_dependent as _numerics
-from fastgnet_kernels.markov.level_dependent import CONTINUOUS, DISCRETE, MOST_ENTRIES, Stretch
-from fastgnet_kernels.markov.records import TOL
+from fastgnet_kernels.markov.level_dependent import MOST_ENTRIES
+from fastgnet_kernels.markov.records import TOL, Cause
+from fastgnet_kernels.markov.tray import CONTINUOUS, DISCRETE, Stretch, Tray, admit
 from fastgnet_kernels.status import Status
 
 _FLOAT = np.dtype(np.float64)
@@ -28,36 +30,30 @@ _NAMES = ("down", "local", "up")
 _AXES = Axes(local="nn", down="nn", up="nn")
 _RULES = {DISCRETE: STOCHASTIC, CONTINUOUS: GENERATOR, DISCRETE | CONTINUOUS: CHAIN}
 _NUMBERS = frozenset({float, int, np.float64})
-# Those of 0.0 and -0.0. For a small block, looking at its bytes is ten times as fast as asking NumPy.
-_ZERO_BYTES = b"\x00\x80"
-_pack_three = struct.Struct("3d").pack
+_TAKEN = frozenset({Status.RUNNING, Status.WAITING, Status.CONVERGED})
+_put_three = struct.Struct("3d").pack_into
 
 
 class _Reader:
     """The `Source` of a function's blocks. They are copied at once, since it may reuse its arrays."""
 
     def __init__(self, blocks: Callable[[int], Any], bounded: bool, normalize: bool) -> None:
-        self._blocks, self._bounded, self._normalize = blocks, bounded, normalize
-        self._kinds, self._epsilon = DISCRETE | CONTINUOUS, EPSILON
-        # The next level, and the numbers of phases below it and at it.
-        self._next, self._edge = 0, (0, 0)
-        self._unused_down: Any = None
+        self._blocks, self._normalize, self._epsilon = blocks, normalize, EPSILON
+        self._tray = Tray(DISCRETE | CONTINUOUS, True, not bounded)
+        # The levels and the entries that have been read.
+        self._levels = self._entries = 0
         self.labels: Labels = {}
 
-    def _converted(self, level: int, given: Any, below: int, k: int) -> list[FloatArray]:
-        if has_labels(*given):
-            matched, self.labels = _AXES.match(dict(zip(_NAMES, given, strict=True)), self.labels)
-            given = [matched[name] for name in _NAMES]
+    def _converted(self, level: int, given: Any, edge: tuple[int, int] | None) -> list[FloatArray]:
         arrays = []
         for name, value in list(zip(_NAMES, given, strict=True))[not level :]:
             array, epsilon = as_floats_with_epsilon(name, value)
             arrays.append(array if array.ndim else array.reshape(1, 1))
             self._epsilon = max(self._epsilon, epsilon)
         if not level:
-            k, self._unused_down = require_square("local", arrays[0].shape), given[0]
-            if type(given[0]) is np.ndarray:
-                self._unused_down = given[0].copy()
-            arrays.insert(0, np.empty((k, 0)))
+            edge = 0, require_square("local", arrays[0].shape)
+            arrays.insert(0, np.empty((edge[1], 0)))
+        below, k = edge or (arrays[0].shape[-1] or 1, len(arrays[1]) or 1)
         above = arrays[2].shape[-1] or 1
         for name, array, columns in zip(_NAMES, arrays, (below, k, above), strict=True):
             if array.shape != (k, columns):
@@ -69,10 +65,46 @@ class _Reader:
                 )
         return arrays
 
-    def _gather(self, first: int, stop: int, below: int, k: int) -> Stretch:
-        blocks, data, sizes, ends = self._blocks, bytearray(), [below, k], not self._bounded
-        square, last = (k, k) if k == below > 0 else None, b""
-        for level in range(first, stop):
+    def _mended(self, level: int, blocks: list[FloatArray], kinds: int, slack: float) -> list[FloatArray]:
+        """The blocks with their rows put right, if that is allowed."""
+        used, rule = blocks[not level :], _RULES[kinds]
+        if rule is STOCHASTIC and blocks[1].diagonal().min() < -slack:
+            raise InvalidModelError(
+                "local has a negative diagonal, but the levels below are in discrete time"
+            )
+        settled = settle(
+            " + ".join(_NAMES[not level :]), used, rule, local=int(level > 0), normalize=self._normalize
+        )
+        return [*blocks[: not level], *(np.array(block, order="C") for block in settled)]
+
+    def _take(self, tray: Tray, level: int, given: Any, most_phases: float) -> int:
+        """Put in the tray a level that it did not take as it was. Returns the status of `admit`."""
+        if has_labels(*given):
+            matched, self.labels = _AXES.match(dict(zip(_NAMES, given, strict=True)), self.labels)
+            given = [matched[name] for name in _NAMES]
+        down, local, up = blocks = self._converted(level, given, tray.edge)
+        if len(local) > most_phases:
+            raise InvalidModelError(f"it has over {most_phases} phases")
+        phases = max(*down.shape, up.shape[1])
+        tray.prepare(phases, slack := _checks.row_slack(3 * phases, self._epsilon), down.shape[::-1])
+        if (status := admit(down, local, up, tray.buffer)) != Status.INVALID:
+            return status
+        if not level:
+            blocks[1] = local = _allowing_for(given[0], local, up)
+            if (status := admit(down, local, up, tray.buffer)) != Status.INVALID:
+                return status
+        down, local, up = blocks = self._mended(level, blocks, tray.kinds, slack)
+        if (status := admit(down, local, up, tray.buffer)) != Status.INVALID:
+            return status
+        for name, block in zip(_NAMES, blocks, strict=True):
+            _checks.require_rates(name, block, 0 if name == "local" else None)
+        raise InvalidModelError("the rates of a row add up to more than float64 holds")
+
+    def _fill(self, tray: Tray, levels: Sequence[int], most_phases: float = math.inf) -> bool:
+        """Put the first of these levels in the tray. Returns whether the last of them has no way up."""
+        blocks, buffer, cells = self._blocks, tray.buffer, None
+        array, running = np.ndarray, int(Status.RUNNING)
+        for level in levels:
             given = blocks(level)
             try:
                 down, local, up = given
@@ -80,114 +112,67 @@ class _Reader:
                 raise InvalidModelError(
                     f"blocks({level}) = {given!r:.60}: it must be the three blocks down, local and up"
                 ) from None
-            if (
-                type(down) is type(local) is type(up) is np.ndarray
-                and down.shape == local.shape == up.shape == square
-                and down.dtype is local.dtype is up.dtype is _FLOAT
-            ):
-                data += down.tobytes()
-                data += local.tobytes()
-                data += (rises := up.tobytes())
-            elif square == (1, 1) and {type(down), type(local), type(up)} <= _NUMBERS:
-                data += (packed := _pack_three(down, local, up))
-                rises = packed[16:]
-            else:
+            status: int | None = None
+            if type(down) is type(local) is type(up) is array:
+                if (status := admit(down, local, up, buffer)) == running:
+                    continue
+                if status is None and down.dtype is local.dtype is up.dtype is _FLOAT:
+                    status = admit(down.copy(), local.copy(), up.copy(), buffer)
+            elif type(down) in _NUMBERS and type(local) in _NUMBERS and type(up) in _NUMBERS:
+                if cells is None:
+                    memory, cells = (numbers := np.empty((3, 1, 1))).data, tuple(numbers)
                 try:
-                    down, local, up = self._converted(level, (down, local, up), *sizes[-2:])
+                    _put_three(memory, 0, down, local, up)
+                    status = admit(cells[0], cells[1], cells[2], buffer)
+                except (OverflowError, struct.error):
+                    pass
+            if status not in _TAKEN:
+                try:
+                    status, buffer = self._take(tray, level, (down, local, up), most_phases), tray.buffer
                 except InvalidModelError as error:
                     raise InvalidModelError(f"blocks({level}): {error}") from None
-                data += down.tobytes()
-                data += local.tobytes()
-                data += (rises := up.tobytes())
-                sizes[-1], k = up.shape
-                square = (k, k) if k == len(up) else None
-                self._require_room(level, (stop - level) * up.size * 3 + len(data) // 8)
-            sizes.append(k)
-            if ends and rises != last:
-                last = rises
-                if not (rises.strip(_ZERO_BYTES) if k < 8 else np.frombuffer(rises).any()):
-                    break
-        return Stretch(np.frombuffer(data), sizes)
-
-    def _require_room(self, level: int, entries: int) -> None:
-        if entries > MOST_ENTRIES:
-            raise error_for(
-                Status.TOO_LARGE,
-                f"blocks as large as those of level {level} would need over {MOST_ENTRIES >> 27} GB for "
-                "all the levels: use a lower capacity or fewer phases",
-            )
-
-    def _fit(self, blocks: list[FloatArray], slack: float) -> bool:
-        sizes = np.array([block.shape[1] for block in blocks])
-        return _numerics.check(np.concatenate(blocks, axis=None), sizes, slack, self._kinds)[0] < 0
-
-    def _allow_for_down(self, local: FloatArray, up: FloatArray) -> None:
-        """Take level 0's `down` off its diagonal, if the rows come nearer to a valid sum with it."""
-        try:
-            down = np.atleast_2d(as_floats_with_epsilon("down", self._unused_down)[0])
-        except InvalidModelError:
-            return
-        require_finite("down", down)
-        falls = down.sum(1)
-        sums, total = _checks.sum_rows(local, up), float(local.diagonal().min() >= 0)
-        if falls.shape == sums.shape and abs(sums + falls - total).max() < abs(sums - total).max():
-            local += np.diag(falls)
-
-    def _mend(self, level: int, blocks: list[FloatArray], slack: float) -> None:
-        """Put right in place the rows of a level that the check refused, or raise."""
-        _, local, up = blocks
-        if not level:
-            with np.errstate(all="ignore"):
-                self._allow_for_down(local, up)
-            if self._fit(blocks, slack):
-                return
-        used = blocks[not level :]
-        name, rule = " + ".join(_NAMES[not level :]), _RULES[self._kinds]
-        if rule is STOCHASTIC and local.diagonal().min() < -slack:
-            raise InvalidModelError(
-                "local has a negative diagonal, but the levels below are in discrete time"
-            )
-        for block, settled in zip(
-            used, settle(name, used, rule, local=int(level > 0), normalize=self._normalize), strict=True
-        ):
-            block[:] = settled
-        if not self._fit(blocks, slack):
-            for name, block in zip(_NAMES, blocks, strict=True):
-                _checks.require_rates(name, block, 0 if name == "local" else None)
-            raise InvalidModelError("the rates of a row add up to more than float64 holds")
-
-    def _checked(self, first: int, stretch: Stretch) -> Stretch:
-        data, sizes = stretch.data, np.array(stretch.sizes)
-        slack = _checks.row_slack(3 * max(stretch.sizes), self._epsilon)
-        while True:
-            passed, self._kinds = _numerics.check(data, sizes, slack, self._kinds)
-            if passed < 0:
-                return stretch
-            lengths = sizes[1 : passed + 1] * (sizes[:passed] + sizes[1 : passed + 1] + sizes[2 : passed + 2])
-            data, sizes, first = data[lengths.sum() :], sizes[passed:], first + passed
-            below, k, above = sizes[:3].tolist()
-            parts = data[: k * below], data[k * below :][: k * k], data[k * (below + k) :][: k * above]
-            try:
-                self._mend(first, [part.reshape(k, len(part) // k) for part in parts], slack)
-            except InvalidModelError as error:
-                raise InvalidModelError(f"blocks({first}): {error}") from None
+            if status != running:
+                return status == Status.CONVERGED
+        return False
 
     def read(self, stop: int) -> Stretch:
-        stretch = self._checked(self._next, self._gather(self._next, stop, *self._edge))
-        self._next, self._edge = stop, (stretch.sizes[-2], stretch.sizes[-1])
+        stretch = self._tray.emptied(self._fill(self._tray, range(self._levels, stop)))
+        self._levels, self._entries = self._levels + len(stretch.shapes), self._entries + len(stretch.data)
+        _, k, above = stretch.shapes[-1].tolist()
+        if not stretch.ends and self._entries + 3 * k * above * (stop - self._levels) > MOST_ENTRIES:
+            raise error_for(
+                Status.TOO_LARGE,
+                f"blocks as large as those of level {self._levels - 1} would need over "
+                f"{MOST_ENTRIES >> 27} GB for all the levels: use a lower capacity or fewer phases",
+            )
         return stretch
 
-    def glance(self, first: int, stop: int) -> FloatArray | None:
-        k, kinds = self._edge[1], self._kinds
-        try:
-            # A formula need not hold at levels that the chain never reaches.
-            with np.errstate(all="ignore"):
-                data, sizes = self._checked(first, self._gather(first, stop, k, k))
-        except (ArithmeticError, LookupError, ValueError):
-            return None
-        finally:
-            self._kinds = kinds
-        return data.reshape(-1, 3, k, k) if sizes == [k] * (stop - first + 2) else None
+    def glance(self, levels: Sequence[int], most_phases: int) -> Iterator[Stretch]:
+        tray, ends = Tray(self._tray.kinds, type(levels) is range, True), False
+        phases = (self._tray.edge or (1, 1))[1]
+        tray.prepare(phases, _checks.row_slack(3 * phases, self._epsilon))
+        while levels and not ends:
+            try:
+                with np.errstate(all="ignore"):
+                    ends = self._fill(tray, levels, most_phases)
+            except (ArithmeticError, LookupError, ValueError):
+                # A formula need not hold at levels that the chain never reaches.
+                ends = True
+            stretch = tray.emptied(ends)
+            levels = levels[len(stretch.shapes) :]
+            yield stretch
+
+
+def _allowing_for(unused_down: Any, local: FloatArray, up: FloatArray) -> FloatArray:
+    """The local block of level 0 with `down` off its diagonal, if its rows then come nearer to valid sums."""
+    if unused_down is None:
+        return local
+    down = np.atleast_2d(as_floats_with_epsilon("down", unused_down)[0])
+    require_finite("down", down)
+    with np.errstate(all="ignore"):
+        falls, sums, total = down.sum(1), _checks.sum_rows(local, up), float(local.diagonal().min() >= 0)
+        is_nearer = falls.shape == sums.shape and abs(sums + falls - total).max() < abs(sums - total).max()
+        return local + np.diag(falls) if is_nearer else local
 
 
 def level_dependent(
@@ -204,7 +189,8 @@ def level_dependent(
             differ in their numbers of phases; shorter vectors are then filled up with zeros.
         capacity: The highest level, where `up` changes the phase alone. Without it the levels end at the
             first whose `up` is zero, or are cut off where that does not show. `blocks` is then also asked
-            for a few levels far above, to see that the chain does not escape there.
+            for levels an eighth apart, up to about four million. A second mode that rises wholly between
+            two of those is not seen.
         tol: What the cut-off may take from any probability, or relatively from the mean and the second
             moment. Levels above it get probability 0, so a smaller `tol` shows more of the tail.
         normalize: Rebuild the diagonal of a generator, or divide a row of probabilities by its sum.
@@ -217,20 +203,37 @@ def level_dependent(
         raise InvalidModelError(
             f"blocks = {blocks!r:.60}: it must be a function from a level to its down, local and up"
         )
+    return solve_levels(blocks, capacity, 0, tol=tol, normalize=normalize)
+
+
+def solve_levels(
+    blocks: Callable[[int], Any],
+    capacity: int | None,
+    least: int,
+    *,
+    tol: float = TOL,
+    normalize: bool = False,
+) -> LevelDistribution:
+    """`level_dependent`, with no cut-off below the level `least`."""
     if capacity is not None and (capacity := check_count("capacity", capacity, 0)) > MOST_ENTRIES // 16:
         raise InvalidModelError(f"capacity = {capacity}: the most is {MOST_ENTRIES // 16}; try capacity=None")
     reader = _Reader(blocks, capacity is not None, check_flag("normalize", normalize))
-    status, levels, fault = _numerics.stationary(reader, capacity, tol if tol is TOL else check_tol(tol))
+    status, levels, fault = _numerics.stationary(
+        reader, capacity, least, tol if tol is TOL else check_tol(tol)
+    )
     if fault is None:
         return with_labels(LevelDistribution(levels), reader.labels)
     if status != Status.UNSTABLE:
         raise error_of(fault)
-    level, drift, load = fault.facts
-    if drift is None:
-        cause = f"the tail has not died away after {level:,} levels, which is the most; raise tol or"
-    else:
+    drift = load = None
+    if fault.cause == Cause.DRIFT:
+        level, drift, load = fault.facts
         cause = (
             f"at level {level:,} its drift is still {drift:.6g} (load {load:.6g}), and must turn negative; or"
         )
+    elif fault.facts[1]:
+        cause = f"its mass grows at level {fault.facts[1]:,}, but at most {fault.facts[0]:,} levels fit;"
+    else:
+        cause = f"the tail has not died away after {fault.facts[0]:,} levels, which is the most; raise tol or"
     message = f"the chain has no cut-off: {cause} give a capacity"
     raise error_for(status, message, load=load, drift=drift)

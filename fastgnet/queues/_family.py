@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -167,6 +168,8 @@ def _level_blocks(values: Values) -> tuple[Any, Any]:
 
 
 def _solve_levels(values: Values, **options: Any) -> Any:
+    from fastgnet.markov._level_dependent import solve_levels
+
     levels, growth = _level_blocks(values)
 
     def blocks(level: int) -> Any:
@@ -177,7 +180,7 @@ def _solve_levels(values: Values, **options: Any) -> Any:
             else levels[min(level, len(levels) - 1)]
         )
 
-    return fg.qbd.level_dependent(blocks, values.get("capacity"), **options)
+    return solve_levels(blocks, values.get("capacity"), len(levels), **options)
 
 
 def _level_rows(values: Values, mend: Mend, whole: bool) -> dict[str, Any]:
@@ -211,41 +214,38 @@ def _warm_queues() -> None:
     service = fg.queues.erlang(2, mean=0.5)
     for capacity in (None, 5):
         fg.queues.map_map_1(1.0, service, capacity).delay_sf(np.linspace(0, 5, 5000))
-    fg.queues.map_ph_c(1.0, service, 2, patience=1.0).delay_moment(2)
+    for patience in (None, 1.0):
+        fg.queues.map_ph_c(1.0, service, 5, patience=patience).delay_moment(2)
     fg.queues.map_g_1(1.0, fg.queues.deterministic(0.5))
     fg.qbd.level_dependent(lambda level: (level, -level - 1, 1))
 
 
+_of_processes = partial(ModelType, axes=Axes(arrivals="aa", service="ss"), rows=_process_rows)
+
 RECORD = Record(
     {
-        "map_map_1": ModelType(
+        "map_map_1": _of_processes(
             _PROCESSES,
             {"capacity": Kind.COUNT, "idle": Kind.WORD},
             _solve_map_map_1,
             _report,
             options=_OPTIONS,
-            axes=Axes(arrivals="aa", service="ss"),
-            rows=_process_rows,
             check=_require_pairs,
         ),
-        "map_ph_c": ModelType(
+        "map_ph_c": _of_processes(
             _PROCESSES | {"servers": Kind.COUNT},
             {"capacity": Kind.COUNT, "patience": Kind.VECTOR},
             _solve_map_ph_c,
             _report,
             options=(),
-            axes=Axes(arrivals="aa", service="ss"),
-            rows=_process_rows,
             check=_require_pairs,
         ),
-        "map_g_1": ModelType(
+        "map_g_1": _of_processes(
             _PROCESSES,
             {},
             _solve_map_g_1,
             _report,
             options=(),
-            axes=Axes(arrivals="aa", service="ss"),
-            rows=_process_rows,
             # Its keys are those of map_map_1, so it is never guessed.
             marks=("family",),
         ),

@@ -17,6 +17,7 @@ from fastgnet_kernels.markov.records import Cause
 from fastgnet_kernels.queues import servers as _numerics
 from fastgnet_kernels.queues.limits import memory
 from fastgnet_kernels.queues.sources import occupancy_count
+from fastgnet_kernels.queues.station import Station
 from fastgnet_kernels.status import Status
 
 
@@ -72,23 +73,27 @@ def map_ph_c(
     """
     source = plain_process("arrivals", arrivals, check_flag("normalize", normalize))
     alpha, T, exits = _service(service)
-    servers = check_count("servers", servers)
+    if type(servers) is not int or not 0 < servers < 2**62:
+        servers = check_count("servers", servers)
     if capacity is not None and (capacity := check_count("capacity", capacity)) < servers:
         raise option_error(
             "capacity", capacity, f": it counts those in service, so it is at least servers = {servers}"
         )
     impatience = 0.0 if patience is None else 1 / _checks.number("patience", patience)
     settings = usual_settings(min(source.phases * occupancy_count(servers, len(alpha)), 2**32))
-    station = _numerics.Station(source, alpha, T, exits, servers, capacity, impatience)
+    station = Station(source, alpha, T, exits, servers, capacity, impatience)
     status, queue, fault = _numerics.solve(station, settings)
     if fault is None:
         return ServersSolution(queue)
     if status == Status.TOO_LARGE and fault.cause == Cause.NONE:
         phases, levels = fault.facts
-        advice = ["use fewer servers or fewer phases", *["a lower capacity"] * (levels > servers + 2)]
+        advice = ["use fewer servers" + " or fewer phases" * (phases > 1)]
+        if levels > servers + 2:
+            advice.append("a lower capacity" + " or a shorter patience" * (patience is not None))
+        width = f" of up to {_briefly(phases)} phases" * (phases > 1)
         raise error_for(
             status,
-            f"the model has {_briefly(levels)} levels of up to {_briefly(phases)} phases, which "
-            f"{memory() / 2**30:.3g} GB of memory cannot hold: {', or '.join(advice)}",
+            f"the model has {_briefly(levels)} levels{width}, which {memory() / 2**30:.3g} GB of memory "
+            f"cannot hold: {', or '.join(advice)}",
         )
     raise_for(fault, settings, "add servers, or give a capacity or a patience")

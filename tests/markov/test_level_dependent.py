@@ -10,7 +10,7 @@ from scipy import stats
 
 import fastgnet as fg
 from fastgnet.qbd import level_dependent
-from tests.reference.queues import reference_cases
+from tests.reference.queues import reference_cases, stationary
 
 
 def birth_death(births, deaths):
@@ -53,6 +53,68 @@ def test_levels_of_any_sizes_against_the_whole_chain(sizes, discrete):
         assert_allclose(found.var(), (level - level @ pi) ** 2 @ pi, 1e-12, 1e-30)
         for n in levels:
             assert_allclose(found.vector(n)[: sizes[n]], pi[level == n], 1e-13)
+
+
+def whole_chain(levels):
+    """The stationary vector of each of these levels, of which the last has no way up."""
+    ends = np.cumsum([0, *(len(local) for _, local, _ in levels)])
+    rates = np.zeros((ends[-1], ends[-1]))
+    for n, (down, local, up) in enumerate(levels):
+        rows = rates[ends[n] : ends[n + 1]]
+        rows[:, ends[n] : ends[n + 1]] = local
+        if n:
+            rows[:, ends[n - 1] : ends[n]] = down
+        if n + 1 < len(levels):
+            rows[:, ends[n + 1] : ends[n + 2]] = up
+    return np.split(stationary(rates), ends[1:-1])
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(
+    st.lists(st.sampled_from([3, 12, 17, 24, 31, 45]), min_size=2, max_size=5),
+    st.sampled_from([0.0, 0.01, 0.05, 0.3]),
+    st.sampled_from([1.0, 1e-120, 1e120]),
+)
+def test_blocks_with_many_zeros_against_the_whole_chain(sizes, density, unit):
+    rng, levels = np.random.default_rng(sum(sizes)), []
+    for below, k, above in zip([1, *sizes], sizes, [*sizes[1:], sizes[-1]], strict=False):
+        down, local, up = (rng.random((k, n)) < density for n in (below, k, above))
+        local |= np.eye(k, k=1, dtype=bool) | np.eye(k, k=-1, dtype=bool)
+        down[rng.integers(k), rng.integers(below)] = up[rng.integers(k), rng.integers(above)] = True
+        np.fill_diagonal(local, False)
+        levels.append([unit * part * 10 ** rng.uniform(-3, 3, part.shape) for part in (down, local, up)])
+    levels[0][0][:] = levels[-1][2][:] = 0.0
+    found = level_dependent(lambda n: closed(*levels[n]))
+    for n, wanted in enumerate(whole_chain(levels)):
+        assert_allclose(found.vector(n)[: sizes[n]], wanted, 1e-12)
+
+
+def many_servers(servers, arrivals, retries):
+    """The level is the orbit, and the phase the number of busy servers."""
+    busy, takes = np.arange(servers + 1.0), np.eye(servers + 1, k=1)
+    moves, up = arrivals * takes + np.diag(busy[1:], -1), np.diag(arrivals * (busy == servers))
+    return lambda n: closed(retries(n) * takes, moves, up)
+
+
+@pytest.mark.parametrize(("servers", "arrivals"), [(13, 11.0), (50, 44.0), (130, 1.5), (200, 1.0)])
+def test_retrials_to_many_servers(servers, arrivals):
+    found = level_dependent(many_servers(servers, arrivals, lambda n: 0.7 * n))
+    phases, waiting = found.vector(0) + found.moment_vector(0), found.moment_vector(1)
+    assert_allclose(phases @ np.arange(servers + 1), arrivals, 1e-13)
+    assert_allclose(0.7 * waiting[:-1].sum(), arrivals * phases[-1], 1e-12, 1e-300)
+
+
+def test_a_closed_class_below_levels_of_other_sizes():
+    rng, sizes = np.random.default_rng(0), [2, 14, 3, 5, 13, 4]
+    levels = [[rng.random((k, sizes[m % 6])) for m in (n - 1, n, n + 1)] for n, k in enumerate(sizes)]
+    for n, (down, local, up) in enumerate(levels):
+        np.fill_diagonal(local, 0.0)
+        down *= n > 0
+        up *= n != 2
+    found = level_dependent(lambda n: closed(*levels[n]), 5)
+    for n, wanted in enumerate(whole_chain(levels[:3])):
+        assert_allclose(found.vector(n)[: sizes[n]], wanted, 1e-13)
+    assert found.sf(2) == 0
 
 
 @pytest.mark.parametrize("capacity", [None, 1, 40])
@@ -132,9 +194,83 @@ def test_blocks_that_alternate_are_not_taken_for_unstable():
     assert_allclose(found.pmf([0, 1, 2]), np.array([1, 3, 0.3]) * 0.7 / 4, 1e-13)
 
 
+def test_rates_that_underflow_far_above_do_no_harm():
+    assert_allclose(level_dependent(birth_death(lambda n: 0.9**n, lambda n: 2 * 0.9**n)).mean(), 1.25, 1e-13)
+
+
 def test_a_second_mode_behind_a_deep_valley_is_found():
     blocks = birth_death(lambda n: 1.0, lambda n: 0.5 if 100 <= n < 5000 else 2.0)
     assert_allclose(level_dependent(blocks).mean(), 4999, 1e-13)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(30, 4000))
+def test_any_rise_over_a_quarter_of_its_level_is_found(start):
+    """The mass halves with each level, but from `start` it regains all that it lost."""
+    stop = start + start // 4 + 1
+    blocks = birth_death(lambda n: 1.0, lambda n: 1 / 16 if start <= n <= stop else 2.0)
+    logs = np.cumsum([0.0] + [-math.log2(blocks(n)[0]) for n in range(1, stop + 200)])
+    masses = 2 ** (logs - logs.max())
+    assert masses[stop] == 1
+    assert_allclose(level_dependent(blocks).mean(), np.arange(len(masses)) @ masses / masses.sum(), 1e-12)
+
+
+def growing_phases(n):
+    """The level is the total of two queues in tandem, and the phase the length of the second."""
+    arrivals = 9.0 if 45 <= n < 85 else 0.2
+    return closed(np.eye(n + 1, max(n, 1), k=-1), np.eye(n + 1, k=1), arrivals * np.eye(n + 1, n + 2))
+
+
+def frozen_phases(n):
+    """The phase changes only at level 0."""
+    return closed(np.diag([2.0, 0.01 if 1500 <= n < 2000 else 3.0]), (1 - np.eye(2)) * (n == 0), np.eye(2))
+
+
+def aloha(n):
+    """Of 900 stations, n are backlogged."""
+    attempts = 0.02 * n
+    return birth_death(lambda n: 5e-5 * (900 - n), lambda n: attempts * math.exp(-attempts))(n)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "capacity"),
+    [
+        (many_servers(14, 7.0, lambda n: 0.05 if 300 <= n < 420 else 20.0), 600),
+        (growing_phases, 125),
+        (frozen_phases, 2400),
+        (aloha, 900),
+        # Nothing drifts up here, but the chain is slow to leave some levels, or to come down through them.
+        (lambda n: np.multiply(1e-70 if 200 <= n < 250 else 1.0, (2, -3, 1)), 400),
+        (birth_death(lambda n: 1.0, lambda n: 1 + 1e-6 if 80 <= n < 30_000 else 2.0), 30_100),
+        # The levels below 1500 are left for ever.
+        (birth_death(lambda n: 1.0, lambda n: 0.0 if 1500 <= n < 1900 else 2.0), 2100),
+    ],
+)
+def test_what_lies_beyond_a_valley_counts(blocks, capacity):
+    found, wanted = level_dependent(blocks), level_dependent(blocks, capacity)
+    assert_allclose([found.mean(), found.moment(2)], [wanted.mean(), wanted.moment(2)], 1e-13)
+    assert found.pmf(capacity * 5 // 8) == pytest.approx(wanted.pmf(capacity * 5 // 8), 1e-9, 0)
+
+
+def test_a_second_mode_out_of_reach_is_an_error(monkeypatch):
+    monkeypatch.setattr("fastgnet_kernels.markov.level_dependent.MOST_ENTRIES", 3000)
+    with pytest.raises(fg.UnstableError, match=r"mass grows at level 2\d,\d{3}, but at most 1,000"):
+        level_dependent(birth_death(lambda n: 1.0, lambda n: 1e-3 if 20_000 <= n < 26_000 else 2.0))
+
+
+def test_the_levels_that_are_looked_at_are_those_of_the_manual():
+    asked = []
+    level_dependent(lambda n: asked.append(n) or (1e3, -1e3 - 1, 1))
+    assert asked == [*range(32), *(round(2**22 * (8 / 9) ** j) for j in range(101, -1, -1))]
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [np.asfortranarray, np.ndarray.tolist, np.float32, lambda block: np.broadcast_to(block, (2, 2))],
+)
+def test_blocks_of_any_layout(convert):
+    plain = retrial(0.75, 1.5, 0.5)
+    assert_allclose(level_dependent(lambda n: [convert(block) for block in plain(n)]).mean(), 2, 1e-13)
 
 
 def test_a_function_may_reuse_its_arrays():
@@ -179,6 +315,7 @@ def test_labels_are_matched():
             lambda n: (np.eye(2), -2 * np.eye(2), np.eye(2)) if n else (0, -1, 1),
             r"blocks\(1\): down has shape",
         ),
+        (lambda n: (10**400, -3, 1) if n else (0, -1, 1), "float64"),
         (lambda n: (1e308, -1.5e308, 1e308) if n else (0, -1, 1), "float64"),
     ],
 )

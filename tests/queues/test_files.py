@@ -73,3 +73,11 @@ def test_a_stack_is_reported_in_full(solve, tmp_path):
     assert "2 of 3 have a steady state" in solve(f"{line} --output out.csv --plot out.svg --workers 2")
     assert (tmp_path / "out.csv").read_text("utf-8-sig").startswith("member,level,pmf,sf,load")
     assert None not in solve(f"{line} capacity=5 --json")["loss_probability"]
+
+
+def test_every_level_in_a_file_counts(solve, tmp_path):
+    levels = np.tile([2.0, -3.0, 1.0], (300, 1))
+    # One level, far past the bulk of the first mode, has no way down.
+    levels[201] = 0.0, -1.0, 1.0
+    np.savez(tmp_path / "levels.npz", levels=levels)
+    assert_allclose(solve(f"{tmp_path / 'levels.npz'} --json")["mean"], 202, 1e-13)

@@ -1,150 +1,31 @@
 """The MAP/PH/c queue, with an optional capacity and impatience.
 
-The busy servers are counted by how many are in each phase. Up to the level at which all are busy, and beyond
-it with a capacity or impatience, the blocks form a `Ladder`. Otherwise the higher levels are those of a
-MAP/MAP/1 queue, whose one server is all of them together.
+Up to the level at which all servers are busy, and beyond it with a capacity or impatience, the blocks form a
+`Ladder`. Otherwise the higher levels are those of a MAP/MAP/1 queue, whose one server is all of them.
 """
 
 from __future__ import annotations
 
 import math
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.markov.distribution import Levels
-from fastgnet_kernels.markov.ladder import Ladder, Rung, table_for
 from fastgnet_kernels.markov.listed import Listed, Tail
-from fastgnet_kernels.markov.records import Cause, Failure, Settings
-from fastgnet_kernels.memory import Array, Pointer, pointer
-from fastgnet_kernels.queues import driver, limits
+from fastgnet_kernels.markov.records import Failure, Settings
+from fastgnet_kernels.memory import Array
+from fastgnet_kernels.queues import driver
 from fastgnet_kernels.queues.absorption import Column, Time
 from fastgnet_kernels.queues.chain import IndependentChain, weighted
 from fastgnet_kernels.queues.delays import Countdown, Phased, Tour
 from fastgnet_kernels.queues.line import Line
 from fastgnet_kernels.queues.processes import Process
-from fastgnet_kernels.queues.sources import occupancies, occupancy_count
-from fastgnet_kernels.status import Status
+from fastgnet_kernels.queues.station import Station, assembled
 
 # With impatience, the levels end where they hold this share of the mass of those with all servers busy.
 _LAST_SHARE = 1e-30
-_MOST_REMEMBERED_LEVELS = 1000
-
-
-class Station(NamedTuple):
-    arrivals: Process
-    # The service time.
-    alpha: Array
-    T: Array
-    exits: Array
-    servers: int
-    capacity: int | None
-    # The rate at which each waiting customer leaves.
-    impatience: float
-
-
-@inner
-def _add(block: Pointer, columns: int, m: int, origin: int, target: int, rate: float) -> None:
-    """A move of the servers, which leaves the m arrival phases alone."""
-    for phase in range(m):
-        block[(origin * m + phase) * columns + target * m + phase] += rate
-
-
-@inner
-def _add_arrivals(
-    block: Pointer, columns: int, m: int, origin: int, target: int, rates: Pointer, weight: float
-) -> None:
-    for row in range(m):
-        for column in range(m):
-            block[(origin * m + row) * columns + target * m + column] += weight * rates[row * m + column]
-
-
-@kernel
-def _assemble(
-    data: Array,
-    table: Array,
-    others: Array,
-    states: Array,
-    arrivals: Array,
-    service: Array,
-    servers: int,
-    impatience: float,
-) -> bool:
-    """Fill the zeroed blocks, in which the arrival phase runs fastest. False if a rate overflows.
-
-    `service` holds T, and under it alpha and the exit rates. `others` and `states` are the `occupancies` of
-    all the servers. A state keeps its number when a server in the last phase falls idle.
-    """
-    m, phases, top = arrivals.shape[1], service.shape[1], len(table) - 1
-    d0, d1, fastest = pointer(arrivals), pointer(arrivals) + m * m, 0.0
-    for level in range(top + 1):
-        down, local = pointer(data) + table[level, Rung.DOWN], pointer(data) + table[level, Rung.LOCAL]
-        up, k, busy = pointer(data) + table[level, Rung.UP], table[level, Rung.PHASES], min(level, servers)
-        below, above = table[max(level - 1, 0), Rung.PHASES], table[min(level + 1, top), Rung.PHASES]
-        for state in range(k // m):
-            _add_arrivals(local, k, m, state, state, d0, 1.0)
-            if level >= servers:
-                _add_arrivals(up, k, m, state, state, d1, 1.0)
-                _add(down, k, m * (level > servers), state, state, (level - servers) * impatience)
-        for way in range(len(states)):
-            rest = states[way, phases - 1]
-            # Of these others, so many are busy in the last phase.
-            last = others[way, phases - 1] - (servers - busy)
-            for phase in range(phases):
-                state, count = states[way, phase], 1 + (others[way, phase] if phase < phases - 1 else last)
-                if level < servers and last >= -1:
-                    _add_arrivals(up, above, m, rest, state, d1, service[phases, phase])
-                if last >= 0:
-                    served = count * service[phases + 1, phase]
-                    fastest = max(fastest, (level - busy) * impatience - busy * service[phase, phase])
-                    _add(down, below, m * (level <= servers), state, rest, served)
-                    for to in range(phases):
-                        _add(local, k, m, state, states[way, to], count * service[phase, to])
-                        _add(
-                            down,
-                            k,
-                            m * (level > servers),
-                            state,
-                            states[way, to],
-                            served * service[phases, to],
-                        )
-    return fastest < math.inf
-
-
-@lru_cache(maxsize=32)
-def _layout(servers: int, phases: int, m: int, top: int) -> tuple[Array, int, tuple[Array, Array]]:
-    """The table of a ladder, the length of its blocks, and the occupancies."""
-    sizes = np.full(top + 3, m * occupancy_count(servers, phases))
-    sizes[0], sizes[1 : servers + 1] = 0, m
-    for _ in range(phases - 1):
-        sizes[1 : servers + 1].cumsum(out=sizes[1 : servers + 1])
-    return *table_for(sizes), occupancies(servers, phases)
-
-
-def _ladder(station: Station, top: int) -> Ladder:
-    """The levels up to `top`, which is at least the number of servers.
-
-    If they would not fit, the facts of TOO_LARGE are the phases of the widest level and the levels.
-    """
-    servers, phases, m = station.servers, len(station.alpha), station.arrivals.phases
-    k = m * occupancy_count(servers, phases)
-    # The levels below that of all servers are narrower.
-    widest = top - servers + 2 + servers // (2 * phases - 1)
-    floats = (3 * widest + limits.MATRICES_TO_SOLVE) * k * k + (top + 1) * (2 * k + 12)
-    if 8 * floats > limits.memory() // 2:
-        raise Failure(Status.TOO_LARGE, Cause.NONE, k, top + 1)
-    table, length, ways = (_layout if top < _MOST_REMEMBERED_LEVELS else _layout.__wrapped__)(
-        servers, phases, m, top
-    )
-    data, service = (
-        np.zeros(length),
-        np.concatenate((station.T, station.alpha, station.exits), None).reshape(-1, phases),
-    )
-    if not _assemble(data, table, *ways, station.arrivals.pair, service, servers, station.impatience):
-        raise Failure(Status.OUT_OF_RANGE, Cause.QBD_RANGE)
-    return Ladder(data, table, k)
 
 
 class Servers(driver.Queue):
@@ -176,18 +57,9 @@ class Servers(driver.Queue):
     def lengths(self) -> Levels:  # type: ignore[override]
         return Listed(self._phases, self.capacity, self._tail)
 
-    def _note_server(self, ladder: Ladder) -> None:
-        """Keep the MAP of the completions while all are busy, before censoring changes the blocks."""
-        k, m = ladder.widest, self._m
-        start = ladder.table.item(self.station.servers + 1, Rung.DOWN)
-        self._server = ladder.data[start : start + 2 * k * k].reshape(2, k, k)[::-1, ::m, ::m].copy()
-        self._server.reshape(2, -1)[0, :: k // m + 1] = 0.0
-
     def _listed(self, top: int) -> Array:
-        station = self.station
-        if top > station.servers:
-            self._note_server(_ladder(station._replace(impatience=0.0), station.servers + 1))
-        return _ladder(station, top).stationary()
+        ladder, self._server = assembled(self.station, top)
+        return ladder.stationary()
 
     def _impatient(self) -> Array:
         station = self.station
@@ -209,25 +81,25 @@ class Servers(driver.Queue):
 
     def _unlimited(self) -> Array:
         station, m = self.station, self._m
-        ladder = _ladder(station, station.servers + 1)
-        self._note_server(ladder)
-        if not ladder.climb(station.servers):
+        ladder, self._server = assembled(station, station.servers)
+        if not ladder.climb():
             # Too few arrive ever to keep all the servers busy.
-            return _ladder(station, station.servers).stationary()
+            return ladder.stationary()
         k = ladder.widest
         # The chain has the server's phase run fastest.
-        idle = ladder.block(station.servers, Rung.LOCAL).reshape(k // m, m, k // m, m).transpose(1, 0, 3, 2)
-        self._chain = IndependentChain(
-            station.arrivals, Process(self._server), False, self.settings, idle.reshape(k, k)
-        )
+        idle = ladder.local().reshape(k // m, m, k // m, m).transpose(1, 0, 3, 2).reshape(k, k)
+        self._chain = IndependentChain(station.arrivals, Process(self._server), False, self.settings, idle)
         _, lengths, fault = self._chain.stationary(None)
         if fault:
             fault = driver.explained(self._chain, fault).fault or fault
             raise Failure(fault.status, fault.cause, *fault.facts)
-        vectors, share = ladder.unwound(lengths.bottom.reshape(m, -1).T.ravel(), station.servers + 1)
-        total = 1 + share * sum(lengths.above.tolist())
-        self._tail = Tail(lengths, share / total)
-        vectors /= total
+        bottom, above = lengths.bottom, lengths.above
+        vectors, share = ladder.unwound(bottom.reshape(m, -1).T.ravel(), sum(above.tolist()))
+        self._tail = Tail(lengths, share)
+        # The top level is the tail's level 0.
+        at_once = np.add.reduce(vectors[:-1].reshape(-1, m).dot(station.arrivals.D1), None).item()
+        self._arriving = at_once, share * sum((bottom + above).dot(self._chain.up).tolist()), 0.0
+        self._line = share * lengths.mean()
         return vectors
 
     @cached_property
@@ -242,12 +114,7 @@ class Servers(driver.Queue):
     @cached_property
     def _arriving(self) -> tuple[float, float, float]:
         """The rates of the arrivals that are served at once, that wait, and that are lost."""
-        servers, arrivals = self.station.servers, self.station.arrivals.D1
-        if self._tail:
-            # The top level is the tail's level 0.
-            levels, share = self._tail
-            waiting = share * sum((levels.bottom + levels.above).dot(self._chain.up).tolist())
-            return float(self._vectors[:-1].reshape(-1, self._m).dot(arrivals).sum()), waiting, 0.0
+        servers = self.station.servers
         flows = self._phases @ self._rates
         lost = float(flows[-1]) * (len(flows) - 1 == self.capacity)
         return float(flows[:servers].sum()), float(flows[servers : self.capacity].sum()), lost
@@ -258,13 +125,11 @@ class Servers(driver.Queue):
 
     @property
     def admitted(self) -> float:
-        return sum(self._arriving[:2])
+        return self._arriving[0] + self._arriving[1]
 
     @cached_property
     def _line(self) -> float:
         """The mean number of those who wait."""
-        if self._tail:
-            return self._tail.share * self._tail.levels.mean()
         waiting = self._phases[self.station.servers :]
         return sum((np.arange(len(waiting) + 0.0) @ waiting).tolist())
 
