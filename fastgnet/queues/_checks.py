@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from fastgnet._core.arrays import (
+    EPSILON,
     FloatArray,
     as_floats,
     as_floats_with_epsilon,
@@ -91,6 +93,11 @@ def leaks(name: str, local: FloatArray, *others: FloatArray, slack: float, none:
     return _blocks.row_leaks(name, local.diagonal(), outflow, True, slack, conservative=none)
 
 
+@lru_cache(maxsize=256)
+def strict_slack(terms: int, epsilon: float = EPSILON) -> float:
+    return _blocks.STRICTER * _blocks.row_slack(terms, epsilon)
+
+
 def balanced(
     names: Sequence[str], blocks: Sequence[Any], *, leaky: bool = False
 ) -> tuple[FloatArray, Any] | None:
@@ -107,7 +114,7 @@ def balanced(
             return None
     stack, k = np.array(arrays), len(arrays[0])
     lost = np.empty(k * leaky)
-    slack = _blocks.STRICTER * _blocks.row_slack(max(len(arrays), 2) * k, epsilon)
+    slack = strict_slack(max(len(arrays), 2) * k, epsilon)
     return (stack, lost) if assembly.balance(stack, slack, lost) else None
 
 

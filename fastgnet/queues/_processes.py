@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.labels import Axes, Named, with_labels
 from fastgnet._core.names import items
 from fastgnet._core.rows import GENERATOR, SUBGENERATOR, forgiving
-from fastgnet.markov._checks import STRICTER, row_slack
+from fastgnet.markov._checks import row_slack
 from fastgnet.markov._input import are_plain
 from fastgnet.markov._outcomes import in_words
 from fastgnet.queues import _checks, _times
@@ -37,9 +37,9 @@ _NO_LEAKS = np.empty(0)
 
 
 def _freeze(owner: object, **arrays: FloatArray) -> None:
-    for name, array in arrays.items():
-        array.flags.writeable = False
-        object.__setattr__(owner, name, array)
+    for array in arrays.values():
+        array.setflags(write=False)
+    owner.__dict__.update(arrays)
 
 
 def _with_implied_exits(T: Any) -> tuple[FloatArray, FloatArray]:
@@ -290,11 +290,6 @@ def as_process(name: str, value: Any, normalize: bool = False) -> MAP:
         raise InvalidModelError(f"{name}: {error}") from None
 
 
-@lru_cache(maxsize=256)
-def _strict_slack(phases: int) -> float:
-    return STRICTER * row_slack(2 * phases)
-
-
 def plain_process(name: str, value: Any, normalize: bool) -> Process:
     """`as_process` for a solver, which needs no MAP around a valid pair or rate."""
     if type(value) is float or type(value) is int:
@@ -304,6 +299,6 @@ def plain_process(name: str, value: Any, normalize: bool) -> Process:
         return Process(np.array([value.T, value.exit_rates[:, None] * value.alpha]))
     if type(value) in (tuple, list) and len(value) == 2 and are_plain(value[0], value[1], value[1]):
         pair = np.array(value)
-        if assembly.balance(pair, _strict_slack(len(value[0])), _NO_LEAKS):
+        if assembly.balance(pair, _checks.strict_slack(2 * len(value[0])), _NO_LEAKS):
             return Process(pair)
     return as_process(name, value, normalize)._process

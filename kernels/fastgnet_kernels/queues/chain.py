@@ -16,10 +16,24 @@ from fastgnet_kernels.markov.classes import sojourn_times, unique_stationary
 from fastgnet_kernels.markov.distribution import Levels
 from fastgnet_kernels.markov.finite import Finite
 from fastgnet_kernels.markov.layout import off_diagonal
-from fastgnet_kernels.markov.records import Boundary, Cause, Failure, Fault, Settings, Stationary
+from fastgnet_kernels.markov.packing import Chains
+from fastgnet_kernels.markov.records import (
+    Boundary,
+    Cause,
+    Failure,
+    Fault,
+    Method,
+    Recurrence,
+    Settings,
+    Solution,
+    Stationary,
+)
+from fastgnet_kernels.markov.reduce import reducer
+from fastgnet_kernels.markov.routes import unbounded
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.queues import assembly
 from fastgnet_kernels.queues.absorption import Absorption
+from fastgnet_kernels.queues.crossing import first_passage
 from fastgnet_kernels.queues.delays import Countdown, Phased, Tour
 from fastgnet_kernels.queues.matrices import Factors
 from fastgnet_kernels.queues.processes import Process
@@ -72,7 +86,17 @@ class Chain:
                     )._with_rare_phases_lifted()
                 except Failure as failure:
                     return Stationary(failure.fault.status, None, failure.fault._replace(member=at))
-        return qbd.stationary((blocks[0], blocks[1], blocks[2]), Boundary(blocks[3]), capacity, self.settings)
+        if capacity is not None or blocks.ndim > 3 or self.settings.method is not Method.AUTO:
+            return qbd.stationary(
+                (blocks[0], blocks[1], blocks[2]), Boundary(blocks[3]), capacity, self.settings
+            )
+        chains = Chains((blocks[:3],), Boundary(blocks[3], blocks[2:3], blocks[:1]), self.settings)
+        return unbounded(chains, self.settings, lambda _: self._solution(blocks))
+
+    def _solution(self, blocks: Array) -> Solution:
+        if self.settings.max_iter is None and (g := first_passage(blocks)) is not None:
+            return Solution(Status.CONVERGED, 0, 0.0, math.nan, Recurrence.POSITIVE, Method.AUTO, True, g)
+        return reducer(len(self.up), self.settings).solve(blocks[0], blocks[1], blocks[2])
 
     def solve(self, capacity: int | None) -> Levels:
         _, levels, fault = self.stationary(capacity)
@@ -131,12 +155,8 @@ class IndependentChain(Chain):
     def __init__(
         self, arrivals: Process, service: Process, frozen: bool, settings: Settings, idle: Array | None = None
     ) -> None:
-        self.arrivals, self.service, self.frozen, k = (
-            arrivals,
-            service,
-            frozen,
-            arrivals.phases * service.phases,
-        )
+        self.arrivals, self.service, self.frozen = arrivals, service, frozen
+        k = arrivals.phases * service.phases
         blocks = np.zeros((4, k, k))
         assembly.pair(arrivals.pair, service.pair, frozen, blocks)
         if idle is not None:
