@@ -166,6 +166,14 @@ def test_a_simulation(patience):
         assert_within_noise(waits + served * services > 2 * t, found.delay_sf(2 * t))
 
 
+def test_a_walk_that_is_kept_changes_no_answer():
+    kept, times = queues.map_ph_c(300.0, 1.0, 290, patience=1.0), [0.4, 0.1, 0.45, 3.0, 1.0]
+    fresh = [queues.map_ph_c(300.0, 1.0, 290, patience=1.0).delay_sf(t) for t in times]
+    assert_allclose([kept.delay_sf(t) for t in times], fresh, 1e-14)
+    # Service and patience have one rate, so the delay has it too.
+    assert_allclose(fresh, np.exp(-np.array(times)), 1e-12)
+
+
 def test_servers_that_are_never_all_busy():
     found = queues.map_ph_c(1.0, 1.0, 10_000)
     assert_allclose(

@@ -25,6 +25,7 @@ from fastgnet_kernels.status import Status
 _MOST_SECONDS = 3600.0
 # Each jump adds a rounding, and a row to a table.
 _MOST_JUMPS = 2.0**24
+_MOST_KEPT_JUMPS = 2**20
 # After a Newton step this short, relatively, the next would be below rounding.
 _LAST_STEP = 1e-9
 
@@ -115,6 +116,8 @@ class Absorption(Time):
 
     start: Array
     _rate: float
+    # The last walk, by its jumps and its table. The search for a quantile asks for much the same many times.
+    _walked: tuple[float, Array] = (0.0, np.empty(0))
 
     @abc.abstractmethod
     def _earned(self, rates: Array) -> Array:
@@ -171,7 +174,11 @@ class Absorption(Time):
         affordable = min(squaring / each, _MOST_SECONDS / each, _MOST_JUMPS) if each else math.inf
         # A walk also ends when everything is absorbed, which is well after the mean from any state.
         if needed <= affordable or (affordable > 1000 and self._rate * self._longest_mean < affordable / 10):
-            table = self._table(min(needed, affordable))
+            jumps, table = self._walked
+            if jumps < min(needed, affordable):
+                table = self._table(jumps := min(1.25 * needed if jumps else needed, affordable))
+                if len(table) <= _MOST_KEPT_JUMPS:
+                    self._walked = jumps, table
             if needed <= affordable or len(table) < affordable - 1:
                 return poisson.mixed(table, times, self._rate)
         if squaring > _MOST_SECONDS:
