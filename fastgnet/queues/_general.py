@@ -49,7 +49,7 @@ def _batch_blocks(*blocks: Any) -> FloatArray:
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class BMAP(Named):
-    """A batch Markovian arrival process (Lucantoni, Stochastic Models 7, 1991, 1–46), for `map_g_1`.
+    """A batch Markovian arrival process (Lucantoni, Stochastic Models 7, 1991), for `map_g_1`.
 
     With `normalize`, the diagonal of ``D[0]`` is rebuilt.
 
@@ -184,7 +184,7 @@ def _arrivals(value: Any, normalize: bool) -> FloatArray:
 def map_g_1(arrivals: Any, service: Any, *, normalize: bool = False) -> GeneralSolution:
     """The first-come first-served queue with one server, Markovian arrivals and any service time.
 
-    It is solved as a chain of M/G/1 type (Takine, Stochastic Models 16, 2000, 335–341). A moment of the
+    It is solved as a chain of M/G/1 type (Takine). A moment of the
     length or the delay is infinite if the next moment of the service time is.
 
     Args:
