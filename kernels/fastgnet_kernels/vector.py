@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
 
-from fastgnet_kernels.compile import formula, inline
+from fastgnet_kernels.compile import WIDE_REGISTERS, formula, inline
 from fastgnet_kernels.memory import CHECKED, Pointer, PointerType, emit_address, float_pointer
 from fastgnet_kernels.primitives import define_operator
 
@@ -175,6 +175,18 @@ def log2_roughly(typing: Any, a: Any) -> Any:
         bits = builder.sitofp(builder.bitcast(value, ir.VectorType(_INT64, LANES)), _FLOATS)
         scaled = builder.fmul(bits, ir.Constant(_FLOATS, [2.0**-52] * LANES))
         return builder.fsub(scaled, ir.Constant(_FLOATS, [1023.0] * LANES))
+
+    return vector(vector), _on_vectors(build)
+
+
+@intrinsic
+def reciprocal_roughly(typing: Any, a: Any) -> Any:
+    """``1 / a`` to within 2⁻¹⁴ of itself, which AVX-512 gives ten times as fast as a quotient."""
+
+    def build(builder: Any, value: Any) -> Any:
+        if WIDE_REGISTERS:
+            return _call(builder, "llvm.x86.avx512.rcp14.pd.512", _FLOATS, value, _ZEROS, ir.IntType(8)(-1))
+        return builder.fdiv(ir.Constant(_FLOATS, [1.0] * LANES), value)
 
     return vector(vector), _on_vectors(build)
 
@@ -380,6 +392,13 @@ def prefetch(typing: Any, source: Any, offset: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(source, types.intp), emit
+
+
+@inline
+def reciprocal(a: Vector) -> Vector:
+    """``1 / a`` to within 2⁻²⁷ of itself. It may be NaN where either is 0 or beyond float64."""
+    rough = reciprocal_roughly(a)
+    return rough + rough * (1.0 - a * rough) if WIDE_REGISTERS else rough
 
 
 @inline

@@ -13,7 +13,7 @@ from fastgnet_kernels.compile import formula, inline, inner
 from fastgnet_kernels.gnetwork import mixing, pace
 from fastgnet_kernels.gnetwork.batch import Batch, Input, load_input, load_row, offset
 from fastgnet_kernels.gnetwork.equation import coupling, most, rates, summed
-from fastgnet_kernels.gnetwork.workspace import NEGLIGIBLE, Gauge, Job, Row, get, put, put_all
+from fastgnet_kernels.gnetwork.workspace import NEGLIGIBLE, Gauge, Job, Row, get, put, put_all, typical_drift
 from fastgnet_kernels.linalg.dense import copy, fill
 from fastgnet_kernels.memory import Array, Matrix, Pointer, pointer
 from fastgnet_kernels.status import Status
@@ -157,6 +157,7 @@ def begin(job: Job, lanes: Mask, tol: float) -> None:
     put(job, Gauge.SIZE, lanes, most(job, size) + NEGLIGIBLE)
     job.state.tol, job.state.max_iter, job.state.trace_length = tol, math.inf, 0
     put_all(job, Gauge.DRIFT, 0.0)
+    job.state.typical_share = job.state.typical_share if job.state.may_be_rough else 1.0
     put_all(job, Gauge.ITERATIONS, 0.0)
     pace.begin(job, lanes, tol)
     pace.request(job, job.state.sweeping, Back.BACK, job.state.wants_rough)
@@ -178,7 +179,7 @@ def advance(job: Job) -> bool:
     residual = most(job, change) / (size + _SHARE_OF_ADJOINT * largest)
     close, stopped = pace.record(job, lanes, residual)
     close &= (most(job, unsettled) <= 0.0) | (residual <= 1e-6 * state.tol)
-    close |= stopped & (residual + get(job, Gauge.DRIFT) <= _ENOUGH * state.tol)
+    close |= stopped & (residual + typical_drift(job) <= _ENOUGH * state.tol)
     # A NaN escapes the maxima, but not the sum.
     failed = lanes & ~((largest <= _MOST_GROWTH * size) & (abs(surplus) < math.inf))
     put(job, Gauge.STATUS, close | failed, where(failed, Status.HARD, Status.CONVERGED))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from fastgnet_kernels.compile import formula, inline, inner
 from fastgnet_kernels.gnetwork.equation import coupling, most, rates, significant
-from fastgnet_kernels.gnetwork.workspace import EPSILON, Gauge, Job, Row, get, put, put_all
+from fastgnet_kernels.gnetwork.workspace import EPSILON, Gauge, Job, Row, get, put, put_all, typical_drift
 from fastgnet_kernels.memory import Matrix
 from fastgnet_kernels.vector import (
     LANES,
@@ -26,6 +26,7 @@ from fastgnet_kernels.vector import (
     lanes_of,
     load,
     maximum,
+    reciprocal,
     smallest,
     splat,
     store,
@@ -86,7 +87,7 @@ def _errors_of_image(job: Job) -> tuple[Vector, Vector]:
     """Typical, and at worst."""
     drift = get(job, Gauge.DRIFT)
     worst = job.state.rounding * (1.0 + 2.0 * get(job, Gauge.INHERITED)) + get(job, Gauge.ADDED_ROUNDING)
-    return typical_rounding(job) + drift, worst + drift
+    return typical_rounding(job) + typical_drift(job), worst + drift
 
 
 @inline
@@ -116,12 +117,12 @@ def judge(job: Job, excess: float) -> Verdict:
         arriving, drain = rates(rows, at)
         q, image, shape = load(rows[Row.Q], at), load(rows[Row.IMAGE], at), load(rows[Row.SHAPE], at)
         margin = shape * drain - _passed_on(rows, at)
-        per_margin = where(free, 1.0 / margin, 0.0)
+        per_margin = where(free, reciprocal(margin), 0.0)
         unproved = free & ~((margin > 0.0) & (q > 0.0) & (per_margin < math.inf))
         gain = maximum(where(unproved, math.inf, maximum(q, image) * drain * per_margin), gain)
         defect = maximum(abs(image - q) * drain * per_margin, defect)
         curvature = maximum(load(rows[Row.SHAPE_MINUS], at) * shape * per_margin, curvature)
-        spread = maximum(where(free | pinned, shape / q, 0.0), spread)
+        spread = maximum(where(free | pinned, shape * reciprocal(q), 0.0), spread)
         reach = maximum(shape, reach)
         if any_lane(pinned):
             # Neither rounding nor any point of the box may undo an overload.
@@ -130,7 +131,8 @@ def judge(job: Job, excess: float) -> Verdict:
             pull = maximum(_passed_on(rows, at) * per_excess, pull)
     spread, gain, defect = most(job, spread), most(job, gain), most(job, defect)
     condition = where(gain < math.inf, spread * gain, math.inf)
-    radius = 2.0 * (defect + rounding * gain)
+    # A little more than twice, for the error of the reciprocals.
+    radius = 2.001 * (defect + rounding * gain)
     proved = (radius * most(job, curvature) + rounding * condition <= 0.5) & (radius * spread <= 0.25)
     proved &= most(job, 2.0 * radius * pull) + most(job, 4.0 * rounding * closeness) <= 1.0
     estimate = where(proved, spread * defect + typical * condition, math.inf)
@@ -171,7 +173,7 @@ def _grow_shape(job: Job, lanes: Mask, excess: float) -> None:
         grown = where(free, q + _passed_on(rows, at) / rates(rows, at)[1], 0.0)
         store(rows[Row.SHAPE], at, where(lanes, grown, load(rows[Row.SHAPE], at)))
         store(rows[Row.FLOW], at, where(lanes, grown * load(rows[Row.MU], at), load(rows[Row.FLOW], at)))
-        spread = maximum(where(free, grown / q, 0.0), spread)
+        spread = maximum(where(free, grown * reciprocal(q), 0.0), spread)
     put(job, Gauge.SPREAD, lanes, most(job, spread))
     put(job, Gauge.SHAPE_SWEEPS, lanes, get(job, Gauge.SHAPE_SWEEPS) - 1.0)
 

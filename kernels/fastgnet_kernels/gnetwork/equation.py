@@ -15,6 +15,7 @@ from fastgnet_kernels.vector import (
     load,
     maximum,
     minimum,
+    reciprocal,
     splat,
     store,
     total,
@@ -90,8 +91,7 @@ def measure(job: Job, scale: Vector) -> tuple[Vector, Vector]:
         arriving, drain = rates_with(rows, at, scale * plus, scale * minus)
         image = busy(arriving, drain)
         larger = maximum(image, q)
-        # One division gives the reciprocals of both.
-        per_both = where(significant(larger, drain), 1.0 / (larger * drain), 0.0)
+        per_both = where(significant(larger, drain), reciprocal(larger * drain), 0.0)
         slope = where(image < 1.0, coupling(plus, minus, image) * (larger * per_both), 0.0)
         store(rows[Row.IMAGE], at, image)
         store(rows[Row.SLOPE], at, slope)

@@ -22,22 +22,24 @@ from fastgnet_kernels.vector import (
     lanes_of,
     load,
     maximum,
+    reciprocal_roughly,
     splat,
     store,
     where,
 )
 
 # Rates this far below the largest μ could have lost terms to underflow.
-_LEAST_RATE = 1e-18
-# Even a loose `tol` aims this low, and so waits for one product in float64 that shows any underflow.
+LEAST_RATE = 1e-18
+# If that may be so, even a loose `tol` aims this low, and so waits for a product in float64 that shows it.
 LOOSEST_TARGET = 1e-7
 
 
 @inner
 def begin(job: Job, routed: Pointer, lanes: Mask, terms: int) -> None:
     """Nothing is routed yet. A float32 sum has up to this many terms."""
-    # For both flows; the roundings of the two factors come on top.
+    # For both flows. The two factors round too, and one rounding is spare for the rough size of a change.
     job.state.rough_error, job.state.may_be_rough = 2.0 * (terms + 4.0) * 2.0**-24, lane_bits(lanes)
+    job.state.typical_share = (3.0 + terms / 16.0) / (terms + 4.0)
     fill(routed, 0.0, job.length)
 
 
@@ -46,7 +48,7 @@ def take_change(job: Job, routed: Pointer, at: int, lanes: Mask, largest: Vector
     """The change to route, and the largest relative one so far."""
     flow, old = load(job.rows[Row.FLOW], at), load(routed, at)
     store(routed, at, where(lanes, flow, old))
-    return where(lanes, flow - old, 0.0), maximum(abs(flow - old) / flow, largest)
+    return where(lanes, flow - old, 0.0), maximum(abs(flow - old) * reciprocal_roughly(flow), largest)
 
 
 @inline
@@ -66,7 +68,7 @@ def anchor(job: Job, routed: Pointer, used: int) -> None:
     rows, lanes, least, low = (
         job.rows,
         lanes_of(job.state.requested),
-        _LEAST_RATE * get(job, Gauge.SIZE),
+        LEAST_RATE * get(job, Gauge.SIZE),
         splat(0.0),
     )
     for at in range(0, job.length, LANES):

@@ -9,15 +9,24 @@ from __future__ import annotations
 import math
 
 from fastgnet_kernels.compile import inline, inner
-from fastgnet_kernels.gnetwork.workspace import EPSILON, Gauge, Job, Method, count_step, get, put
+from fastgnet_kernels.gnetwork.workspace import (
+    EPSILON,
+    Gauge,
+    Job,
+    Method,
+    count_step,
+    get,
+    put,
+    typical_drift,
+)
 from fastgnet_kernels.status import Status
 from fastgnet_kernels.vector import Mask, Vector, any_lane, lane_bits, log2_roughly, maximum, minimum, where
 
 _REVIEW_EVERY = 8.0
 # Customers need some steps to get everywhere, and until then the residual says little.
 _SPREADING_STEPS = 24.0
-# Float32 sums seldom round by more than this share of the worst case.
-_TYPICAL_DRIFT = 1.0 / 64.0
+# Float32 sweeps stall at about this share of their typical drift.
+_STALL = 0.04
 
 
 @inline
@@ -71,7 +80,7 @@ def record(job: Job, lanes: Mask, residual: Vector) -> tuple[Mask, Mask]:
     put(job, Gauge.EARLIER, lanes, get(job, Gauge.RESIDUAL))
     put(job, Gauge.RESIDUAL, lanes, residual)
     put(job, Gauge.BEST, lanes, minimum(residual, get(job, Gauge.BEST)))
-    close = lanes & (residual <= target) & (get(job, Gauge.DRIFT) <= 0.5 * target)
+    close = lanes & (residual <= target) & (typical_drift(job) <= 0.5 * target)
     stopped = count_step(job, lanes, residual[0])
     due = lanes & ~stopped & (sweeps >= get(job, Gauge.NEXT_REVIEW))
     if any_lane(stopped | due):
@@ -93,8 +102,8 @@ def choose_precision(job: Job, lanes: Mask) -> None:
     state, residual, target = job.state, get(job, Gauge.RESIDUAL), get(job, Gauge.TARGET)
     earlier = get(job, Gauge.EARLIER)
     predicted = residual * where(earlier < math.inf, minimum(residual / earlier, 1.0), 0.1)
-    drift = get(job, Gauge.DRIFT) + 2.0 * state.rough_error * residual
-    rough = (predicted > maximum(_TYPICAL_DRIFT * drift, target)) | (drift <= 0.25 * target)
+    drift = typical_drift(job) + state.typical_share * state.rough_error * (residual + 2.0 * predicted)
+    rough = (predicted > maximum(_STALL * drift, target)) | (drift <= 0.5 * target)
     state.wants_rough = state.wants_rough & ~lane_bits(lanes) | lane_bits(lanes & rough) & state.may_be_rough
 
 

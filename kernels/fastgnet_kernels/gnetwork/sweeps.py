@@ -5,7 +5,7 @@ The caller routes FLOW as `State` requests and calls `advance`, until that retur
 
 from __future__ import annotations
 
-from fastgnet_kernels.compile import inner
+from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.gnetwork import bound, mixing, pace
 from fastgnet_kernels.gnetwork.equation import measure, set_q
 from fastgnet_kernels.gnetwork.workspace import Gauge, Job, Row, get, lanes_where, put, put_all
@@ -44,8 +44,13 @@ def _move(job: Job, lanes: Mask) -> None:
         image = load(rows[Row.IMAGE], at)
         q = mixing.kept_valid(image, image + shift * load(rows[Row.SLOPE], at))
         set_q(rows, at, where(lanes, q, load(rows[Row.Q], at)))
-    if state.may_be_rough:
-        pace.choose_precision(job, lanes)
+
+
+@inline
+def guess(job: Job, lanes: Mask) -> None:
+    """After `begin`, take one step from flows that are only an estimate."""
+    put(job, Gauge.SHIFT, lanes, measure(job, splat(1.0))[1])
+    _move(job, lanes)
 
 
 @inner
@@ -105,5 +110,7 @@ def advance(job: Job) -> bool:
         state.sweeping, moving = state.waiting, lanes_of(state.waiting)
     if any_lane(moving):
         _move(job, moving)
+        if state.may_be_rough:
+            pace.choose_precision(job, moving)
     pace.request(job, state.sweeping, Row.PLUS, state.wants_rough)
     return state.sweeping != 0

@@ -103,8 +103,9 @@ class State(Struct):
     mix_above: float
     # Σ q μ over queues that were solved beforehand, which no step may scale.
     settled_flow: float
-    # The relative error of a float32 product.
+    # The relative error of a float32 product at worst, and the share of that which is typical.
     rough_error: float
+    typical_share: float
     # Sets of lanes, as bits.
     sweeping: int
     judging: int
@@ -189,6 +190,11 @@ def put_all(job: Job, gauge: int, value: Vector | float) -> None:
 
 
 @inline
+def typical_drift(job: Job) -> Vector:
+    return job.state.typical_share * get(job, Gauge.DRIFT)
+
+
+@inline
 def lanes_where(job: Job, gauge: int, value: float) -> Mask:
     return (get(job, gauge) >= value) & (get(job, gauge) <= value)
 
@@ -213,6 +219,7 @@ def open_job(job: Job, rounding: float) -> None:
     """Forget the member before."""
     state = job.state
     state.rounding, state.settled_flow, state.has_shape, state.may_be_rough = rounding, 0.0, 0, 0
+    state.typical_share = 1.0
     put_all(job, Gauge.ITERATIONS, 0.0)
     put_all(job, Gauge.DRIFT, 0.0)
     put_all(job, Gauge.ADDED_ROUNDING, 0.0)

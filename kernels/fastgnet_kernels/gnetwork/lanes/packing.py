@@ -11,6 +11,7 @@ from fastgnet_kernels.gnetwork.lanes.plan import (
     STAGE,
     Plan,
     Stage,
+    column_sums_of,
     links_of,
     places_of,
     plan_in,
@@ -211,7 +212,8 @@ def outline_plan(data: Array, work: Array) -> int:
     outline.groups = _MOST_GROUPS if uncached else 1 + outline.rough
     outline.places = OUTLINE + (facts.levels + 2) * STAGE
     outline.row_sums = outline.places + n // 2 + LANES
-    outline.blocks = outline.row_sums + 2 * n
+    outline.column_sums = outline.row_sums + 2 * n
+    outline.blocks = outline.column_sums + outline.rough * 2 * (core + LANES)
     outline.sources = outline.blocks + blocks * BLOCK
     outline.weights = padded(outline.sources + sources // 2 + 1)
     outline.paired = outline.weights + weights - before_core // 2
@@ -252,6 +254,14 @@ def _enter_row(plan: Plan, number: int, stage: Stage, place: int, scratch: _Scra
             store_masked(pairs, at >> 1, both, first_lanes(WIDTH))
 
 
+@inline
+def _add_to_column_sums(plan: Plan, scratch: _Scratch) -> None:
+    sums, head = column_sums_of(plan), plan.outline.head
+    for at in range(0, plan.outline.n - head, LANES):
+        store(sums[0], at, load(sums[0], at) + load(scratch.plus, head + at))
+        store(sums[1], at, load(sums[1], at) + load(scratch.minus, head + at))
+
+
 @inner
 def _enter_full(plan: Plan, survey: Survey, scratch: _Scratch) -> None:
     n, head, levels, in_order = survey.n, survey.facts.head, survey.facts.levels, True
@@ -259,6 +269,7 @@ def _enter_full(plan: Plan, survey: Survey, scratch: _Scratch) -> None:
         in_order &= survey.order[place] == place
     fill(scratch.plus, 0.0, n + LANES)
     fill(scratch.minus, 0.0, n + LANES)
+    fill(column_sums_of(plan)[0], 0.0, plan.outline.blocks - plan.outline.column_sums)
     for place in range(n):
         queue, spread = survey.order[place], False
         first, stop = (
@@ -274,6 +285,8 @@ def _enter_full(plan: Plan, survey: Survey, scratch: _Scratch) -> None:
                     _spread(span(survey.minus, queue), scratch.place, in_order, scratch.minus, False)
                 spread = True
                 _enter_row(plan, number, stage, place, scratch, plan.outline.rough and place >= head)
+        if plan.outline.rough and place >= head:
+            _add_to_column_sums(plan, scratch)
         if spread:
             _spread(span(survey.plus, queue), scratch.place, in_order, scratch.plus, True)
             _spread(span(survey.minus, queue), scratch.place, in_order, scratch.minus, True)

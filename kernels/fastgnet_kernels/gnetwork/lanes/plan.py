@@ -12,8 +12,9 @@ from typing import NamedTuple
 from fastgnet_kernels.compile import inline
 from fastgnet_kernels.gnetwork.lanes.blocks import BLOCK, Links
 from fastgnet_kernels.gnetwork.lanes.transfer import Places
-from fastgnet_kernels.memory import Pointer, as_indices
+from fastgnet_kernels.memory import Matrix, Pointer, as_indices, matrix
 from fastgnet_kernels.structs import Struct, overlay
+from fastgnet_kernels.vector import LANES
 
 
 class Outline(Struct):
@@ -32,6 +33,8 @@ class Outline(Struct):
     # Where the parts of the plan start, and its length.
     places: int
     row_sums: int
+    # For a rough core: those of P⁺, then those of P⁻, each with a spare vector.
+    column_sums: int
     blocks: int
     sources: int
     weights: int
@@ -74,6 +77,12 @@ def links_of(plan: Plan, number: int) -> Links:
     table = data + (outline.blocks + stage.first_block * BLOCK)
     sources = as_indices(data + outline.sources)
     return Links(table, stage.blocks, sources, data + outline.weights, data + outline.paired)
+
+
+@inline
+def column_sums_of(plan: Plan) -> Matrix:
+    outline = plan.outline
+    return matrix(plan.data + outline.column_sums, outline.n - outline.head + LANES)
 
 
 @inline

@@ -8,7 +8,7 @@ from __future__ import annotations
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.gnetwork.equation import busy, rates_with, set_q
 from fastgnet_kernels.gnetwork.lanes.blocks import WIDTH, Links, block_at, sum_block
-from fastgnet_kernels.gnetwork.workspace import NEGLIGIBLE, Gauge, Job, Row, put_all
+from fastgnet_kernels.gnetwork.workspace import EPSILON, NEGLIGIBLE, Gauge, Job, Row, put_all
 from fastgnet_kernels.memory import Matrix
 from fastgnet_kernels.vector import (
     LANES,
@@ -20,6 +20,7 @@ from fastgnet_kernels.vector import (
     log2_roughly,
     maximum,
     minimum,
+    reciprocal_roughly,
     splat,
     store,
     where,
@@ -47,6 +48,16 @@ def _sweep(links: Links, rows: Matrix, lanes: Mask) -> tuple[Vector, Vector, Vec
 
 
 @inline
+def _largest_change(job: Job) -> Vector:
+    """Relative to each q. The sums of a sweep hide the small queues."""
+    rows, largest = job.rows, splat(0.0)
+    for at in range(0, job.length, LANES):
+        per_q = reciprocal_roughly(load(rows[Row.Q], at) + NEGLIGIBLE)
+        largest = maximum(abs(load(rows[Row.IMAGE], at)) * per_q, largest)
+    return largest
+
+
+@inline
 def _extrapolate(job: Job, lanes: Mask, rate: Vector) -> None:
     """Add the rest of a geometric series of changes."""
     rows, rest = job.rows, where(lanes, rate / (1.0 - rate), 0.0)
@@ -68,7 +79,11 @@ def relax(job: Job, links: Links, lanes: Mask, target: float, allowed: Vector) -
         if count < 4 or count & 1:
             rate = minimum(moved / previous, 1.0)
         change, left = moved / size, allowed - taken
-        arrived |= lanes & (1.5 * change * rate <= target)
+        # Slow sweeps mean a large condition, whose proof will ask for a smaller residual.
+        ahead = rate * (1.5 + 10.0 * rate)
+        near = lanes & (change * ahead <= max(target, 8.0 * EPSILON))
+        if any_lane(near):
+            arrived |= near & (_largest_change(job) * ahead <= max(target, 32.0 * EPSILON))
         # Early rates mislead while customers are still spreading, so a share of the sweeps is a trial.
         too_slow = log2_roughly(change) + left * log2_roughly(rate) > log2_roughly(splat(target))
         quitting = (left <= 0.0) | (too_slow & (taken >= 1.5 + 0.1 * allowed))

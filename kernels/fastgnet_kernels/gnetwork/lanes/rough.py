@@ -4,11 +4,12 @@ A float holds a link's two weights, so an entry is half as long. The blocks have
 consecutive sources.
 
 With wide registers the products serve two groups at once, since loading a pair of weights costs as much as
-using it. A group without a partner is its own.
+using it.
 """
 
 from __future__ import annotations
 
+import math
 from enum import auto
 
 from fastgnet_kernels.codes import Code
@@ -18,7 +19,7 @@ from fastgnet_kernels.gnetwork.adjoint import Back
 from fastgnet_kernels.gnetwork.lanes.blocks import AHEAD, DEPTH, WIDTH, Block, Links, at_targets, block_at
 from fastgnet_kernels.gnetwork.workspace import ROWS, Gauge, Job, Row, get, put
 from fastgnet_kernels.linalg.dense import copy
-from fastgnet_kernels.memory import Pointer
+from fastgnet_kernels.memory import Matrix, Pointer
 from fastgnet_kernels.vector import (
     LANES,
     Mask,
@@ -27,6 +28,7 @@ from fastgnet_kernels.vector import (
     lanes_of,
     load,
     maximum,
+    minimum,
     pair_up,
     prefetch,
     splat,
@@ -47,6 +49,10 @@ class _Extra(Code):
 
 
 ROUGH_ROWS = len(_Extra)
+# Sums are taken in stretches of this many terms, which cuts their worst rounding to a sixth.
+_STRETCH = 32
+# Flows count as even if none is further than this factor below their mean.
+_MOST_UNEVEN = 8.0
 
 
 @inline
@@ -56,7 +62,34 @@ def _row(job: Job, extra: int) -> Pointer:
 
 @inline
 def begin(job: Job, lanes: Mask) -> None:
-    increments.begin(job, _row(job, _Extra.ROUTED), lanes, min(job.length // LANES, DEPTH))
+    depth = min(job.length // LANES, DEPTH)
+    increments.begin(job, _row(job, _Extra.ROUTED), lanes, min(depth, _STRETCH) + depth // _STRETCH)
+
+
+@inner
+def fed_everywhere(job: Job) -> Mask:
+    """The lanes in which outside arrivals alone keep every rate clear of float32's underflow."""
+    least = splat(math.inf)
+    for at in range(0, job.length, LANES):
+        least = minimum(minimum(load(job.rows[Row.ARRIVALS_PLUS], at), load(job.rows[Row.MU], at)), least)
+    return least >= increments.LEAST_RATE * get(job, Gauge.SIZE)
+
+
+@inner
+def route_mean_flow(job: Job, column_sums: Matrix, lanes: Mask, only_if_even: bool) -> None:
+    """Route the same flow from every queue, which takes no product, and nothing in the other lanes.
+
+    That leaves float32 only the deviations from the mean, whose sums are smaller and round far less.
+    """
+    rows, flows, least = job.rows, splat(0.0), splat(math.inf)
+    for at in range(0, job.length, LANES):
+        flows, least = flows + load(rows[Row.FLOW], at), minimum(load(rows[Row.FLOW], at), least)
+    mean = flows / (job.length // LANES)
+    mean = where(lanes & (_MOST_UNEVEN * least >= mean) if only_if_even else lanes, mean, 0.0)
+    for queue in range(job.length // LANES):
+        store(_row(job, _Extra.ROUTED), queue * LANES, mean)
+        store(rows[Row.PLUS], queue * LANES, mean * column_sums[0, queue])
+        store(rows[Row.MINUS], queue * LANES, mean * column_sums[1, queue])
 
 
 @inline
@@ -107,23 +140,41 @@ def _deliver(job: Job, block: Block, sums: tuple[Vector, ...]) -> None:
         s0, s1, s2 = s1, s2, s3
 
 
+@inline
+def _add_stretch(sums: tuple[Vector, ...], part: tuple[Vector, ...]) -> tuple[Vector, ...]:
+    ones = pair_up(1.0, 1.0)
+    front = add_paired(sums[0], part[0], ones), add_paired(sums[1], part[1], ones)
+    return (*front, add_paired(sums[2], part[2], ones), add_paired(sums[3], part[3], ones))
+
+
+@inline
+def _route(job: Job, other: Job, both: bool, links: Links) -> None:
+    zeros: tuple[Vector, ...] = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    for number in range(links.blocks):
+        block = block_at(links, number)
+        entries, first = links.paired + (block.weights >> 1), links.sources[block.sources]
+        own, others = _row(job, _Extra.SENT) + first, _row(other, _Extra.SENT) + first
+        sums = other_sums = zeros
+        for start in range(0, block.entries, _STRETCH):
+            part = other_part = zeros
+            for slot in range(start, min(start + _STRETCH, block.entries)):
+                prefetch(entries, slot * WIDTH + AHEAD)
+                part = _add_entry(part, load(own, slot * LANES), entries + slot * WIDTH)
+                if both:
+                    other_part = _add_entry(other_part, load(others, slot * LANES), entries + slot * WIDTH)
+            sums, other_sums = _add_stretch(sums, part), _add_stretch(other_sums, other_part)
+        _deliver(job, block, sums)
+        if both:
+            _deliver(other, block, other_sums)
+
+
 @inner
 def route(job: Job, other: Job, both: bool, links: Links) -> None:
     """These blocks' part of the products that the jobs request."""
-    for number in range(links.blocks):
-        block = block_at(links, number)
-        entries, first, zero = links.paired + (block.weights >> 1), links.sources[block.sources], splat(0.0)
-        own, others = _row(job, _Extra.SENT) + first, _row(other, _Extra.SENT) + first
-        sums: tuple[Vector, ...] = zero, zero, zero, zero
-        more = sums
-        for slot in range(block.entries):
-            prefetch(entries, slot * WIDTH + AHEAD)
-            sums = _add_entry(sums, load(own, slot * LANES), entries + slot * WIDTH)
-            if WIDE_REGISTERS:
-                more = _add_entry(more, load(others, slot * LANES), entries + slot * WIDTH)
-        _deliver(job, block, sums)
-        if both:
-            _deliver(other, block, more)
+    if WIDE_REGISTERS and both:
+        _route(job, other, True, links)
+    else:
+        _route(job, job, False, links)
 
 
 @inline
@@ -157,8 +208,8 @@ def _pulled(sums: Vector, changes: tuple[Vector, ...], entry: Pointer) -> Vector
     return add_paired(add_paired(front, changes[2], entry[2]), changes[3], entry[3])
 
 
-@inner
-def route_back(job: Job, other: Job, both: bool, links: Links) -> None:
+@inline
+def _route_back(job: Job, other: Job, both: bool, links: Links) -> None:
     for number in range(links.blocks):
         block = block_at(links, number)
         entries, first = links.paired + (block.weights >> 1), links.sources[block.sources]
@@ -168,9 +219,17 @@ def route_back(job: Job, other: Job, both: bool, links: Links) -> None:
             at, entry = slot * LANES, entries + slot * WIDTH
             prefetch(entry, AHEAD)
             sums = _pulled(load(own, at), changes, entry)
-            if WIDE_REGISTERS:
+            if both:
                 store(others, at, _pulled(load(others, at), more, entry))
             store(own, at, sums)
+
+
+@inner
+def route_back(job: Job, other: Job, both: bool, links: Links) -> None:
+    if WIDE_REGISTERS and both:
+        _route_back(job, other, True, links)
+    else:
+        _route_back(job, job, False, links)
 
 
 @inner

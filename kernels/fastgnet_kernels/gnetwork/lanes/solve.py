@@ -9,6 +9,7 @@ from fastgnet_kernels.compile import inline, inner, kernel
 from fastgnet_kernels.gnetwork import pace, sweeps
 from fastgnet_kernels.gnetwork.batch import (
     Batch,
+    Call,
     Input,
     answer_of,
     batch_of,
@@ -16,22 +17,19 @@ from fastgnet_kernels.gnetwork.batch import (
     valid_row,
 )
 from fastgnet_kernels.gnetwork.bound import MILD, most_growth
-from fastgnet_kernels.gnetwork.equation import fold_flows, measure, rates, set_q, start
+from fastgnet_kernels.gnetwork.equation import fold_flows, start
 from fastgnet_kernels.gnetwork.increments import LOOSEST_TARGET
-from fastgnet_kernels.gnetwork.lanes import rough
+from fastgnet_kernels.gnetwork.lanes import newton, rough
 from fastgnet_kernels.gnetwork.lanes.blocks import Links, route
 from fastgnet_kernels.gnetwork.lanes.head import solve_head
 from fastgnet_kernels.gnetwork.lanes.inputs import solve_inputs
+from fastgnet_kernels.gnetwork.lanes.plan import column_sums_of
 from fastgnet_kernels.gnetwork.lanes.relax import relax
 from fastgnet_kernels.gnetwork.lanes.stack import pack
 from fastgnet_kernels.gnetwork.lanes.system import (
     LARGEST_FACTORED_ORDER,
-    PER_MU,
-    build,
-    eliminate,
     factoring_cost,
     invert_mu,
-    right_side,
 )
 from fastgnet_kernels.gnetwork.lanes.tile import (
     Core,
@@ -68,7 +66,7 @@ from fastgnet_kernels.gnetwork.workspace import (
     put_all,
 )
 from fastgnet_kernels.linalg.dense import fill
-from fastgnet_kernels.memory import Array, as_indices, as_integers, pointer, stack
+from fastgnet_kernels.memory import Array, Matrix, as_indices, as_integers, pointer, stack
 from fastgnet_kernels.status import Status
 from fastgnet_kernels.structs import Struct, overlay
 from fastgnet_kernels.vector import (
@@ -82,13 +80,9 @@ from fastgnet_kernels.vector import (
     maximum,
     minimum,
     splat,
-    store,
     where,
 )
 
-_MOST_NEWTON_STEPS = 10
-# Newton's step from this residual leaves only rounding.
-_LAST_NEWTON_RESIDUAL = 1e-8
 # Sweeps in lanes are so cheap that waiting for this many beats a member's own factors.
 _PATIENCE = 200.0
 _MOST_RELAXED_SWEEPS = 60.0
@@ -103,7 +97,7 @@ class _Group(Struct):
     valid_plus: int
     valid_minus: int
     valid: int
-    # Those whose core is to be solved.
+    # Those whose core is to be solved, and that have not had Newton's method.
     wanted: int
 
 
@@ -143,33 +137,6 @@ def _sweep(tile: Tile, groups: int, core: Core) -> None:
                 sweeps.advance(job)
 
 
-@inner
-def _approach_by_newton(job: Job, core: Core, lanes: Mask) -> Mask:
-    """Returns the lanes that came close."""
-    rows, system, active = job.rows, core.system, lanes
-    start(job, True)
-    job.state.may_be_rough = job.state.has_shape = 0
-    put(job, Gauge.DRIFT, lanes, 0.0)
-    for _ in range(_MOST_NEWTON_STEPS):
-        route(core.links, rows[Row.FLOW], rows[Row.PLUS], rows[Row.MINUS], active)
-        residual, _ = measure(job, splat(1.0))
-        build(system, core.links, job, rows[Row.IMAGE], True)
-        for at in range(0, job.length, LANES):
-            excess = rates(rows, at)[1] * (load(rows[Row.IMAGE], at) - load(rows[Row.Q], at))
-            store(right_side(system, at // LANES), 0, excess)
-        eliminate(system)
-        for at in range(0, job.length, LANES):
-            q, image = load(rows[Row.Q], at), load(rows[Row.IMAGE], at)
-            moved = q + load(right_side(system, at // LANES), 0) * load(rows[PER_MU], at)
-            moved = where(image < 1.0, minimum(where(moved >= 0.0, moved, 0.0625 * image), 1.0), 1.0)
-            set_q(rows, at, where(active, moved, q))
-        put(job, Gauge.ITERATIONS, active, get(job, Gauge.ITERATIONS) + 1.0)
-        active &= residual > _LAST_NEWTON_RESIDUAL
-        if not any_lane(active):
-            break
-    return lanes & ~active
-
-
 @inline
 def _factors(core: Core, method: int) -> bool:
     return core.n <= LARGEST_FACTORED_ORDER and method != Method.ANDERSON
@@ -177,31 +144,55 @@ def _factors(core: Core, method: int) -> bool:
 
 @inline
 def _target(job: Job) -> float:
-    return min(job.state.tol / MILD - EPSILON, LOOSEST_TARGET)
+    return job.state.tol / MILD - EPSILON
 
 
 @inner
-def _begin_core(job: Job, core: Core, method: int, link_count: Vector) -> None:
+def _begin_roughly(job: Job, column_sums: Matrix, lanes: Mask, warm: bool) -> None:
+    rough.begin(job, lanes)
+    sweeps.begin(job, lanes, _target(job))
+    fed = lanes & rough.fed_everywhere(job)
+    put(job, Gauge.TARGET, ~fed, minimum(get(job, Gauge.TARGET), LOOSEST_TARGET))
+    if not warm:
+        # In a network that mixes well, this step is as good as one that takes a product.
+        rough.route_mean_flow(job, column_sums, fed, False)
+        sweeps.guess(job, fed)
+    rough.route_mean_flow(job, column_sums, fed, True)
+
+
+@inner
+def _begin_core(job: Job, tile: Tile, core: Core, call: Call, link_count: Vector) -> None:
     """`link_count` is each lane's own, so that its choices do not depend on the others."""
     patience, allowed, most = _PATIENCE, splat(_MOST_RELAXED_SWEEPS), 0.2 * job.state.max_iter
-    if _factors(core, method):
+    if _factors(core, call.method):
         # A solve takes three or four of Newton's steps, and rough sweeps cost about half.
         patience = 3.0 + factoring_cost(core.n, core.links_per_queue) * (5.0 if core.is_rough else 2.5)
         allowed = minimum(3.0 + 2.5 * factoring_cost(core.n, link_count / core.n), allowed)
     pace.weigh_costs(job, core.links_per_queue, min(patience, most))
-    lanes = lanes_of(0 if method == Method.NEWTON else _group(job).wanted)
-    if core.is_rough:
-        rough.begin(job, lanes)
-        fill(job.rows[Row.PLUS], 0.0, job.length)
-        fill(job.rows[Row.MINUS], 0.0, job.length)
+    lanes = lanes_of(_group(job).wanted)
+    if call.method == Method.NEWTON:
+        _begin_proof(job, core, lanes_of(0), lanes)
+    elif core.is_rough:
+        _begin_roughly(job, column_sums_of(tile.plan), lanes, call.warm)
     else:
-        arrived = relax(job, core.links, lanes, max(_target(job), 4.0 * EPSILON), minimum(allowed, most))
-        lanes = arrived if patience < _LEAST_PATIENCE else lanes
-    sweeps.begin(job, lanes, _target(job))
+        target = max(_target(job), 4.0 * EPSILON)
+        arrived = relax(job, core.links, lanes, target, minimum(allowed, most))
+        swept = arrived if patience < _LEAST_PATIENCE else lanes
+        _begin_proof(job, core, swept, lanes & ~swept)
 
 
 @inner
-def _solve_cores(tile: Tile, groups: int, core: Core, method: int, warm: bool, link_count: Vector) -> None:
+def _begin_proof(job: Job, core: Core, swept: Mask, factored: Mask) -> None:
+    """The lanes to be factored first take Newton's steps, so that all share the sweeps that follow."""
+    if any_lane(factored):
+        _group(job).wanted &= ~lane_bits(factored)
+        swept |= newton.approach(job, core.links, core.system, factored)
+    sweeps.begin(job, swept, _target(job))
+    put(job, Gauge.METHOD, factored, Method.NEWTON)
+
+
+@inner
+def _solve_cores(tile: Tile, groups: int, core: Core, call: Call, link_count: Vector) -> None:
     for group in range(groups):
         job = job_of(tile, group, tile.head)
         _group(job).wanted = _group(job).valid & lane_bits(
@@ -209,18 +200,20 @@ def _solve_cores(tile: Tile, groups: int, core: Core, method: int, warm: bool, l
         )
         if tile.head:
             fold_flows(job)
-        start(job, warm)
-        _begin_core(job, core, method, link_count)
+        start(job, call.warm)
+        _begin_core(job, tile, core, call, link_count)
     _sweep(tile, groups, core)
-    hard = 0
-    for group in range(groups if _factors(core, method) else 0):
+    hard = False
+    for group in range(groups if _factors(core, call.method) else 0):
         job = job_of(tile, group, tile.head)
         own = _group(job)
         own.wanted &= ~lane_bits(lanes_where(job, Gauge.STATUS, Status.CONVERGED))
         if own.wanted:
-            sweeps.begin(job, _approach_by_newton(job, core, lanes_of(own.wanted)), _target(job))
-            put(job, Gauge.METHOD, lanes_of(own.wanted), Method.NEWTON)
-        hard |= own.wanted
+            hard = True
+            start(job, True)
+            job.state.may_be_rough = job.state.has_shape = 0
+            put(job, Gauge.DRIFT, lanes_of(own.wanted), 0.0)
+            _begin_proof(job, core, lanes_of(0), lanes_of(own.wanted))
     if hard:
         _sweep(tile, groups, core)
 
@@ -315,7 +308,7 @@ def solve_members(
         if tile.head:
             solve_head(tile, groups)
         if core.n:
-            _solve_cores(tile, groups, core, batch.call.method, batch.call.warm, link_count)
+            _solve_cores(tile, groups, core, batch.call, link_count)
         for group in range(groups):
             own = member + group * LANES
             converged &= _unload(

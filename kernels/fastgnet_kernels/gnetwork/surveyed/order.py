@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.gnetwork.reach import SCATTERED, Span, append_lanes
-from fastgnet_kernels.gnetwork.surveyed.layout import Survey, rows_alike, span
+from fastgnet_kernels.gnetwork.surveyed.layout import Side, Survey, rows_alike, span
 from fastgnet_kernels.linalg.dense import fill
 from fastgnet_kernels.memory import Pointer
 from fastgnet_kernels.vector import LANES, first_lanes, load, load_masked, prefetch, store, where
@@ -71,6 +71,19 @@ def _count_down(links: Span, rows: int, waiting: Pointer, order: Pointer, found:
     return found
 
 
+@inline
+def _release(
+    survey: Survey, side: Side, place: int, stop: int, waiting: Pointer, found: int
+) -> tuple[int, int]:
+    """Follow the links of one level. Returns how many queues are found by then, and the links."""
+    followed = 0
+    while place < stop:
+        links, rows = span(side, survey.order[place]), rows_alike(survey, side, place, stop)
+        found = _count_down(links, rows, waiting, survey.order, found)
+        place, followed = place + rows, followed + rows * links.count
+    return found, followed
+
+
 @inner
 def find_order(survey: Survey, waiting: Pointer) -> None:
     """`waiting` holds the senders of each queue."""
@@ -80,13 +93,9 @@ def find_order(survey: Survey, waiting: Pointer) -> None:
     while done < found:
         survey.level_ends[facts.levels], facts.levels = found, facts.levels + 1
         stop = found
-        for side in (survey.plus, survey.minus):
-            place = done
-            while place < stop:
-                links, rows = span(side, order[place]), rows_alike(survey, side, place, stop)
-                found = _count_down(links, rows, waiting, order, found)
-                place, followed = place + rows, followed + rows * links.count
-        done = stop
+        found, passing = _release(survey, survey.plus, done, stop, waiting, found)
+        found, killing = _release(survey, survey.minus, done, stop, waiting, found)
+        done, followed = stop, followed + passing + killing
     if found < n and followed < _LEAST_HEAD * facts.links:
         found = facts.levels = 0
     facts.head = place = found

@@ -21,7 +21,7 @@ from fastgnet_kernels.gnetwork.surveyed.layout import (
     survey_length,
 )
 from fastgnet_kernels.gnetwork.surveyed.order import count_senders, find_order
-from fastgnet_kernels.gnetwork.workspace import EPSILON, LARGEST_RATE, SMALLEST_MU
+from fastgnet_kernels.gnetwork.workspace import EPSILON, LARGEST_RATE, SMALLEST_MU, every_lane
 from fastgnet_kernels.linalg.compensated import add_exactly, shortfall
 from fastgnet_kernels.linalg.dense import fill
 from fastgnet_kernels.memory import Array, Pointer, as_indices, location, matrix, pointer, stack
@@ -34,9 +34,11 @@ from fastgnet_kernels.vector import (
     first_lanes,
     lane_numbers,
     lanes_of,
+    load,
     load_indices,
     load_masked,
     load_up_to,
+    maximum,
     minimum,
     padded,
     splat,
@@ -66,25 +68,35 @@ class Rule(NamedTuple):
 
 
 @inline
+def _quotient(values: Vector, divisor: float, reciprocal: float) -> Vector:
+    """One correction makes the product a quotient, at a third of the cost."""
+    rough = values * reciprocal
+    return rough + (values - rough * divisor) * reciprocal
+
+
+@inline
 def _take_values(
     source: Pointer, target: Pointer, count: int, divisor: float, copy: bool
-) -> tuple[Vector, Vector, bool]:
-    """Returns sums, which are NaN after a negative entry, sums that depend on the order, and if any is 0."""
-    sums, least, ordered = splat(0.0), splat(1.0), splat(0.0)
-    reciprocal = 1.0 / divisor
-    for at in range(0, count, LANES):
-        values = load_up_to(source, at, count - at)
+) -> tuple[Vector, Vector, Vector]:
+    """Returns lanewise sums, sums that depend on the order, and the least entries."""
+    sums, ordered, least = splat(0.0), splat(0.0), splat(1.0)
+    reciprocal, whole = 1.0 / divisor, count & -LANES
+    for at in range(0, whole, LANES):
+        values = load(source, at)
         if copy:
-            # One correction makes the product a quotient, at a third of the cost.
-            rough = values * reciprocal
-            values = rough + (values - rough * divisor) * reciprocal
-            if count - at >= LANES:
-                store(target, at, values)
-            else:
-                store_masked(target, at, values, first_lanes(count - at))
-        least = minimum(least, values if count - at >= LANES else where(first_lanes(count - at), values, 1.0))
-        sums, ordered = sums + values, 0.9999 * ordered + values
-    return splat(math.nan) if any_lane(least < 0.0) else sums, ordered, any_lane(least <= 0.0)
+            values = _quotient(values, divisor, reciprocal)
+            store(target, at, values)
+        sums, least = sums + values, minimum(least, values)
+        ordered += sums
+    if whole < count:
+        lanes = first_lanes(count - whole)
+        values = load_masked(source, whole, lanes)
+        if copy:
+            values = _quotient(values, divisor, reciprocal)
+            store_masked(target, whole, values, lanes)
+        sums, least = sums + values, minimum(least, where(lanes, values, 1.0))
+        ordered += sums
+    return sums, ordered, least
 
 
 @inline
@@ -103,14 +115,25 @@ def _trim(side: Side, row: int, n: int) -> None:
 
 
 @inline
-def _take_columns(survey: Survey, side: Side, given: Pointer, row: int, count: int, copy: bool) -> float:
-    """Returns a number that depends on the columns, or NaN if one is out of range."""
-    facts, first, sums = survey.facts, 0 + given[0] if count else 0, splat(0.0)
-    stray = gaps = unsorted = lanes_of(0)
-    for at in range(0, count, LANES):
-        lanes = first_lanes(count - at)
-        gaps |= lanes & (abs(load_indices(given, at, lanes) - lane_numbers() - (first + at)) > 0.0)
-    is_run = not any_lane(gaps)
+def _is_run(given: Pointer, count: int) -> bool:
+    """Whether the columns are consecutive."""
+    if count and given[count - 1] - given[0] != count - 1:
+        return False
+    expected, gaps, whole = lane_numbers() + (given[0] if count else 0), splat(0.0), count & -LANES
+    for at in range(0, whole, LANES):
+        gaps, expected = (
+            maximum(abs(load_indices(given, at, every_lane()) - expected), gaps),
+            expected + LANES,
+        )
+    lanes = first_lanes(count - whole)
+    return not any_lane((gaps > 0.0) | (lanes & (abs(load_indices(given, whole, lanes) - expected) > 0.0)))
+
+
+@inline
+def _take_columns(survey: Survey, side: Side, given: Pointer, row: int, count: int, copy: bool) -> Vector:
+    """Returns numbers that depend on the columns, or NaN if one is out of range."""
+    facts, first, sums, is_run = survey.facts, 0 + given[0], splat(0.0), _is_run(given, count)
+    stray = unsorted = lanes_of(0)
     for at in range(0, 0 if is_run else count, LANES):
         targets, pairs = load_indices(given, at, first_lanes(count - at)), first_lanes(count - at - 1)
         stray, sums = stray | (targets < 0.0) | (targets >= survey.n), sums + targets
@@ -122,8 +145,8 @@ def _take_columns(survey: Survey, side: Side, given: Pointer, row: int, count: i
     for entry in range(count if copy and not is_long else 0):
         columns[entry] = given[entry]
     if any_lane(stray) or (is_run and not 0 <= first <= survey.n - count):
-        return math.nan
-    return (first + total(sums * (lane_numbers() + 3.0))) / (count * survey.n + 1.0)
+        return splat(math.nan)
+    return (first + sums) * (1.0 / (count * survey.n + 1.0))
 
 
 @inner
@@ -146,52 +169,50 @@ def _rescale(survey: Survey, row: int, row_sum: float) -> None:
 
 
 @inline
-def _count_row(facts: Facts, side: Side, row: int, mark: float) -> None:
-    facts.fingerprint += mark * (1.0 + (row * 2654435761 + facts.links >> 5 & 0xFFFF) / 65536.0)
-    facts.links += side.runs[2 * row + 1]
-
-
-@inline
 def _take_lone(survey: Survey, side: Side, given: Side, row: int, divisor: float, copy: bool) -> float:
-    """`_take_side` for a sparse row with one entry or none, on which vectors would cost most of a tandem."""
-    facts, start, stop = survey.facts, given.starts[row], given.starts[row + 1]
-    side.starts[row], side.starts[row + 1] = start, stop
-    side.runs[2 * row], side.runs[2 * row + 1] = 0, stop - start
-    facts.runs += stop - start >= side.least_run
-    if start == stop:
-        return 0.0
+    """A sparse row with one entry, on which vectors would cost most of a tandem. NaN if it is bad."""
+    start = given.starts[row]
     value, column = given.values[start] / divisor, given.columns[start]
     if copy:
         side.values[start], side.columns[start] = value, column
-    side.runs[2 * row] = column
-    facts.solid &= value > 0.0
-    _count_row(facts, side, row, value + column / (survey.n + 1.0))
+    side.runs[2 * row], side.runs[2 * row + 1] = column, 1
+    survey.facts.solid &= value > 0.0
     return value if value >= 0.0 and 0 <= column < survey.n else math.nan
 
 
 @inner
 def _take_side(
-    survey: Survey, side: Side, given: Side, length: int, row: int, divisor: float, copy: bool
-) -> float:
-    """Returns the row's sum, or NaN if it is bad."""
-    n, facts = survey.n, survey.facts
-    start, stop = (row * n, row * n + n) if facts.dense else (given.starts[row], given.starts[row + 1])
-    if not 0 <= start <= stop <= length:
-        return math.nan
-    if stop - start < 2 and not facts.dense:
-        return _take_lone(survey, side, given, row, divisor, copy)
-    sums, ordered, has_zero = _take_values(
-        given.values + start, side.values + start, stop - start, divisor, copy
-    )
-    mark = 0.0
-    if facts.dense:
-        _trim(side, row, n)
-    else:
-        side.starts[row], side.starts[row + 1] = start, stop
-        mark = _take_columns(survey, side, given.columns + start, row, stop - start, copy)
-        facts.solid &= not (has_zero and side.runs[2 * row] != SCATTERED)
-    _count_row(facts, side, row, mark + total(ordered * (lane_numbers() + 2.0) * (lane_numbers() + 0.3)))
-    return total(sums) + 0.0 * mark
+    survey: Survey, side: Side, given: Side, length: int, mu: Pointer, rule: Rule, row_sums: Pointer
+) -> bool:
+    """Returns false if the matrix is bad. So it is if a row's sum is NaN."""
+    n, facts, copy, links = survey.n, survey.facts, rule.copy, survey.facts.links
+    dense, marks, least = facts.dense, splat(0.0), splat(0.0)
+    for row in range(n):
+        start, stop = (row * n, row * n + n) if dense else (given.starts[row], given.starts[row + 1])
+        if not 0 <= start <= stop <= length:
+            return False
+        count, divisor, mark = stop - start, mu[row] if rule.weights else 1.0, splat(0.0)
+        side.starts[row] = start
+        if dense or count > 1:
+            sums, mark, smallest = _take_values(
+                given.values + start, side.values + start, count, divisor, copy
+            )
+            row_sums[row], least = total(sums), minimum(least, smallest)
+            if dense:
+                _trim(side, row, n)
+            else:
+                mark += _take_columns(survey, side, given.columns + start, row, count, copy)
+                facts.solid &= side.runs[2 * row] == SCATTERED or not any_lane(smallest <= 0.0)
+        elif count:
+            row_sums[row] = _take_lone(survey, side, given, row, divisor, copy)
+            mark = splat(row_sums[row] + side.runs[2 * row] * (1.0 / n))
+        else:
+            row_sums[row], side.runs[2 * row], side.runs[2 * row + 1] = 0.0, 0, 0
+        marks += mark * (1.0 + (row * 2654435761 + links >> 5 & 0xFFFF) * 2.0**-16)
+        links += side.runs[2 * row + 1]
+    side.starts[n], facts.links = length, links
+    facts.fingerprint += total(marks * (lane_numbers() + 2.0) * (lane_numbers() + 0.3))
+    return facts.fingerprint < math.inf and not any_lane(least < 0.0)
 
 
 @inner
@@ -221,11 +242,13 @@ def take_survey(
     facts.plus_columns = location(as_indices(target) if rule.copy else plus.columns)
     facts.minus_columns = location(as_indices(target) + facts.plus_length if rule.copy else minus.columns)
     survey, longest = survey_in(data), 0
+    if not (
+        _take_side(survey, survey.plus, plus, facts.plus_length, mu, rule, survey.leak)
+        and _take_side(survey, survey.minus, minus, facts.minus_length, mu, rule, survey.killing)
+    ):
+        return Status.INVALID
     for row in range(n):
-        divisor = mu[row] if rule.weights else 1.0
-        passed = _take_side(survey, survey.plus, plus, facts.plus_length, row, divisor, rule.copy)
-        killing = _take_side(survey, survey.minus, minus, facts.minus_length, row, divisor, rule.copy)
-        row_sum, survey.killing[row] = passed + killing, killing
+        row_sum = survey.leak[row] + survey.killing[row]
         if not row_sum < math.inf:
             return Status.INVALID
         if rule.low <= row_sum <= rule.high:
