@@ -12,8 +12,8 @@ from fastgnet._implicit.equation import Pullback
 from fastgnet._implicit.network import STEADY_STATE, Network, adjoint
 from fastgnet.gnetwork._settings import check_settings
 from fastgnet_kernels.gnetwork.gradient import sum_outer, sum_to
+from fastgnet_kernels.gnetwork.plain_batch import solve_rows
 from fastgnet_kernels.gnetwork.routing import survey_dense
-from fastgnet_kernels.learn.short import MOST_RATES, solve_batch
 from fastgnet_kernels.learn.softplus import fill_rates, pull_back
 
 
@@ -40,13 +40,14 @@ def solve_layer(
 
 
 def _for_one_batch(arrays: Sequence[FloatArray], tol: float) -> tuple[Sequence[FloatArray], Pullback] | None:
-    """The usual call, in which nothing broadcasts. None if it is large, or anything goes wrong."""
+    """The usual call, in which nothing broadcasts. None if anything goes wrong."""
     w_plus, w_minus, mu, plus, minus = arrays
-    if plus.size > MOST_RATES or (routing := survey_dense(w_plus, w_minus, mu, True, True)) is None:
+    if (routing := survey_dense(w_plus, w_minus, mu, True, True)) is None:
         return None
-    answers = solve_batch(mu, routing, plus, minus, check_settings("auto", tol, None, False, True, 1))
-    if answers is None:
+    out = solve_rows(mu, routing, plus, minus, check_settings("auto", tol, None, False, True, 1))
+    if out is None:
         return None
+    answers = out[: 3 * plus.size].reshape(3, *plus.shape)
     q = answers[0]
 
     def pullback(cotangents: Sequence[Any], needed: Sequence[bool]) -> Sequence[Any]:

@@ -28,11 +28,11 @@ from fastgnet.gnetwork._settings import check_settings
 from fastgnet_kernels.gnetwork import gradient, tangent
 from fastgnet_kernels.gnetwork import solve as driver
 from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
+from fastgnet_kernels.gnetwork.plain_batch import adjoint_of_rows, solve_rows
 from fastgnet_kernels.gnetwork.routing import AS_GIVEN, Matrices, Routing, survey_dense
 from fastgnet_kernels.gnetwork.settings import Settings
 from fastgnet_kernels.gnetwork.short import solve_routed
 from fastgnet_kernels.gnetwork.workspace import LARGEST_RATE, SMALLEST_MU
-from fastgnet_kernels.learn.short import adjoint_of_batch, solve_batch
 
 _PARAMETERS = {"w_plus": 2, "w_minus": 2, "mu": 1, "arrivals_plus": 1, "arrivals_minus": 1}
 # How far past the edge of the valid networks, as a share of μ, a finite difference may step.
@@ -178,7 +178,7 @@ def adjoint(
     if q.shape != cotangent.shape:
         q, lambda_minus = (np.broadcast_to(array, cotangent.shape).copy() for array in (q, lambda_minus))
     given = network.mu, network.routing, q, lambda_minus, cotangent, workers, enough
-    if q.ndim == 2 and type(network.routing) is Routing and (both := adjoint_of_batch(*given)) is not None:
+    if q.ndim == 2 and type(network.routing) is Routing and (both := adjoint_of_rows(*given)) is not None:
         return both[0], both[1]
     found: Any = gradient.adjoint(*given)
     if not found.status:
@@ -200,8 +200,8 @@ def _by_driver(network: Network, plus: FloatArray, minus: FloatArray, q0: Any, s
         if one is not None and not one[0]:
             return one[1][: 3 * n].reshape(3, n)
     if plus.ndim == 2 and minus.ndim == 1 and type(routing) is Routing and q0 is None:  # noqa: SIM102
-        if (answers := solve_batch(mu, routing, plus, minus, settings)) is not None:
-            return answers
+        if (out := solve_rows(mu, routing, plus, minus, settings)) is not None:
+            return out[: 3 * plus.size].reshape(3, *plus.shape)
     found = driver.solve(mu, routing, plus, minus, q0, settings)
     if found is None or found.status or not len(found.out):
         return None

@@ -11,13 +11,11 @@ from fastgnet._core.arrays import is_sparse
 from fastgnet._core.errors import InvalidModelError
 from fastgnet._core.labels import Axes
 from fastgnet._core.records import Kind, Mend, ModelType, Record, Values, pick, require_key, row_sums
-from fastgnet._core.report import FIGURES, Report, how_solved, labels, long_form
+from fastgnet._core.report import FIGURES, Report
 from fastgnet._core.rows import SUBSTOCHASTIC
 from fastgnet._core.runs import Run
 from fastgnet._core.summaries import (
-    batch_mean,
-    network_title,
-    ranking,
+    queue_report,
 )
 
 _PROBABILITIES, _WEIGHTS = ("p_plus", "p_minus"), ("w_plus", "w_minus")
@@ -77,29 +75,14 @@ def _take_apart(model: Any) -> tuple[str, dict[str, Any]] | None:
 
 def _report(run: Run) -> Report:
     results = run.solve_in_parts((*FIGURES, "error_bound", "stable", *_QUEUES))
-    load = results["load"]
-    names, prefix = labels(run.names, load.shape[-1]), "mean " * (load.ndim > 1)
-    columns = {
-        "mean length": batch_mean(results["mean_queue_length"]),
-        f"{prefix}throughput": batch_mean(results["throughput"]),
-    }
-    parts = [
-        network_title("G-network", load.shape, "queue"),
-        *ranking("queue", names, load, results["saturated"], "saturated", columns),
-        how_solved(results),
-    ]
-    return Report(
-        results,
-        lambda: long_form("queue", names, {key: results[key] for key in _QUEUES}),
-        parts,
-        lambda plot, ax: plot.utilization(load, names=run.names, ax=ax),
-    )
+    return queue_report("G-network", results, run.names, _QUEUES, throughput="throughput")
 
 
 def _warm_gnetwork() -> None:
     mu, p_plus, p_minus, arrivals, _ = example = fg.examples.convex(3)
     for method in ("auto", "fourneau", "newton"):
         fg.solve(*example, method=method, tol=1e-9)
+    fg.solve(*(np.float32(array) for array in example))
     for routing in ((p_plus, p_minus), (np.triu(p_plus, 1), 0.0), ([p_plus, p_plus], 0.0)):
         network = fg.GNetwork(mu, *routing)
         for inputs in (arrivals, [arrivals, arrivals]):

@@ -15,7 +15,9 @@ from fastgnet.gnetwork._refusals import no_gradient
 from fastgnet.gnetwork._sparse import on_pattern, routing_as_given
 from fastgnet.gnetwork._state import SteadyState
 from fastgnet_kernels.gnetwork import gradient as driver
+from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
 from fastgnet_kernels.gnetwork.figures import member_of
+from fastgnet_kernels.gnetwork.plain_batch import adjoint_of_rows
 from fastgnet_kernels.gnetwork.routing import Routing
 from fastgnet_kernels.gnetwork.settings import Shape
 from fastgnet_kernels.workers import run_slices
@@ -105,10 +107,31 @@ def _weight_axes(model: Model) -> WeightAxes:
     )
 
 
+def _vjp_of_rows(model: Model, state: SteadyState, cotangent: FloatArray) -> Gradients | None:
+    """With one network, whose members differ in Λ⁺ alone."""
+    count, n = cotangent.shape
+    answers = state._data[: 3 * count * n].reshape(3, count, n)
+    q, lambda_minus = answers[0], answers[2]
+    found = adjoint_of_rows(model.mu, model.routing, q, lambda_minus, cotangent, 1, TIGHTEST)
+    if found is None:
+        return None
+    to_plus, to_minus = found[0], found[1]
+    w_plus, w_minus = _for_weights(model, 0, (), q, to_plus), _for_weights(model, 1, (), q, to_minus)
+    to_mu = driver.sum_to(to_minus, ())
+    return _gradients(w_plus, w_minus, to_mu.copy(), to_plus, to_mu)
+
+
 def vjp(model: Model, state: SteadyState, cotangent: Any, workers: int) -> Gradients:
     details, cotangent = state._details, as_vectors("cotangent", cotangent, state._n)
-    if not details.batch and cotangent.ndim == 1 and type(model.routing) is Routing:
-        gradients = _vjp_of_one(model, state, cotangent)
+    if type(model.routing) is Routing and cotangent.shape[:-1] == details.batch:
+        gradients = None
+        if not details.batch:
+            gradients = _vjp_of_one(model, state, cotangent)
+        elif (cotangent.ndim, model.mu.ndim, workers) == (2, 1, 1) and details.arrival_axes == (
+            details.batch,
+            (),
+        ):
+            gradients = _vjp_of_rows(model, state, cotangent)
         if gradients is not None:
             return gradients
     q = state.q

@@ -52,7 +52,7 @@ class Model(NamedTuple):
 
 def as_vectors(name: str, value: Any, n: int, *, copy: bool = False) -> FloatArray:
     """One value a queue, along the last axis."""
-    array = as_floats(name, matrix_as_vector(value, n), copy=copy)
+    array = as_floats(name, value if type(value) is np.ndarray else matrix_as_vector(value, n), copy=copy)
     if array.shape[-1:] == (n,):
         return array
     if array.shape[-1:] in ((), (1,)) and array.shape != (n, 1):

@@ -26,9 +26,10 @@ from fastgnet.gnetwork._solve import AUTO, ONE, TOL, solve_model
 from fastgnet.gnetwork._sparse import routing_as_given, sparse_model
 from fastgnet.gnetwork._state import PLAIN, Details, SteadyState
 from fastgnet_kernels.gnetwork import figures
+from fastgnet_kernels.gnetwork.plain_batch import solve_rows
 from fastgnet_kernels.gnetwork.routing import Matrices, Routing, fingerprint, survey_dense
 from fastgnet_kernels.gnetwork.settings import Shape
-from fastgnet_kernels.gnetwork.short import DEFAULTS, solve_few_plainly, solve_plainly
+from fastgnet_kernels.gnetwork.short import DEFAULTS, ZERO, solve_plainly
 from fastgnet_kernels.status import Status
 
 _NONE, _ONE_FLOAT, _new = 0.0, (FLOAT.itemsize,), object.__new__
@@ -168,7 +169,7 @@ class GNetwork(Named):
                     out, details = solve_plainly(self._mu, routing, arrivals_plus), PLAIN
                 elif arrivals_plus.ndim == 2 and arrivals_plus.flags.carray:
                     batch = (len(arrivals_plus),)
-                    out = solve_few_plainly(self._mu, routing, arrivals_plus)
+                    out = solve_rows(self._mu, routing, arrivals_plus, ZERO, DEFAULTS)
                     details = tuple.__new__(Details, (batch, (batch, ()), self._mu, False, None, None))
                 if out is not None:
                     # Calling `__init__` would add a twentieth to a small solve.

@@ -9,30 +9,13 @@ import numpy as np
 
 from fastgnet._core.arrays import FloatArray, first_true, in_member, is_sparse
 from fastgnet._core.errors import InvalidModelError
-from fastgnet._core.names import item
 from fastgnet._core.rows import SUBSTOCHASTIC, settle
+from fastgnet.gnetwork._refusals import FAR_ABOVE, oversent
 from fastgnet_kernels.gnetwork.settings import Shape
-
-# Rounding excuses no row above this, so another cause is likelier.
-_FAR_ABOVE = 1.1
 
 
 def argument_names(weights: bool) -> tuple[str, str]:
     return ("w_plus", "w_minus") if weights else ("p_plus", "p_minus")
-
-
-def _oversent(sent: Any, mu: FloatArray, member: Shape) -> str:
-    """`sent` is one network's P⁺ + P⁻."""
-    shares, columns = sent.sum(1), mu @ sent / mu
-    row = int(shares.argmax())
-    if shares[row] > _FAR_ABOVE and columns.max() <= 1 + 1e-6 and not np.isclose(shares, 1).any():
-        cause = "the columns sum to at most mu: pass the transpose"
-    else:
-        cause = "a queue cannot send more than it serves; normalize=True scales the row down to that"
-    return (
-        f"row {item(row)} of w_plus + w_minus{in_member(member)} sums to {shares[row] * mu[row]:.15g}, "
-        f"above mu[{item(row)}] = {float(mu[row])!r}: {cause}"
-    )
 
 
 def settled(
@@ -51,8 +34,13 @@ def settled(
         if weights:
             at = first_true(sums == sums.max())[:-1]
             one = sent if is_sparse(sent) else sent[at]
-            message = _oversent(one, np.broadcast_to(mu, sums.shape)[at], member or at)
-        elif sums.max() > _FAR_ABOVE:
+            message = oversent(
+                one,
+                np.broadcast_to(mu, sums.shape)[at],
+                member or at,
+                "normalize=True scales the row down to that",
+            )
+        elif sums.max() > FAR_ABOVE:
             could_be_rates = (sums <= mu.reshape(-1, mu.shape[-1]).max(0, initial=0.0) * (1 + 1e-6)).all()
             message += "; if they are rates, use GNetwork.from_weights" * bool(could_be_rates)
     raise InvalidModelError(message)

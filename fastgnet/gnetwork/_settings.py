@@ -5,16 +5,13 @@ from __future__ import annotations
 import functools
 from typing import Any
 
-import numpy as np
-
-from fastgnet._core.arrays import first_true, in_member
 from fastgnet._core.errors import FastgnetError, with_throw_hint
 from fastgnet._core.options import check_choice, check_count, check_flag, check_tol, check_workers
 from fastgnet._core.outcomes import error_for
 from fastgnet.gnetwork._state import SteadyState
 from fastgnet_kernels.gnetwork.batch import AUTO
 from fastgnet_kernels.gnetwork.settings import MAX_ITER, Settings
-from fastgnet_kernels.gnetwork.workspace import Gauge, Method
+from fastgnet_kernels.gnetwork.workspace import Method
 from fastgnet_kernels.status import Status
 
 _METHODS = {"auto" if method == AUTO else Method(method).name.lower(): method for method in MAX_ITER}
@@ -39,21 +36,11 @@ def check_settings(method: Any, tol: Any, max_iter: Any, trace: Any, throw: Any,
 
 
 def convergence_error(state: SteadyState, settings: Settings) -> FastgnetError:
-    failed = ~np.asarray(state.converged)
-    member = first_true(failed)
-    status, steps, residual, bound = (
-        state._report(gauge)[member]
-        for gauge in (Gauge.STATUS, Gauge.ITERATIONS, Gauge.RESIDUAL, Gauge.ERROR_BOUND)
-    )
+    status, shortfall = state._shortfall(settings.tol, with_bound=True)
     if status == Status.OUT_OF_STEPS:
         advice = "raise max_iter" + ("" if settings.method == AUTO else ", or use method='auto'")
     elif settings.method in (Method.ANDERSON, Method.FOURNEAU) and settings.tol > 1e-15:
         advice = "rounding stops sweeps short of tol on this network: use method='auto', or a larger tol"
     else:
         advice = "rounding stops further progress: use a larger tol"
-    others = f" (and {failed.sum() - 1} more)" if failed.sum() > 1 else ""
-    message = (
-        f"{state.method} did not reach tol = {settings.tol:g}{in_member(member)}{others} "
-        f"in {steps:.0f} iterations (residual {residual:.1e}, error bound {bound:.1e}); {advice}"
-    )
-    return with_throw_hint(error_for(int(status), message, result=state))
+    return with_throw_hint(error_for(status, f"{shortfall}; {advice}", result=state))

@@ -29,8 +29,9 @@ from fastgnet.gnetwork._settings import check_settings, convergence_error
 from fastgnet.gnetwork._sparse import routing_as_given, sparse_model
 from fastgnet.gnetwork._state import PLAIN, Details, SteadyState
 from fastgnet_kernels.gnetwork import solve as driver
+from fastgnet_kernels.gnetwork.dense.checks import rescale_rows
 from fastgnet_kernels.gnetwork.figures import member_of
-from fastgnet_kernels.gnetwork.routing import NOTHING, Matrices, Routing, survey_dense
+from fastgnet_kernels.gnetwork.routing import Matrices, Routing
 from fastgnet_kernels.gnetwork.settings import Settings
 from fastgnet_kernels.gnetwork.short import DEFAULTS, ZERO, solve_routed, solve_small
 from fastgnet_kernels.gnetwork.workspace import Gauge, Method
@@ -51,8 +52,10 @@ def _single_sums(n: int) -> tuple[float, float]:
 def _as_plain(value: Any) -> Any:
     """A float vector in kernel form, or a scalar as one. Anything else becomes None."""
     if type(value) is ndarray:
-        usable = (value.dtype is FLOAT or value.dtype is _SINGLE) and value.ndim == 1
-        return ascontiguousarray(value, FLOAT) if usable else None
+        if value.ndim != 1:
+            return None
+        kind = value.dtype
+        return ascontiguousarray(value) if kind is FLOAT else value.astype(FLOAT) if kind is _SINGLE else None
     if type(value) not in _SCALARS or not 0 <= value < 1e300:
         return None
     return ZERO if value == 0 else np.array([float(value)])
@@ -78,11 +81,12 @@ def _try_small(mu: Any, p_plus: Any, p_minus: Any, plus: Any, minus: Any, q0: An
     kinds = p_plus.dtype, p_minus.dtype
     if not ((kinds[0] is FLOAT or kinds[0] is _SINGLE) and (kinds[1] is FLOAT or kinds[1] is _SINGLE)):
         return None
-    p_plus, p_minus = ascontiguousarray(p_plus, FLOAT), ascontiguousarray(p_minus, FLOAT)
     if kinds[0] is kinds[1] is FLOAT:
-        return solve_small(mu, p_plus, p_minus, plus, minus, start, settings)
-    routing = survey_dense(p_plus, p_minus, NOTHING, True, False, _single_sums(len(p_plus)))
-    return routing and solve_routed(mu, routing, plus, minus, start, settings)
+        p_plus, p_minus = ascontiguousarray(p_plus), ascontiguousarray(p_minus)
+    else:
+        p_plus, p_minus = p_plus.astype(FLOAT, "C"), p_minus.astype(FLOAT, "C")
+        rescale_rows(p_plus, p_minus, *_single_sums(len(p_plus)))
+    return solve_small(mu, p_plus, p_minus, plus, minus, start, settings)
 
 
 def _cyclic(model: Model, state: SteadyState) -> FastgnetError:

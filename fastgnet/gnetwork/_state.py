@@ -68,17 +68,18 @@ class Reported:
     def _per_network(self, values: Any) -> Any:
         return values if self._details.batch else values.item()
 
-    def _shortfall(self, tol: float) -> tuple[int, str]:
+    def _shortfall(self, tol: float, with_bound: bool = False) -> tuple[int, str]:
         """The status of the first member that has not converged, and how far it came."""
         failed = self._report(Gauge.STATUS) != Status.CONVERGED
         member = first_true(failed)
-        status, steps, residual = (
-            self._report(gauge)[member] for gauge in (Gauge.STATUS, Gauge.ITERATIONS, Gauge.RESIDUAL)
+        status, steps, residual, bound = (
+            self._report(gauge)[member]
+            for gauge in (Gauge.STATUS, Gauge.ITERATIONS, Gauge.RESIDUAL, Gauge.ERROR_BOUND)
         )
         others = f" (and {failed.sum() - 1} more)" if failed.sum() > 1 else ""
         return int(status), (
             f"{self.method} did not reach tol = {tol:g}{in_member(member)}{others} in {steps:.0f} iterations "
-            f"(residual {residual:.1e})"
+            f"(residual {residual:.1e}{f', error bound {bound:.1e}' * with_bound})"
         )
 
     @property

@@ -68,22 +68,26 @@ def vjp_of_one(
 
 
 @functools.lru_cache(maxsize=256)
-def _call(shapes: Any, tol: float, only_hard: bool) -> Array:
+def adjoint_call(shapes: Any, tol: float, only_hard: bool) -> Array:
     layout: Any = layout_of(*shapes)
     return make_call(layout[1], tol=tol, only_hard=only_hard)
 
 
 class _Task:
-    def __init__(self, given: tuple[Array, ...], shapes: Any, workers: int, tol: float) -> None:
+    def __init__(self, given: tuple[Array, ...], shapes: Any, out: Array, workers: int, tol: float) -> None:
         self.given, self.shapes, self.workers, self.tol = given, shapes, workers, tol
         self.shape, self.n = given[1].shape[:-1], given[1].shape[-1]
-        self.out = empty(2 * given[1].size + math.prod(self.shape))
-        self.statuses = self.out[2 * given[1].size :]
+        self.out, self.statuses = out, out[2 * given[1].size :]
         self.inputs = given[0].ravel(), given[1].ravel(), given[2].ravel(), given[3].ravel(), self.out
 
     def in_lanes(self, links: Any, span: range) -> int:
         return run_tiles(
-            lanes.adjoint_members, links, self.inputs, _call(self.shapes, self.tol, False), span, self.workers
+            lanes.adjoint_members,
+            links,
+            self.inputs,
+            adjoint_call(self.shapes, self.tol, False),
+            span,
+            self.workers,
         )
 
     def alone(
@@ -94,7 +98,7 @@ class _Task:
         span: range,
         only_hard: bool = False,
     ) -> int:
-        call = _call(self.shapes, self.tol, only_hard)
+        call = adjoint_call(self.shapes, self.tol, only_hard)
         return share_out(
             lambda work, first, stop: kernel(*links, *self.inputs, work, call, first, stop),
             members.work_length(self.n, costs[1]),
@@ -113,9 +117,11 @@ class _Task:
         else:
             costs = facts.links * (1 if facts.dense else 4), not dense.sweeps_pay(self.n)
             status = self.alone(surveyed.adjoint_members, (routing.data,), costs, span)
-        if status == Status.CONVERGED:
-            return status
-        if facts.dense or self.n <= LARGEST_FILLED_ORDER:
+        return status and self.by_factors(routing, span)
+
+    def by_factors(self, routing: Routing, span: range) -> int:
+        """For the members that were left HARD."""
+        if routing.facts.dense or self.n <= LARGEST_FILLED_ORDER:
             return self.on_matrices(routing.matrices, span, True)
         from fastgnet_kernels.gnetwork.sparse.derivatives import adjoint_by_factors
 
@@ -149,6 +155,14 @@ class _Task:
         return self.on_matrices(matrices, everyone, in_lanes)
 
 
+def finish_adjoints(
+    given: tuple[Array, ...], routing: Routing, shapes: Any, out: Array, workers: int, tol: float
+) -> int:
+    """The members that lanes gave up. Returns some status other than CONVERGED, if one is left."""
+    task = _Task(given, shapes, out, workers, tol)
+    return task.by_factors(routing, range(len(task.statuses)))
+
+
 def adjoint(
     mu: Array,
     routing: Any,
@@ -164,7 +178,9 @@ def adjoint(
     layout = layout_of(*shapes)
     if layout is None or layout[0] != q.shape[:-1]:
         return None
-    task = _Task((mu, q, lambda_minus, cotangent), shapes, workers, tol)
+    task = _Task(
+        (mu, q, lambda_minus, cotangent), shapes, empty(2 * q.size + math.prod(layout[0])), workers, tol
+    )
     if not q.size:
         status: int = Status.CONVERGED
     elif type(routing) is Routing:
@@ -200,7 +216,9 @@ def sum_to(vectors: Array, leading: Shape) -> Array:
     """The gradient for an input with these leading axes."""
     if vectors.shape[:-1] == leading:
         return vectors
-    grouped = vectors if vectors.ndim == 2 and not leading else group(vectors, leading)
+    if vectors.ndim == 2 and not leading:
+        return _ones(len(vectors)).dot(vectors)
+    grouped = group(vectors, leading)
     return _ones(grouped.shape[-2]) @ grouped
 
 
@@ -210,9 +228,11 @@ def sum_outer(q: Array, to_rate: Array, leading: Shape) -> Array:
         return q[..., None] * to_rate[..., None, :]
     if leading or q.ndim != 2:
         q, to_rate = group(q, leading), group(to_rate, leading)
-    whole, n = len(q) - len(q) % _CHUNK, q.shape[-1]
-    if leading or whole < 2 * _CHUNK or n > LARGEST_STACKED_ORDER:
+    if leading:
         return q.swapaxes(-1, -2) @ to_rate
+    whole, n = len(q) - len(q) % _CHUNK, q.shape[-1]
+    if whole < 2 * _CHUNK or n > LARGEST_STACKED_ORDER:
+        return q.T.dot(to_rate)
     chunks = q[:whole].reshape(-1, _CHUNK, n).swapaxes(1, 2) @ to_rate[:whole].reshape(-1, _CHUNK, n)
     return chunks.sum(0) + q[whole:].T @ to_rate[whole:]
 

@@ -89,7 +89,7 @@ class Workspace:
 
 
 @functools.lru_cache(maxsize=256)
-def _call(
+def solve_call(
     settings: Settings, shapes: Any, method: int, warm: bool, only_hard: bool, caller_routes: bool
 ) -> Array:
     layout: Any = layout_of(*shapes)
@@ -138,7 +138,7 @@ class Problem:
         return [np.broadcast_to(rates, (*self.shape, self.n))[index] for rates in self.given]
 
     def call(self, method: int, only_hard: bool = False, caller_routes: bool = False) -> Array:
-        return _call(self.settings, self.shapes, method, self.q0 is not None, only_hard, caller_routes)
+        return solve_call(self.settings, self.shapes, method, self.q0 is not None, only_hard, caller_routes)
 
     def bind(self, kernel: Kernel, links: tuple[Array, ...], call: Array) -> Callable[..., int]:
         """A kernel built on `members.run`, as a function of the workspace, `first`, `stop` and `resume`."""

@@ -10,7 +10,7 @@ import functools
 import math
 import struct
 from collections import namedtuple
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy import empty
@@ -32,6 +32,7 @@ NOTHING = empty(0)
 AS_GIVEN = 2.0, 0.0
 # Likewise, and a sum above 1 is no fault.
 ANY_SUMS = math.inf, math.inf
+_FLOAT, _SURVEY = NOTHING.dtype, cast(Any, survey_links)
 _NO_STARTS, _NO_COLUMNS = empty(0, np.int64), empty(0, np.int32)
 _FACT_NAMES: tuple[str, ...] = Facts.dtype.names or ()
 _Facts: Any = namedtuple("_Facts", _FACT_NAMES)  # type: ignore[misc]
@@ -205,7 +206,9 @@ def survey_dense(
         expect_repeats(2 * n * n)
     data = empty(_survey_length(n, 2 * n * n if copy else 0))
     scratch = NOTHING if n <= STACK_ORDER else empty(n + LANES)
-    status = survey_links(
+    # Flattened arrays are contiguous.
+    plain = plus.dtype is minus.dtype is mu.dtype is _FLOAT and mu.flags.c_contiguous and mu.ndim == 1
+    status = (_SURVEY.unchecked if plain else _SURVEY)(
         data,
         scratch,
         mu,

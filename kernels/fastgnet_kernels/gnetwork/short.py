@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
 from numpy import empty
 
-from fastgnet_kernels.gnetwork.batch import AUTO
 from fastgnet_kernels.gnetwork.dense.factored import run_factored
-from fastgnet_kernels.gnetwork.lanes import solve as lanes
-from fastgnet_kernels.gnetwork.lanes.choice import run_tiles, suits_lanes
 from fastgnet_kernels.gnetwork.members import work_length
 from fastgnet_kernels.gnetwork.problem import Problem
 from fastgnet_kernels.gnetwork.routing import (
@@ -21,7 +17,7 @@ from fastgnet_kernels.gnetwork.routing import (
     Routing,
     survey_dense,
 )
-from fastgnet_kernels.gnetwork.settings import Settings, layout_of
+from fastgnet_kernels.gnetwork.settings import Settings
 from fastgnet_kernels.gnetwork.solve import DENSE_KERNELS, SWEEPING, finish_hard, squares_of
 from fastgnet_kernels.gnetwork.surveyed.solve import run_surveyed
 from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge
@@ -33,8 +29,6 @@ _HARD, _DEFERRED, _RUNNING = int(Status.HARD), int(Status.DEFERRED), int(Status.
 DEFAULTS, ZERO = Settings(), np.zeros(1)
 _PLAIN_CALL, _LARGEST_PLAIN_ORDER = DEFAULTS.cold, DEFAULTS.largest_short_order
 _SURVEYED: Any = run_surveyed
-# A batch in which some member is hard is solved again by `solve`.
-_MOST_PLAIN_RATES = 2048
 
 
 def _off_the_stack(kernel: Any, inputs: tuple[Array, ...], call: Array, n: int, squares: int) -> int:
@@ -95,7 +89,7 @@ def solve_routed(
 
 
 def solve_plainly(mu: Array, routing: Routing, plus: Array) -> Array | None:
-    """`solve_routed` with the default settings and no Λ⁻, at the least cost. None unless it converged.
+    """`solve_routed` with the default settings and no Λ⁻, at the least cost. None if it fails.
 
     Nothing checks that the arrays are contiguous vectors of float64.
     """
@@ -107,26 +101,6 @@ def solve_plainly(mu: Array, routing: Routing, plus: Array) -> Array | None:
         return out
     found = _go_on(status, routing, (mu, plus, ZERO, out), _PLAIN_CALL, DEFAULTS)
     return out if found is not None and not found[0] else None
-
-
-@functools.lru_cache(maxsize=64)
-def _batch_call(count: int, n: int) -> Array:
-    layout: Any = layout_of(((n,), (count, n), ZERO.shape, (1, 1), (1, 1)))
-    return DEFAULTS.call(layout[1], AUTO)
-
-
-def solve_few_plainly(mu: Array, routing: Routing, plus: Array) -> Array | None:
-    """`solve_plainly` for a small batch, with a row of `plus` a member. The output is a `Problem`'s."""
-    count, n = plus.shape
-    if not (n == routing.n and 0 < count * n <= _MOST_PLAIN_RATES and suits_lanes(routing.facts)):
-        return None
-    out = empty(count * (3 * n + REPORT))
-    inputs = mu, plus.ravel(), ZERO, out
-    return (
-        None
-        if run_tiles(lanes.solve_members, routing, inputs, _batch_call(count, n), range(count), 1)
-        else out
-    )
 
 
 def _go_on(

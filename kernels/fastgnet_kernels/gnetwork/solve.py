@@ -162,15 +162,22 @@ def finish_hard(problem: Problem, routing: Routing, span: range, workers: int) -
         _each_sparse(problem, _sparse().by_newton_after_sweeps, routing, hard, workers)
 
 
+def finish_lanes(problem: Problem, routing: Routing, span: range, workers: int) -> None:
+    """The members that lanes gave up."""
+    for member in problem.with_status(Status.DEFERRED, span.start, span.stop):
+        _sweep_alone(problem, routing, range(member, member + 1), 1)
+    finish_hard(problem, routing, span, workers)
+
+
 def _solve_network(problem: Problem, routing: Routing, span: range, workers: int, in_lanes: bool) -> bool:
     """These members share one network. Returns true only if all of them converged."""
     method, facts, n = problem.settings.method, routing.facts, routing.n
     if in_lanes and suits_lanes(facts) and _lanes_have_method(method, n, facts.head):
         if _in_lanes(problem, routing, span):
             return True
-        for member in problem.with_status(Status.DEFERRED, span.start, span.stop):
-            _sweep_alone(problem, routing, range(member, member + 1), 1)
-    elif method == Method.FEEDFORWARD and facts.head < n:
+        finish_lanes(problem, routing, span, workers)
+        return False
+    if method == Method.FEEDFORWARD and facts.head < n:
         problem.reports[span.start : span.stop, Gauge.STATUS] = Status.CYCLIC
     elif method in SWEEPING:
         _sweep_alone(problem, routing, span, workers)

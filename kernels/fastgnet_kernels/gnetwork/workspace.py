@@ -210,6 +210,12 @@ def count_step(job: Job, lanes: Mask, error: float) -> Mask:
 
 
 @inline
+def goes_upwards(job: Job) -> bool:
+    """The turn of one network's next pass over its rows."""
+    return int(job.gauges[Gauge.SWEEPS, 0]) & 1 == 1
+
+
+@inline
 def every_lane() -> Mask:
     return lanes_of(EVERY_LANE)
 

@@ -4,12 +4,25 @@ from __future__ import annotations
 
 import math
 
-from fastgnet_kernels.compile import inner, kernel
+from numba import types
+
+from fastgnet_kernels.compile import MATRIX, inner, kernel, kernel_for
 from fastgnet_kernels.gnetwork.bound import row_slack
 from fastgnet_kernels.gnetwork.dense.products import BAND, Network, clear_sums, route_band
 from fastgnet_kernels.gnetwork.workspace import Row
 from fastgnet_kernels.memory import Array, Matrix, Pointer, matrix, pointer
-from fastgnet_kernels.vector import LANES, any_lane, first_lanes, load, load_masked, minimum, splat, total
+from fastgnet_kernels.vector import (
+    LANES,
+    any_lane,
+    first_lanes,
+    load,
+    load_masked,
+    load_up_to,
+    minimum,
+    splat,
+    store_masked,
+    total,
+)
 
 
 @inner
@@ -44,6 +57,20 @@ def check_and_route(network: Network, rows: Matrix) -> bool:
         valid &= (a <= limit) & (b <= limit) & (c <= limit) & (d <= limit)
         leak[top], leak[top + 1], leak[top + 2], leak[top + 3] = 1.0 - a, 1.0 - b, 1.0 - c, 1.0 - d
     return valid and not any_lane(lowest < 0.0)
+
+
+@kernel_for(MATRIX, MATRIX, types.float64, types.float64)
+def rescale_rows(p_plus: Array, p_minus: Array, low: float, high: float) -> None:
+    """Divide each row whose sum lies between these by it."""
+    rows, n = p_plus.shape
+    for row in range(rows):
+        plus, minus, sums = pointer(p_plus) + row * n, pointer(p_minus) + row * n, splat(0.0)
+        for at in range(0, n, LANES):
+            sums += load_up_to(plus, at, n - at) + load_up_to(minus, at, n - at)
+        row_sum = total(sums)
+        for at in range(0, n if low <= row_sum <= high else 0, LANES):
+            for values in (plus, minus):
+                store_masked(values, at, load_up_to(values, at, n - at) / row_sum, first_lanes(n - at))
 
 
 @inner

@@ -19,7 +19,7 @@ from fastgnet_kernels.gnetwork.dense.linearised import Own, factor, refine_leaks
 from fastgnet_kernels.gnetwork.dense.products import Network, route_back
 from fastgnet_kernels.gnetwork.dense.sweeping import locate
 from fastgnet_kernels.gnetwork.members import STACK, carve_one
-from fastgnet_kernels.gnetwork.workspace import Gauge, Job, Row, every_lane, own_rows
+from fastgnet_kernels.gnetwork.workspace import Gauge, Job, Row, every_lane, goes_upwards, own_rows
 from fastgnet_kernels.linalg import lu
 from fastgnet_kernels.linalg.dense import copy
 from fastgnet_kernels.memory import Array, Pointer, pointer, stack
@@ -63,7 +63,7 @@ def _by_sweeps(job: Job, network: Network, cotangent: Pointer, tol: float) -> bo
     running = True
     while running:
         adjoint.weigh_kills(job)
-        route_back(network, rows[Back.ADJOINT], rows[Back.KILLS], rows[Back.BACK])
+        route_back(network, rows[Back.ADJOINT], rows[Back.KILLS], rows[Back.BACK], goes_upwards(job))
         running = adjoint.advance(job)
     return job.gauges[Gauge.STATUS, 0] == Status.CONVERGED
 

@@ -107,22 +107,34 @@ def clear_sums(plus: Pointer, minus: Pointer, left: int, right: int) -> None:
         store(minus, at, 0.0)
 
 
+@inline
+def _band_at(n: int, step: int, upwards: bool) -> int:
+    return (n - 1 & -BAND) - step if upwards else step
+
+
 @inner
 def route_columns(
-    network: Network, flow: Pointer, plus: Pointer, minus: Pointer, left: int, right: int
+    network: Network, flow: Pointer, plus: Pointer, minus: Pointer, columns: tuple[int, int], upwards: bool
 ) -> None:
+    """Passes that take turns downwards and `upwards` begin with the rows that are still in cache."""
+    left, right = columns
     clear_sums(plus, minus, left, right)
-    for top in range(0, network.n, BAND):
-        route_band(network, flow, plus, minus, top, left, right)
+    for step in range(0, network.n, BAND):
+        route_band(network, flow, plus, minus, _band_at(network.n, step, upwards), left, right)
 
 
 @inner
-def route(network: Network, flow: Pointer, plus: Pointer, minus: Pointer) -> None:
-    """``plus = flow @ P⁺`` and ``minus = flow @ P⁻``, in one pass."""
+def route_in_turn(network: Network, flow: Pointer, plus: Pointer, minus: Pointer, upwards: bool) -> None:
     if network.n <= _CACHED_ORDER:
         route_strips(network, flow, plus, minus)
     else:
-        route_columns(network, flow, plus, minus, 0, network.n)
+        route_columns(network, flow, plus, minus, (0, network.n), upwards)
+
+
+@inline
+def route(network: Network, flow: Pointer, plus: Pointer, minus: Pointer) -> None:
+    """``plus = flow @ P⁺`` and ``minus = flow @ P⁻``, in one pass."""
+    route_in_turn(network, flow, plus, minus, False)
 
 
 @inline
@@ -135,10 +147,11 @@ def _row_part(network: Network, row: int, at: int, plus: Vector, minus: Vector) 
 
 
 @inner
-def route_back(network: Network, plus: Pointer, minus: Pointer, back: Pointer) -> None:
+def route_back(network: Network, plus: Pointer, minus: Pointer, back: Pointer, upwards: bool) -> None:
     """``back = P⁺ @ plus + P⁻ @ minus``. Past the last queue it writes zeros."""
     n = network.n
-    for top in range(0, n, BAND):
+    for step in range(0, n, BAND):
+        top = _band_at(n, step, upwards)
         second, third, fourth = min(top + 1, n - 1), min(top + 2, n - 1), min(top + 3, n - 1)
         s0 = s1 = s2 = s3 = splat(0.0)
         for at in range(0, n, LANES):

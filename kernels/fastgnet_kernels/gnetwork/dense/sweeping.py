@@ -10,11 +10,11 @@ from fastgnet_kernels.gnetwork import members, pace, sweeps
 from fastgnet_kernels.gnetwork.batch import AUTO, Batch, Call, Input, batch_of, offset
 from fastgnet_kernels.gnetwork.bound import bound_by_balance, worst_rounding
 from fastgnet_kernels.gnetwork.dense.checks import check_and_route, has_source
-from fastgnet_kernels.gnetwork.dense.products import Network, positive_links, route, route_columns
+from fastgnet_kernels.gnetwork.dense.products import Network, positive_links, route_columns, route_in_turn
 from fastgnet_kernels.gnetwork.dense.relax import LARGEST_RELAXED_ORDER, relax
 from fastgnet_kernels.gnetwork.members import ARGUMENTS
 from fastgnet_kernels.gnetwork.reach import empty_unfed
-from fastgnet_kernels.gnetwork.workspace import Gauge, Job, Method, Row, every_lane
+from fastgnet_kernels.gnetwork.workspace import Gauge, Job, Method, Row, every_lane, goes_upwards
 from fastgnet_kernels.memory import Array, Matrix, matrix, pointer
 from fastgnet_kernels.status import Status
 
@@ -62,7 +62,9 @@ def outcome(job: Job, n: int, method: int) -> int:
 @inner
 def route_requested(job: Job, network: Network) -> None:
     state, rows = job.state, job.rows
-    route(network, rows[Row.FLOW], rows[state.destination], rows[state.destination + 1])
+    route_in_turn(
+        network, rows[Row.FLOW], rows[state.destination], rows[state.destination + 1], goes_upwards(job)
+    )
     # A warm start may need no sweep at all.
     if network.n <= LARGEST_RELAXED_ORDER and state.destination == Row.PLUS and job.gauges[Gauge.SWEEPS, 0]:
         relax(job, network)
@@ -133,5 +135,10 @@ def route_part(p_plus: Array, p_minus: Array, work: Array, left: int, right: int
     job, square = members.carve_one(pointer(work), n, pointer(work))
     network, rows = Network(matrix(pointer(p_plus), n), matrix(pointer(p_minus), n), n, square), job.rows
     route_columns(
-        network, rows[Row.FLOW], rows[job.state.destination], rows[job.state.destination + 1], left, right
+        network,
+        rows[Row.FLOW],
+        rows[job.state.destination],
+        rows[job.state.destination + 1],
+        (left, right),
+        goes_upwards(job),
     )

@@ -39,7 +39,7 @@ from fastgnet_kernels.vector import (
 )
 
 # Below this share of a full block's weights, lists of sources beat multiplying by zeros.
-_LEAST_DENSITY = 0.2
+_LEAST_DENSITY = float(__import__("os").environ.get("X") or 0.2)
 # Up to this many links a queue, Gauss-Seidel sweeps in float64 beat balanced ones in float32.
 _MOST_RELAXED_LINKS = 22
 # More weights than this leave the cache, and are then read for several groups at once.

@@ -15,7 +15,7 @@ from fastgnet_kernels.gnetwork.dense.products import route_back
 from fastgnet_kernels.gnetwork.members import STACK, carve_one
 from fastgnet_kernels.gnetwork.surveyed.layout import Survey, matrices_of, survey_in
 from fastgnet_kernels.gnetwork.surveyed.products import pull
-from fastgnet_kernels.gnetwork.workspace import Gauge, Job, Row, every_lane
+from fastgnet_kernels.gnetwork.workspace import Gauge, Job, Row, every_lane, goes_upwards
 from fastgnet_kernels.linalg.dense import fill
 from fastgnet_kernels.memory import Array, pointer, stack
 from fastgnet_kernels.status import Status
@@ -39,7 +39,13 @@ def _sweep_core(job: Job, survey: Survey, tol: float) -> bool:
     while running:
         adjoint.weigh_kills(job)
         if facts.whole:
-            route_back(matrices_of(survey, rows), rows[Back.ADJOINT], rows[Back.KILLS], rows[Back.BACK])
+            route_back(
+                matrices_of(survey, rows),
+                rows[Back.ADJOINT],
+                rows[Back.KILLS],
+                rows[Back.BACK],
+                goes_upwards(job),
+            )
         else:
             for place in range(facts.head, n):
                 queue = survey.order[place]
