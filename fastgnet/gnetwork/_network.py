@@ -32,7 +32,7 @@ from fastgnet_kernels.gnetwork.settings import Shape
 from fastgnet_kernels.gnetwork.short import DEFAULTS, ZERO, solve_plainly
 from fastgnet_kernels.status import Status
 
-_NONE, _ONE_FLOAT, _new = 0.0, (FLOAT.itemsize,), object.__new__
+_NONE, _ONE_FLOAT, _new, _new_tuple = 0.0, (FLOAT.itemsize,), object.__new__, tuple.__new__
 
 
 def _read_only(array: FloatArray) -> FloatArray:
@@ -83,7 +83,7 @@ class GNetwork(Named):
             rates = mu.copy()
             routing = survey_dense(plus, minus, rates, True, weights)
         if routing is not None:
-            model = Model(rates, routing, ((), ()), (False, False), weights)
+            model = _new_tuple(Model, (rates, routing, ((), ()), (False, False), weights))
         elif has_labels(mu, plus, minus):
             names = argument_names(weights)
             given, self._labels = AXES.match({"mu": mu, names[0]: plus, names[1]: minus}, {})
@@ -170,7 +170,7 @@ class GNetwork(Named):
                 elif arrivals_plus.ndim == 2 and arrivals_plus.flags.carray:
                     batch = (len(arrivals_plus),)
                     out = solve_rows(self._mu, routing, arrivals_plus, ZERO, DEFAULTS)
-                    details = tuple.__new__(Details, (batch, (batch, ()), self._mu, False, None, None))
+                    details = _new_tuple(Details, (batch, (batch, ()), self._mu, False, None, None))
                 if out is not None:
                     # Calling `__init__` would add a twentieth to a small solve.
                     state = _new(SteadyState)

@@ -34,6 +34,22 @@ def test_operators_match_numpy():
     np.testing.assert_allclose(out[4, :5], [c.sum(), c.max(), c.min(), c[5], bits], rtol=1e-14)
 
 
+@uncached
+def reciprocals(x, out):
+    for at in range(0, len(x), 8):
+        a = v.load(pointer(x), at)
+        v.store(pointer(out), at, v.reciprocal_roughly(a))
+        v.store(pointer(out), len(x) + at, v.reciprocal(a))
+
+
+def test_reciprocals_are_as_close_as_they_say():
+    x, out = 10 ** np.random.default_rng(0).uniform(-300, 300, 4000), np.zeros((2, 4000))
+    x[:2] = 0.0, np.inf
+    reciprocals(x, out)
+    np.testing.assert_array_equal(out[0, :2], [np.inf, 0.0])
+    assert (abs(out[:, 2:] * x[2:] - 1).max(1) <= [2.0**-14, 2.0**-27]).all()
+
+
 @inner
 def copy_doubled(source, target, length):
     for at in range(0, length, 8):

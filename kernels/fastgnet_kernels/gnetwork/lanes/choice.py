@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
+from numpy import empty
 
 from fastgnet_kernels.gnetwork.lanes.stack import LARGEST_STACKED_ORDER
 from fastgnet_kernels.gnetwork.lanes.tile import tile_length
@@ -20,8 +20,7 @@ from fastgnet_kernels.workers import SLICE_SECONDS
 
 # A tile takes about 1.6 kB a queue, however few the members.
 _LARGEST_ORDER = 1 << 17
-_NO_MATRIX = np.empty((0, 0))
-_tile_length = functools.lru_cache(maxsize=64)(tile_length)
+_NO_MATRIX = empty((0, 0))
 
 
 def suits_lanes(facts: Facts) -> bool:
@@ -42,22 +41,49 @@ def sharing_members(matrices: Matrices, shape: tuple[int, ...]) -> int:
     return shape[-1] if shared and not stack_fits_lanes(plus[-1]) else 0
 
 
+@functools.lru_cache(maxsize=256)
+def _tiling(n: int, links: int, most_groups: int, count: int, workers: int) -> tuple[int, int, float, bool]:
+    """The groups of a tile, its length, the seconds for a member, and whether one call will do.
+
+    A stack has no groups to share links among, and `links` counts those of a member.
+    """
+    groups = min(-(-count // (LANES * workers)), most_groups or 1)
+    seconds = 2e-8 * n + 2e-10 * links
+    brief = workers == 1 and seconds * max(count, 10 * groups * LANES) < SLICE_SECONDS
+    return groups, tile_length(n, groups, not most_groups), seconds, brief
+
+
 def run_tiles(
     kernel: Callable[..., int], links: Any, inputs: tuple[Array, ...], call: Array, span: range, workers: int
 ) -> int:
     """Run either kernel for lanes. `links` is a `Routing`, or the `Matrices` of a stack."""
-    if stacked := type(links) is Matrices:
-        n, groups, packed = links.p_plus.shape[-1], 1, (NOTHING, *as_rows(links))
-        seconds = 2e-8 * n + 4e-10 * n * n
+    if type(links) is Matrices:
+        n, packed = links.p_plus.shape[-1], (NOTHING, *as_rows(links))
+        groups, length, seconds, brief = _tiling(n, 2 * n * n, 0, len(span), workers)
     else:
-        n, packed = links.n, (links.plan, _NO_MATRIX, _NO_MATRIX)
-        seconds = 2e-8 * n + 2e-10 * links.facts.links
-        groups = min(-(-len(span) // (LANES * workers)), int(packed[0].item(0)))
-    length = _tile_length(n, groups, stacked)
-    if workers == 1 and seconds * max(len(span), 10 * groups * LANES) < SLICE_SECONDS:
-        return kernel(*packed, *inputs, np.empty(length), call, n, groups, span.start, span.stop)
+        n, plan = links.n, links.plan
+        packed = plan, _NO_MATRIX, _NO_MATRIX
+        groups, length, seconds, brief = _tiling(n, links.facts.links, int(plan.item(0)), len(span), workers)
+    if brief:
+        return kernel(*packed, *inputs, empty(length), call, n, groups, span.start, span.stop)
+    return _share_tiles(
+        functools.partial(kernel, *packed, *inputs), (call, n, groups), length, span, seconds, workers
+    )
 
-    def run(work: Array, first: int, stop: int) -> int:
-        return kernel(*packed, *inputs, work, call, n, groups, first, stop)
 
-    return share_out(run, length, span, seconds, workers, groups * LANES)
+def _share_tiles(
+    kernel: Callable[..., int],
+    given: tuple[Array, int, int],
+    length: int,
+    span: range,
+    seconds: float,
+    workers: int,
+) -> int:
+    return share_out(
+        lambda work, first, stop: kernel(work, *given, first, stop),
+        length,
+        span,
+        seconds,
+        workers,
+        given[2] * LANES,
+    )

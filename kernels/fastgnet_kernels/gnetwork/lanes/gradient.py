@@ -53,6 +53,8 @@ _SOUND_PIVOT = 1e-4
 _PATIENCE = 200.0
 # Below this cost in sweeps, elimination is faster than a network that mixes well.
 _LEAST_PATIENCE = 7.5
+# Few links mix slowly, and their sweeps are mostly the work around the product.
+_LEAST_SPARSE_PATIENCE = 30.0
 
 
 class _Group(Struct):
@@ -119,7 +121,8 @@ def _by_sweeps(tile: Tile, groups: int, core: Core, patience: float, tol: float)
 @inner
 def _solve_cores(tile: Tile, groups: int, core: Core, tol: float) -> None:
     factors, cost = core.n <= LARGEST_FACTORED_ORDER, factoring_cost(core.n, core.links_per_queue)
-    if not (factors and (tile.stacked or cost < _LEAST_PATIENCE)):
+    least = _LEAST_PATIENCE if core.links_per_queue >= core.n else _LEAST_SPARSE_PATIENCE
+    if not (factors and (tile.stacked or cost < least)):
         _by_sweeps(tile, groups, core, 2.0 * cost if factors else _PATIENCE, tol)
     for group in range(groups if factors else 0):
         job = job_of(tile, group, tile.head)

@@ -35,11 +35,13 @@ from fastgnet_kernels.vector import (
     splat,
     store,
     store_masked,
+    total,
     where,
 )
 
 # Below this share of a full block's weights, lists of sources beat multiplying by zeros.
-_LEAST_DENSITY = float(__import__("os").environ.get("X") or 0.2)
+_LEAST_DENSITY = 0.2
+_SAMPLED_ROWS, _STRETCH = 8, 32
 # Up to this many links a queue, Gauss-Seidel sweeps in float64 beat balanced ones in float32.
 _MOST_RELAXED_LINKS = 22
 # More weights than this leave the cache, and are then read for several groups at once.
@@ -115,11 +117,25 @@ def _cut_stages(plan: Plan, survey: Survey, scratch: _Scratch) -> None:
 
 
 @inner
+def _looks_full(survey: Survey) -> bool:
+    """From a sample of the rows of a whole network, which spares most of them a pass."""
+    n, linked, seen = survey.n, splat(0.0), 0
+    for row in range(0, n, 1 + n // _SAMPLED_ROWS):
+        for at in range(row * n, row * n + n, LANES):
+            lanes = first_lanes(row * n + n - at)
+            linked += where(load_masked(survey.plus.values, at, lanes) > 0.0, 1.0, 0.0)
+            linked += where(load_masked(survey.minus.values, at, lanes) > 0.0, 1.0, 0.0)
+        seen += 2 * n
+    return total(linked) >= 2.0 * _LEAST_DENSITY * seen
+
+
+@inner
 def _choose_kinds(plan: Plan, survey: Survey, scratch: _Scratch) -> bool:
     """Returns whether any stage is scattered."""
     facts, scattered = survey.facts, False
+    is_full = facts.whole and _looks_full(survey)
     count_senders(survey, 0, facts.head, scratch.from_head)
-    count_senders(survey, facts.head, facts.head if facts.whole else survey.n, scratch.from_core)
+    count_senders(survey, facts.head, facts.head if is_full else survey.n, scratch.from_core)
     for number in range(facts.levels + 2):
         stage, senders, links = (
             stage_at(plan, number),
@@ -130,7 +146,7 @@ def _choose_kinds(plan: Plan, survey: Survey, scratch: _Scratch) -> bool:
             links += senders[survey.order[place]]
         full = 2 * (stage.high - stage.low) * (stage.stop - stage.start)
         # A block of few sources is cheap however empty it is.
-        stage.scattered = links < _LEAST_DENSITY * full and stage.high - stage.low > LANES and not facts.whole
+        stage.scattered = links < _LEAST_DENSITY * full and stage.high - stage.low > LANES and not is_full
         scattered |= stage.scattered
     return scattered
 
@@ -255,11 +271,18 @@ def _enter_row(plan: Plan, number: int, stage: Stage, place: int, scratch: _Scra
 
 
 @inline
-def _add_to_column_sums(plan: Plan, scratch: _Scratch) -> None:
+def _add_to_column_sums(plan: Plan, scratch: _Scratch, last_of_stretch: bool) -> None:
+    """By stretches of rows, whose sums take the place of the counts: equal terms all round one way."""
     sums, head = column_sums_of(plan), plan.outline.head
-    for at in range(0, plan.outline.n - head, LANES):
-        store(sums[0], at, load(sums[0], at) + load(scratch.plus, head + at))
-        store(sums[1], at, load(sums[1], at) + load(scratch.minus, head + at))
+    for row, stretch, whole in (
+        (scratch.plus, scratch.from_head, sums[0]),
+        (scratch.minus, scratch.from_core, sums[1]),
+    ):
+        for at in range(0, plan.outline.n - head, LANES):
+            store(stretch, at, load(stretch, at) + load(row, head + at))
+        for at in range(0, plan.outline.n - head if last_of_stretch else 0, LANES):
+            store(whole, at, load(whole, at) + load(stretch, at))
+            store(stretch, at, 0.0)
 
 
 @inner
@@ -267,8 +290,8 @@ def _enter_full(plan: Plan, survey: Survey, scratch: _Scratch) -> None:
     n, head, levels, in_order = survey.n, survey.facts.head, survey.facts.levels, True
     for place in range(n):
         in_order &= survey.order[place] == place
-    fill(scratch.plus, 0.0, n + LANES)
-    fill(scratch.minus, 0.0, n + LANES)
+    for row in (scratch.plus, scratch.minus, scratch.from_head, scratch.from_core):
+        fill(row, 0.0, n + LANES)
     fill(column_sums_of(plan)[0], 0.0, plan.outline.blocks - plan.outline.column_sums)
     for place in range(n):
         queue, spread = survey.order[place], False
@@ -286,7 +309,7 @@ def _enter_full(plan: Plan, survey: Survey, scratch: _Scratch) -> None:
                 spread = True
                 _enter_row(plan, number, stage, place, scratch, plan.outline.rough and place >= head)
         if plan.outline.rough and place >= head:
-            _add_to_column_sums(plan, scratch)
+            _add_to_column_sums(plan, scratch, (n - 1 - place) % _STRETCH == 0)
         if spread:
             _spread(span(survey.plus, queue), scratch.place, in_order, scratch.plus, True)
             _spread(span(survey.minus, queue), scratch.place, in_order, scratch.minus, True)

@@ -63,7 +63,8 @@ def _pass_over_head(job: Job, survey: Survey) -> tuple[float, float]:
                 shape * mu,
                 max(reach, shape),
             )
-        if growth > most_growth(job.state.tol):
+        # The last level of a network without cycles has no link.
+        if growth > most_growth(job.state.tol) or stop == survey.n:
             break
         send(survey, first, stop, flow, plus, minus)
         if level:
