@@ -1,22 +1,14 @@
-"""The routines of `product` and `lu` that dozens of entry points need, each compiled once for all of them."""
+"""The routines of `lu` that dozens of entry points need, each compiled once for all of them.
+
+Products are not among them: a call by name would add a third to the time of a small one.
+"""
 
 from __future__ import annotations
 
 from fastgnet_kernels.linalg import lu
-from fastgnet_kernels.linalg import product as products
 from fastgnet_kernels.linalg.linking import linked
 from fastgnet_kernels.linalg.lu import NONSINGULAR as NONSINGULAR
 from fastgnet_kernels.memory import Matrix, Pointer
-
-
-@linked
-def product(c: Matrix, a: Matrix, b: Matrix, rows: int, depth: int, columns: int, add: bool) -> None:
-    products.product(c, a, b, rows, depth, columns, add)
-
-
-@linked
-def row_product(c: Pointer, a: Pointer, b: Matrix, depth: int, columns: int, add: bool) -> None:
-    products.row_product(c, a, b, depth, columns, add)
 
 
 @linked

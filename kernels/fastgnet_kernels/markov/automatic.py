@@ -17,7 +17,9 @@ from fastgnet_kernels.markov.series import product_seconds
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
 
-_FIRST_STEPS, _MOST_STEPS = 16, 600
+# The iteration first takes about this long, within these bounds on its steps: weighing it takes time too.
+_FIRST_SECONDS, _FEWEST_FIRST_STEPS, _MOST_FIRST_STEPS = 1.5e-4, 16, 48
+_MOST_STEPS = 600
 # The share of the next method's time that the iteration may take without a sign that it will end.
 _GAMBLE = 0.25
 # About what NumPy takes for the estimate from the eigenvalues of a small G.
@@ -75,7 +77,8 @@ def _at_any_cost(chain: Chain, settings: Settings, solvers: list[Solver]) -> Att
 
 def automatic(chain: Chain, settings: Settings) -> Attempt:
     iteration, most = Iteration(chain, settings.tol), settings.max_iter or _MOST_STEPS
-    converged = iteration.run_afresh(min(_FIRST_STEPS, most))
+    first = max(int(_FIRST_SECONDS / iteration.step_seconds), _FEWEST_FIRST_STEPS)
+    converged = iteration.run_afresh(min(first, _MOST_FIRST_STEPS, most))
     if converged and (attempt := iteration.trusted(False)):
         return attempt
     solvers, by_censoring = solvers_for(chain.k), censoring_seconds(chain)

@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 
 from fastgnet_kernels.compile import inline, inner
 from fastgnet_kernels.linalg import shared
+from fastgnet_kernels.linalg.product import product
 from fastgnet_kernels.markov.phases import unique_vector
 from fastgnet_kernels.memory import Pointer, PointerType, float_pointer, matrix
 from fastgnet_kernels.vector import splat, vector
@@ -116,7 +117,7 @@ def reverse(target: Pointer, source: Pointer, x: Pointer, k: int) -> None:
 
 @inline
 def _multiply_alone(c: Pointer, a: Pointer, b: Pointer, rows: int, depth: int, width: int, add: bool) -> None:
-    shared.product(matrix(c, width), matrix(a, depth), matrix(b, width), rows, depth, width, add)
+    product(matrix(c, width), matrix(a, depth), matrix(b, width), rows, depth, width, add)
 
 
 @inner

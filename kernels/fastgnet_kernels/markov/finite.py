@@ -18,7 +18,8 @@ from fastgnet_kernels.codes import Code
 from fastgnet_kernels.compile import formula, inline, inner, kernel
 from fastgnet_kernels.interrupt import interruptible
 from fastgnet_kernels.linalg.dense import copy
-from fastgnet_kernels.linalg.shared import NONSINGULAR, invert, product
+from fastgnet_kernels.linalg.product import product
+from fastgnet_kernels.linalg.shared import NONSINGULAR, invert
 from fastgnet_kernels.markov.distribution import MOST_NUMBERS, Levels, running_sums
 from fastgnet_kernels.markov.entries import accumulate, add_row_sums, assign, fill, multiply, sum_of
 from fastgnet_kernels.markov.packing import Chains, Dimensions, Part

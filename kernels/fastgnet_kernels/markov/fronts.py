@@ -12,7 +12,8 @@ from typing import Any
 
 from fastgnet_kernels.compile import inline, inner, kernel
 from fastgnet_kernels.linalg.dense import copy_matrix, fill, sum_of
-from fastgnet_kernels.linalg.shared import NONSINGULAR, invert, product
+from fastgnet_kernels.linalg.product import product
+from fastgnet_kernels.linalg.shared import NONSINGULAR, invert
 from fastgnet_kernels.memory import Array, Matrix, Pointer, block, matrix, pointer, stack
 from fastgnet_kernels.structs import Struct
 from fastgnet_kernels.vector import row_stride

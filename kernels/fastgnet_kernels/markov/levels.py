@@ -6,8 +6,7 @@ import math
 
 from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.linalg.dense import copy, copy_matrix
-from fastgnet_kernels.linalg.product import tiled_product
-from fastgnet_kernels.linalg.shared import row_product
+from fastgnet_kernels.linalg.product import row_product, tiled_product
 from fastgnet_kernels.markov.entries import accumulate, fill, sum_of
 from fastgnet_kernels.markov.plan import Places
 from fastgnet_kernels.markov.squares import add_product, copy_row, dot, multiply, row_sum, set_row

@@ -11,7 +11,8 @@ import math
 from typing import Any
 
 from fastgnet_kernels.compile import inline, inner
-from fastgnet_kernels.linalg.shared import NONSINGULAR, invert, row_product
+from fastgnet_kernels.linalg.product import row_product
+from fastgnet_kernels.linalg.shared import NONSINGULAR, invert
 from fastgnet_kernels.markov.layout import Report, Row, Square, square
 from fastgnet_kernels.markov.phases import invert_killing
 from fastgnet_kernels.markov.records import Method

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastgnet_kernels.compile import kernel
 from fastgnet_kernels.linalg.dense import matrix_vector_add
-from fastgnet_kernels.linalg.shared import product
+from fastgnet_kernels.linalg.product import product
 from fastgnet_kernels.memory import Array, block, matrix, pointer
 from fastgnet_kernels.workers import run_slices
 

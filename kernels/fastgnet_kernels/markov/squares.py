@@ -6,7 +6,7 @@ The padding lets every load and store be unmasked, which matters most when k is 
 from __future__ import annotations
 
 from fastgnet_kernels.compile import inline, inner
-from fastgnet_kernels.linalg.shared import product
+from fastgnet_kernels.linalg.product import product
 from fastgnet_kernels.memory import Matrix, Pointer
 from fastgnet_kernels.vector import (
     LANES,
@@ -32,9 +32,23 @@ def lane_of(column: int, at: int) -> Mask:
     return first_lanes(column + 1 - at) ^ first_lanes(column - at)
 
 
+@inner
+def _multiply_few(c: Matrix, a: Matrix, b: Matrix, k: int, add: bool) -> None:
+    """For up to four phases, where setting up a tile would cost as much as filling it."""
+    for row in range(k):
+        sums = a[row, 0] * load(b[0], 0)
+        for at in range(1, 4):
+            if at < k:
+                sums += a[row, at] * load(b[at], 0)
+        store(c[row], 0, sums + load(c[row], 0) if add else sums)
+
+
 @inline
 def multiply(c: Matrix, a: Matrix, b: Matrix, k: int, add: bool) -> None:
-    product(c, a, b, k, k, padded(k), add)
+    if k <= 4:
+        _multiply_few(c, a, b, k, add)
+    else:
+        product(c, a, b, k, k, padded(k), add)
 
 
 @inline
