@@ -85,6 +85,8 @@ class _Reader:
         down, local, up = blocks = self._converted(level, given, tray.edge)
         if len(local) > most_phases:
             raise InvalidModelError(f"it has over {most_phases} phases")
+        if (status := admit(down, local, up, tray.buffer)) in _TAKEN:
+            return status
         phases = max(*down.shape, up.shape[1])
         tray.prepare(phases, slack := _checks.row_slack(3 * phases, self._epsilon), down.shape[::-1])
         if (status := admit(down, local, up, tray.buffer)) != Status.INVALID:

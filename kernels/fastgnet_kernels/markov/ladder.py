@@ -17,9 +17,9 @@ import numpy as np
 
 from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.interrupt import interruptible
-from fastgnet_kernels.linalg import lu
 from fastgnet_kernels.linalg.dense import checked_sum, copy, fill, sum_of
 from fastgnet_kernels.linalg.product import product
+from fastgnet_kernels.linalg.shared import NONSINGULAR, invert
 from fastgnet_kernels.markov import sparse_level
 from fastgnet_kernels.markov.classes import unique_stationary
 from fastgnet_kernels.markov.entries import accumulate, assign
@@ -42,10 +42,13 @@ def _censor_dense(local: Pointer, k: int, n: int, weights: Pointer) -> bool:
     """`sparse_level.censor` with a matrix of weights. False if the level has no way up."""
     up, times, thin = local + k * k, weights + n * k, n * k // _THIN if k > _THIN else -1
     down, above, spare = up + k * n, up + 2 * k * n, times + k * k
+    if k * n == 1:
+        weights[0] = down[0] / up[0]
+        return weights[0] < math.inf
     for row in range(k):
         spare[row] = sum_of(up + row * n, n)
     copy(times, local, k * k)
-    if lu.invert(matrix(times, k), k, spare, True) != lu.NONSINGULAR:
+    if invert(matrix(times, k), k, spare, True) != NONSINGULAR:
         return False
     count = list_block(spare, down, n, k, 0, thin)
     if count > thin:
@@ -142,11 +145,6 @@ def _means_for(widest: int) -> tuple[int, Callable[..., tuple[int, int, int]], i
         interruptible(_censor, seconds),
         1 + int(SLICE_SECONDS / seconds),
     )
-
-
-def lengths(shapes: Array) -> Array:
-    """The entries of the blocks of each level."""
-    return shapes[:, 1] * shapes.sum(1)
 
 
 class Ladder:

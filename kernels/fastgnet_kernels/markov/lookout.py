@@ -16,13 +16,14 @@ import numpy as np
 from fastgnet_kernels.compile import kernel
 from fastgnet_kernels.interrupt import interruptible
 from fastgnet_kernels.linalg.dense import fill, sum_of
-from fastgnet_kernels.markov.entries import accumulate, assign, dot
+from fastgnet_kernels.markov.entries import accumulate
 from fastgnet_kernels.markov.ladder import Ladder
-from fastgnet_kernels.markov.phases import find_classes
+from fastgnet_kernels.markov.layout import VECTORS, Kind, Row
+from fastgnet_kernels.markov.loading import scale_and_classify
 from fastgnet_kernels.markov.records import Failure
 from fastgnet_kernels.markov.tray import Stretch
 from fastgnet_kernels.memory import Array, block, matrix, pointer
-from fastgnet_kernels.vector import row_stride
+from fastgnet_kernels.vector import LANES
 
 MOST_LEVELS = 2**22
 # From 29 up, each is an eighth above the last.
@@ -55,41 +56,43 @@ def _mean_rates(data: Array, shapes: Array, work: Array, out: Array) -> None:
     """Fill `out` with the rates at which the level would fall and rise, were all levels alike.
 
     They are those of the closed class of phases that rises most, or bounds that show a fall. Moves to phases
-    that a level lacks lead to its last. Rates that cannot be found are made equal.
+    that a level lacks lead to its last. Rates that cannot be found are made equal. `work` is zeroed.
     """
-    blocks, width, rates = pointer(data), work.shape[1], pointer(out)
+    blocks, width = pointer(data), work.shape[1]
+    vectors = matrix(pointer(work), width)
+    falls, rises = vectors[Row.FALLS], vectors[Row.RISES]
     for level in range(len(shapes)):
-        shape, moves = pointer(shapes) + 3 * level, matrix(pointer(work), width)
-        k, start, found = shape[1], blocks, rates + 2 * level
-        visits, falls, rises, marks = block(moves, k, 0), moves[2 * k], moves[2 * k + 1], moves[2 * k + 2]
-        blocks, least, most, fastest = blocks + k * (shape[0] + k + shape[2]), math.inf, 0.0, 1e-300
+        shape, found, start = pointer(shapes) + 3 * level, pointer(out) + 2 * level, blocks
+        k, least, most = shape[1], math.inf, 0.0
+        blocks += k * (shape[0] + k + shape[2])
         for row in range(k):
-            falls[row] = sum_of(start + row * shape[0], shape[0])
-            rises[row] = sum_of(start + (k * (shape[0] + k) + row * shape[2]), shape[2])
-            least, most = min(least, falls[row]), max(most, rises[row])
+            falls[row] = down = sum_of(start + row * shape[0], shape[0])
+            rises[row] = up = sum_of(start + (k * (shape[0] + k) + row * shape[2]), shape[2])
+            least, most = down if down < least else least, up if up > most else most
         is_plain = least > 2.0 * most or k == 1
         found[0], found[1] = least if is_plain else most, most
         if is_plain:
             continue
-        fill(moves[0], 0.0, k * width)
+        rates, visits, worst = block(vectors, VECTORS, 0), block(vectors, VECTORS + k, 0), -1.0
+        fill(rates[0], 0.0, k * width)
         for jump in range(3):
             shared = min(shape[jump], k)
             for row in range(k):
-                accumulate(moves[row], start, 1.0, shared)
-                if shared < shape[jump]:
-                    moves[row, k - 1] += sum_of(start + shared, shape[jump] - shared)
+                accumulate(rates[row], start, 1.0, shared)
+                for column in range(shared, shape[jump]):
+                    rates[row, k - 1] += start[column]
                 start += shape[jump]
         for row in range(k):
-            moves[row, row] = 0.0
-            fastest = max(fastest, sum_of(moves[row], k))
-        assign(moves[0], moves[0], 1.0 / fastest, k * width)
-        worst = -1.0
-        for state in range(
-            k if find_classes(visits, moves, k, marks, moves[2 * k + 3], moves[2 * k + 4]) else 0
-        ):
-            if marks[state] > 0.0:
-                assign(visits[state], visits[state], 1.0 / sum_of(visits[state], k), k)
-                down, up = dot(visits[state], falls, k), dot(visits[state], rises, k)
+            rates[row, row] = 0.0
+        fill(vectors[Row.HOLDING], 1.0 / (sum_of(rates[0], k * width) + 1e-300), k)
+        if scale_and_classify(rates, 1, k, vectors, block(visits, k, 0), visits)[0] == Kind.FAILED:
+            continue
+        for state in range(k):
+            if vectors[Row.MARKS, state] > 0.0:
+                share, down, up = 1.0 / sum_of(visits[state], k), 0.0, 0.0
+                for phase in range(k):
+                    down += visits[state, phase] * share * falls[phase]
+                    up += visits[state, phase] * share * rises[phase]
                 if up / (up + down) > worst:
                     worst, found[0], found[1] = up / (up + down), down, up
 
@@ -107,7 +110,7 @@ class Lookout:
         probes, found = _PROBES[max(bisect.bisect(_PROBES, top) - 1, 0) :], [np.empty((0, 2))]
         for data, shapes, k, _ in source.glance(probes, self._most_phases):
             found.append(np.empty((len(shapes), 2)))
-            work = np.empty((2 * k + 5, row_stride(k)))
+            work = np.zeros((VECTORS + 3 * k, k + -k % LANES))
             interruptible(_mean_rates, 1e-10 * k**3)(data, shapes, work, found[-1])
         self._falls, self._rises = falls, rises = np.concatenate(found).T
         # Each probe stands for the levels up to the next.

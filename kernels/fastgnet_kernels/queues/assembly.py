@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 
 from fastgnet_kernels.compile import kernel
-from fastgnet_kernels.memory import Array, pointer
+from fastgnet_kernels.linalg.linking import linked
+from fastgnet_kernels.memory import Array, Pointer, pointer
 
 # Phases this much rarer than the likeliest are left out of delays.
 _RAREST = 1e-260
@@ -41,22 +42,28 @@ def balance(blocks: Array, slack: float, leaks: Array) -> bool:
     return True
 
 
+@linked
+def _add_spaced(target: Pointer, spacing: int, rates: Pointer, count: int) -> None:
+    for at in range(count):
+        target[at * spacing] += rates[at]
+
+
 @kernel
 def pair(arrivals: Array, service: Array, frozen: bool, blocks: Array) -> None:
     """Fill the zeroed blocks of a `Chain` with Kronecker products, but for the local diagonals."""
     m, n = arrivals.shape[1], service.shape[1]
-    square, k = (m * n) ** 2, m * n
-    for a in range(m):
-        for s in range(n):
-            row = pointer(blocks) + (a * n + s) * k
-            for to in range(n):
-                at, move, completion = a * n + to, service[0, s, to], service[1, s, to]
-                row[at], row[square + at] = completion, move
-                row[3 * square + at] = 0.0 if frozen else move + completion
-            for to in range(m):
-                at = to * n + s
-                row[square + at] = row[3 * square + at] = arrivals[0, a, to]
-                row[2 * square + at] = arrivals[1, a, to]
+    k, d0, s0 = m * n, pointer(arrivals), pointer(service)
+    for phase in range(k):
+        a, s, down = phase // n, phase % n, pointer(blocks) + phase * k
+        local, up, idle = down + k * k, down + 2 * k * k, down + 3 * k * k
+        _add_spaced(down + a * n, 1, s0 + (n + s) * n, n)
+        _add_spaced(local + a * n, 1, s0 + s * n, n)
+        if not frozen:
+            _add_spaced(idle + a * n, 1, s0 + s * n, n)
+            _add_spaced(idle + a * n, 1, s0 + (n + s) * n, n)
+        _add_spaced(local + s, n, d0 + a * m, m)
+        _add_spaced(idle + s, n, d0 + a * m, m)
+        _add_spaced(up + s, n, d0 + (m + a) * m, m)
 
 
 @kernel
@@ -90,24 +97,23 @@ def age(arrivals: Array, service: Array, empty: Array, above: Array, ageing: Arr
     arrivals, so the integral is a product: of the phases just after an arrival, and those of a busy server.
     """
     m, n = arrivals.shape[1], service.shape[1]
-    after, rate = pointer(busy), 0.0
+    after, idle, served, rate = pointer(busy), pointer(empty), pointer(above), 0.0
     for to in range(m):
         after[to * n] = 0.0
     for a in range(m):
-        share = 0.0
+        share, d1 = 0.0, pointer(arrivals) + (m + a) * m
         for s in range(n):
-            share += empty[a * n + s] + above[a * n + s]
-            for to in range(n):
-                ageing[a * n + s, a * n + to] += service[0, s, to]
+            share += idle[a * n + s] + served[a * n + s]
+            _add_spaced(pointer(ageing) + ((a * n + s) * m + a) * n, 1, pointer(service) + s * n, n)
         for to in range(m):
-            after[to * n] += share * arrivals[1, a, to]
-            rate += share * arrivals[1, a, to]
+            after[to * n] += share * d1[to]
+            rate += share * d1[to]
     for s in range(n - 1, -1, -1):
         share = 0.0
         for a in range(m):
-            share += above[a * n + s]
+            share += served[a * n + s]
         for a in range(m):
-            busy[a * n + s] = after[a * n] / rate * share
+            after[a * n + s] = after[a * n] / rate * share
 
 
 @kernel

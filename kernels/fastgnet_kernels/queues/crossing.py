@@ -14,9 +14,9 @@ import numpy as np
 
 from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.interrupt import interruptible
-from fastgnet_kernels.linalg import lu
 from fastgnet_kernels.linalg.dense import copy, fill, sum_of
 from fastgnet_kernels.linalg.product import product
+from fastgnet_kernels.linalg.shared import NONSINGULAR, invert
 from fastgnet_kernels.markov.entries import accumulate, assign
 from fastgnet_kernels.markov.squares import TINY
 from fastgnet_kernels.memory import Array, Matrix, Pointer, as_integers, block, matrix, pointer, take
@@ -60,7 +60,7 @@ def _sojourn(times: Matrix, blocks: Pointer, k: int, rises: float, sums: Pointer
         down = blocks + row * k
         accumulate(times[row], down + k * k, 1.0, k)
         sums[row] = sum_of(down, k) + rises * sum_of(down + 2 * k * k, k)
-    return lu.invert(times, k, sums, True) == lu.NONSINGULAR
+    return invert(times, k, sums, True) == NONSINGULAR
 
 
 @inner
@@ -77,7 +77,7 @@ def _double(
         sums[row] = sum_of(turns[row], n)
     for row in range(a, n):
         copy(slab[row] + a, turns[row] + a, n - a)
-    if lu.invert(visits, a, sums, True) != lu.NONSINGULAR:
+    if invert(visits, a, sums, True) != NONSINGULAR:
         return False
     product(onward, visits, turns, a, a, padded(n), False)
     product(slab, turns, onward, n, a, padded(n), True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastgnet_kernels.compile import inner, kernel
 from fastgnet_kernels.markov.entries import accumulate
-from fastgnet_kernels.markov.ladder import Ladder, lengths
+from fastgnet_kernels.markov.ladder import Ladder
 from fastgnet_kernels.markov.records import Cause, Failure
 from fastgnet_kernels.memory import Array, Pointer, pointer
 from fastgnet_kernels.queues import limits
@@ -122,7 +122,12 @@ def _layout(servers: int, phases: int, m: int, top: int) -> tuple[Array, int, Ar
         sizes[1 : servers + 1].cumsum(out=sizes[1 : servers + 1])
     shapes = np.empty((top + 1, 3), np.int64)
     shapes[:, 0], shapes[:, 1], shapes[:, 2] = sizes[:-2], sizes[1:-1], sizes[2:]
-    return shapes, int(lengths(shapes).sum()), np.stack(occupancies(servers, phases), 1).copy(), n
+    return (
+        shapes,
+        int(sizes[1:-1] @ (sizes[:-2] + sizes[1:-1] + sizes[2:])),
+        np.stack(occupancies(servers, phases), 1).copy(),
+        n,
+    )
 
 
 def assembled(station: Station, top: int) -> tuple[Ladder, Array]:
