@@ -44,10 +44,10 @@ def _for_one_batch(arrays: Sequence[FloatArray], tol: float) -> tuple[Sequence[F
     w_plus, w_minus, mu, plus, minus = arrays
     if (routing := survey_dense(w_plus, w_minus, mu, True, True)) is None:
         return None
-    out = solve_rows(mu, routing, plus, minus, check_settings("auto", tol, None, False, True, 1))
-    if out is None:
+    found = solve_rows(mu, routing, plus, minus, check_settings("auto", tol, None, False, True, 1))
+    if found is None or found[0]:
         return None
-    answers = out[: 3 * plus.size].reshape(3, *plus.shape)
+    answers = found[1][: 3 * plus.size].reshape(3, *plus.shape)
     q = answers[0]
 
     def pullback(cotangents: Sequence[Any], needed: Sequence[bool]) -> Sequence[Any]:

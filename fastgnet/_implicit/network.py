@@ -28,7 +28,7 @@ from fastgnet.gnetwork._settings import check_settings
 from fastgnet_kernels.gnetwork import gradient, tangent
 from fastgnet_kernels.gnetwork import solve as driver
 from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
-from fastgnet_kernels.gnetwork.plain_batch import adjoint_of_rows, solve_rows
+from fastgnet_kernels.gnetwork.plain_batch import adjoint_of_rows, solve_if_plain
 from fastgnet_kernels.gnetwork.routing import AS_GIVEN, Matrices, Routing, survey_dense
 from fastgnet_kernels.gnetwork.settings import Settings
 from fastgnet_kernels.gnetwork.short import solve_routed
@@ -199,10 +199,8 @@ def _by_driver(network: Network, plus: FloatArray, minus: FloatArray, q0: Any, s
         one = solve_routed(mu, routing, plus, minus, q0, settings)
         if one is not None and not one[0]:
             return one[1][: 3 * n].reshape(3, n)
-    if plus.ndim == 2 and minus.ndim == 1 and type(routing) is Routing and q0 is None:  # noqa: SIM102
-        if (out := solve_rows(mu, routing, plus, minus, settings)) is not None:
-            return out[: 3 * plus.size].reshape(3, *plus.shape)
-    found = driver.solve(mu, routing, plus, minus, q0, settings)
+    found = solve_if_plain(mu, routing, plus, minus, settings) if q0 is None else None
+    found = found or driver.solve(mu, routing, plus, minus, q0, settings)
     if found is None or found.status or not len(found.out):
         return None
     return found.out[: 3 * math.prod(found.shape) * n].reshape(3, *found.shape, n)

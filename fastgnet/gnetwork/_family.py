@@ -82,6 +82,7 @@ def _warm_gnetwork() -> None:
     mu, p_plus, p_minus, arrivals, _ = example = fg.examples.convex(3)
     for method in ("auto", "fourneau", "newton"):
         fg.solve(*example, method=method, tol=1e-9)
+    fg.solve(mu, np.triu(p_plus, 1), 0.0, arrivals)
     fg.solve(*(np.float32(array) for array in example))
     for routing in ((p_plus, p_minus), (np.triu(p_plus, 1), 0.0), ([p_plus, p_plus], 0.0)):
         network = fg.GNetwork(mu, *routing)

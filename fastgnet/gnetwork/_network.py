@@ -169,7 +169,8 @@ class GNetwork(Named):
                     out, details = solve_plainly(self._mu, routing, arrivals_plus), PLAIN
                 elif arrivals_plus.ndim == 2 and arrivals_plus.flags.carray:
                     batch = (len(arrivals_plus),)
-                    out = solve_rows(self._mu, routing, arrivals_plus, ZERO, DEFAULTS)
+                    found = solve_rows(self._mu, routing, arrivals_plus, ZERO, DEFAULTS)
+                    out = None if found is None or found[0] else found[1]
                     details = _new_tuple(Details, (batch, (batch, ()), self._mu, False, None, None))
                 if out is not None:
                     # Calling `__init__` would add a twentieth to a small solve.

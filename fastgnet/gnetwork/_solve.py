@@ -31,6 +31,7 @@ from fastgnet.gnetwork._state import PLAIN, Details, SteadyState
 from fastgnet_kernels.gnetwork import solve as driver
 from fastgnet_kernels.gnetwork.dense.checks import rescale_rows
 from fastgnet_kernels.gnetwork.figures import member_of
+from fastgnet_kernels.gnetwork.plain_batch import solve_if_plain
 from fastgnet_kernels.gnetwork.routing import Matrices, Routing
 from fastgnet_kernels.gnetwork.settings import Settings
 from fastgnet_kernels.gnetwork.short import DEFAULTS, ZERO, solve_routed, solve_small
@@ -124,7 +125,8 @@ def solve_model(
         if found is not None:
             return _small_state(found, n, settings, throw, origin)
 
-    solution = driver.solve(mu, routing, plus, minus, start, settings)
+    solution = solve_if_plain(mu, routing, plus, minus, settings) if start is None else None
+    solution = solution or driver.solve(mu, routing, plus, minus, start, settings)
     if solution is None:
         given = {"arrivals_plus": plus, "arrivals_minus": minus, "q0": ZERO if start is None else start}
         batch_shape(**model.leading, **{name: array.shape[:-1] for name, array in given.items()})

@@ -38,6 +38,8 @@ class Call(Struct):
     warm: bool
     # Go on from the answers of the members that were left HARD, and skip the others.
     only_hard: bool
+    # Skip the members that were not left DEFERRED.
+    only_deferred: bool
     # Return WAITING whenever the job requests a product.
     caller_routes: bool
     # End the output with Λ⁺, Λ⁻ and μ.

@@ -15,11 +15,11 @@ from fastgnet_kernels.gnetwork.dense.products import Network
 from fastgnet_kernels.gnetwork.equation import start
 from fastgnet_kernels.gnetwork.members import carve_one, work_length
 from fastgnet_kernels.gnetwork.surveyed import solve as surveyed
-from fastgnet_kernels.gnetwork.surveyed.layout import Side, survey_in, survey_length
-from fastgnet_kernels.gnetwork.surveyed.survey import Rule, clear_facts, take_survey
+from fastgnet_kernels.gnetwork.surveyed.in_place import survey_network
+from fastgnet_kernels.gnetwork.surveyed.layout import survey_in, survey_length
 from fastgnet_kernels.gnetwork.workspace import Job, Method, Row, open_job
 from fastgnet_kernels.linalg.dense import copy, fill
-from fastgnet_kernels.memory import Array, Pointer, as_indices, as_integers, matrix, pointer
+from fastgnet_kernels.memory import Array, Pointer, matrix, pointer
 from fastgnet_kernels.status import Status
 
 _MAX_ITER = 1000.0
@@ -57,17 +57,9 @@ def solve_loaded(job: Job, network: Network, tol: float, warm: bool) -> int:
 @inner
 def _by_direct_pass(job: Job, network: Network, tol: float, data: Pointer) -> bool:
     """False if the network is invalid, has a cycle or is too deep."""
-    n, starts, columns = network.n, as_integers(data), as_indices(data)
-    plus, minus = (
-        Side(network.p_plus[0], columns, starts, columns, 0),
-        Side(network.p_minus[0], columns, starts, columns, 0),
-    )
-    clear_facts(data, True, n * n, n * n)
-    if (
-        take_survey(data, n, plus, minus, data, Rule(False, False, 2.0, 0.0), job.rows[Row.FLOW])
-        != Status.CONVERGED
-    ):
+    if not survey_network(network, False, data, job.rows[Row.FLOW]):
         return False
+    n = network.n
     survey = survey_in(data)
     return (
         survey.facts.head == n

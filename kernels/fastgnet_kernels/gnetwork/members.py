@@ -116,11 +116,12 @@ def run(
         state.member, state.under_way, state.failure = first, False, Status.CONVERGED
     while state.member < stop:
         member, status = state.member, int(Status.RUNNING)
-        report, network = report_of(batch, member), locate(links, batch, member, square)
+        report, wanted = report_of(batch, member), Status.HARD if call.only_hard else Status.DEFERRED
+        if (call.only_hard or call.only_deferred) and report[Gauge.STATUS] != wanted:
+            state.member += 1
+            continue
+        network = locate(links, batch, member, square)
         if not state.under_way:
-            if call.only_hard and report[Gauge.STATUS] != Status.HARD:
-                state.member += 1
-                continue
             status = Status.INVALID
             if _load(job, batch, rates, member, rounding):
                 if call.keeps_rates:

@@ -16,9 +16,9 @@ from fastgnet_kernels.gnetwork.lanes.choice import run_tiles, suits_lanes
 from fastgnet_kernels.gnetwork.lanes.gradient import adjoint_members
 from fastgnet_kernels.gnetwork.lanes.solve import solve_members
 from fastgnet_kernels.gnetwork.problem import Problem, solve_call
-from fastgnet_kernels.gnetwork.routing import Routing
+from fastgnet_kernels.gnetwork.routing import NOTHING, Matrices, Routing, survey_dense
 from fastgnet_kernels.gnetwork.settings import Settings, Shape
-from fastgnet_kernels.gnetwork.solve import finish_lanes
+from fastgnet_kernels.gnetwork.solve import Solution, allows_lanes, finish_lanes
 from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge
 from fastgnet_kernels.memory import Array
 
@@ -29,7 +29,7 @@ def _shapes(rows: Shape, last: Shape) -> Any:
 
 @functools.lru_cache(maxsize=64)
 def _solving(settings: Settings, plus: Shape, minus: Shape) -> Array:
-    return solve_call(settings, _shapes(plus, minus), AUTO, False, False, False)
+    return solve_call(settings, _shapes(plus, minus), AUTO, False, None, False)
 
 
 @functools.lru_cache(maxsize=64)
@@ -37,10 +37,12 @@ def _pulling(tol: float, q: Shape) -> Array:
     return adjoint_call(_shapes(q, q), tol, False)
 
 
-def solve_rows(mu: Array, routing: Routing, plus: Array, minus: Array, settings: Settings) -> Array | None:
-    """The output of a `Problem` that has converged. `minus` is one row, or has the shape of `plus`.
+def solve_rows(
+    mu: Array, routing: Routing, plus: Array, minus: Array, settings: Settings
+) -> tuple[int, Array] | None:
+    """The status and output of a `Solution`. `minus` is one row, or has the shape of `plus`.
 
-    The settings may differ from the default ones in `tol` and `workers`.
+    The settings must allow lanes, and their method counts as AUTO.
     """
     count, n = shape = plus.shape
     if not (count and n == routing.n and suits_lanes(routing.facts)):
@@ -48,11 +50,22 @@ def solve_rows(mu: Array, routing: Routing, plus: Array, minus: Array, settings:
     out, call = empty(count * (3 * n + REPORT)), _solving(settings, shape, minus.shape)
     inputs, everyone = (mu, plus.ravel(), minus.ravel(), out), range(count)
     if not run_tiles(solve_members, routing, inputs, call, everyone, settings.workers):
-        return out
+        return 0, out
     problem = Problem((mu, plus, minus), None, settings, _shapes(shape, minus.shape), (count,))
     problem.out = out
     finish_lanes(problem, routing, everyone, settings.workers)
-    return None if problem.reports[:, Gauge.STATUS].any() else out
+    return int(problem.reports[:, Gauge.STATUS].max()), out
+
+
+def solve_if_plain(mu: Array, routing: Any, plus: Array, minus: Array, settings: Settings) -> Solution | None:
+    """`solve_rows` for whatever `solve` takes."""
+    plain = mu.ndim == 1 and plus.ndim == 2 and (minus.ndim == 1 or minus.shape == plus.shape)
+    if not (plain and settings.method == AUTO and allows_lanes(settings)):
+        return None
+    if type(routing) is Matrices and routing.p_plus.ndim == routing.p_minus.ndim == 2:
+        routing = survey_dense(*routing, NOTHING, False, False, settings.sums)
+    found = solve_rows(mu, routing, plus, minus, settings) if type(routing) is Routing else None
+    return found and Solution(*found, plus.shape[:1], None)
 
 
 def adjoint_of_rows(

@@ -90,10 +90,12 @@ class Workspace:
 
 @functools.lru_cache(maxsize=256)
 def solve_call(
-    settings: Settings, shapes: Any, method: int, warm: bool, only_hard: bool, caller_routes: bool
+    settings: Settings, shapes: Any, method: int, warm: bool, only: int | None, caller_routes: bool
 ) -> Array:
+    """With `only`, which is HARD or DEFERRED, kernels skip the members of any other status."""
     layout: Any = layout_of(*shapes)
-    return settings.call(layout[1], method, warm=warm, only_hard=only_hard, caller_routes=caller_routes)
+    chosen = {"only_hard": only == Status.HARD, "only_deferred": only == Status.DEFERRED}
+    return settings.call(layout[1], method, warm=warm, caller_routes=caller_routes, **chosen)
 
 
 class Problem:
@@ -137,8 +139,8 @@ class Problem:
         index = np.unravel_index(member, self.shape)
         return [np.broadcast_to(rates, (*self.shape, self.n))[index] for rates in self.given]
 
-    def call(self, method: int, only_hard: bool = False, caller_routes: bool = False) -> Array:
-        return solve_call(self.settings, self.shapes, method, self.q0 is not None, only_hard, caller_routes)
+    def call(self, method: int, only: int | None = None, caller_routes: bool = False) -> Array:
+        return solve_call(self.settings, self.shapes, method, self.q0 is not None, only, caller_routes)
 
     def bind(self, kernel: Kernel, links: tuple[Array, ...], call: Array) -> Callable[..., int]:
         """A kernel built on `members.run`, as a function of the workspace, `first`, `stop` and `resume`."""
@@ -164,27 +166,27 @@ class Problem:
         costs: tuple[int, int],
         span: range,
         workers: int,
-        only_hard: bool = False,
+        only: int | None = None,
     ) -> None:
         """`costs` are the links to follow in a step, and the matrices to factor."""
         length, seconds = (
             members.work_length(self.n, costs[1]),
             COST_SECONDS * members.step_cost(self.n, *costs),
         )
-        run = interruptible(self.bind(kernel, links, self.call(method, only_hard)), seconds)
+        run = interruptible(self.bind(kernel, links, self.call(method, only)), seconds)
 
         def task(start: int, end: int) -> Iterator[None]:
             work, step = empty(length + self.settings.trace_length), end - start if self.traces is None else 1
             for first in span[start:end:step]:
                 resume = False
                 traced = self.traces is not None and (
-                    not only_hard or self.reports[first, Gauge.STATUS] == Status.HARD
+                    only is None or self.reports[first, Gauge.STATUS] == only
                 )
                 while run(work, first, first + step, resume) == Status.RUNNING:
                     resume = True
                     yield
                 if traced:
-                    self.keep_trace(first, work[length:], only_hard)
+                    self.keep_trace(first, work[length:], only == Status.HARD)
 
         run_slices(task, len(span), seconds_each=(4 if costs[1] else 12) * seconds, workers=workers)
 
@@ -194,15 +196,15 @@ class Problem:
         kernel: Kernel,
         links: tuple[Array, ...],
         member: int,
-        only_hard: bool = False,
+        only: int | None = None,
     ) -> Iterator[None]:
         """Sweep one member, with `route` forming each product that its job requests."""
         method = self.settings.method
-        run = self.bind(kernel, links, self.call(method, only_hard, True))
+        run = self.bind(kernel, links, self.call(method, only, True))
         work, resume = Workspace(self.n, self.settings.trace_length), False
         while (status := run(work.data, member, member + 1, resume)) in (Status.WAITING, Status.RUNNING):
             resume = True
             if status == Status.WAITING:
                 route(work)
             yield
-        self.keep_trace(member, work.trace, only_hard)
+        self.keep_trace(member, work.trace, only == Status.HARD)

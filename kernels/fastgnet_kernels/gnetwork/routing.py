@@ -21,17 +21,13 @@ from fastgnet_kernels.gnetwork.sparse.csr import LINK_SECONDS, Csr
 from fastgnet_kernels.gnetwork.surveyed import layout
 from fastgnet_kernels.gnetwork.surveyed.layout import Facts
 from fastgnet_kernels.gnetwork.surveyed.pattern import write_pattern
-from fastgnet_kernels.gnetwork.surveyed.survey import STACK_ORDER, survey_links
+from fastgnet_kernels.gnetwork.surveyed.survey import AS_GIVEN, STACK_ORDER, survey_links
 from fastgnet_kernels.heap import expect_repeats
 from fastgnet_kernels.interrupt import interruptible
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.vector import LANES
 
 NOTHING = empty(0)
-# The row sums to rescale to 1: none.
-AS_GIVEN = 2.0, 0.0
-# Likewise, and a sum above 1 is no fault.
-ANY_SUMS = math.inf, math.inf
 _FLOAT, _SURVEY = NOTHING.dtype, cast(Any, survey_links)
 _NO_STARTS, _NO_COLUMNS = empty(0, np.int64), empty(0, np.int32)
 _FACT_NAMES: tuple[str, ...] = Facts.dtype.names or ()
@@ -71,6 +67,8 @@ class Matrices(NamedTuple):
 
     def member(self, shape: tuple[int, ...], number: int) -> Matrices:
         """One network of the flattened batch."""
+        if self.p_plus.ndim == self.p_minus.ndim == 2:
+            return self
         index = np.unravel_index(number, shape)
         return Matrices(
             *(

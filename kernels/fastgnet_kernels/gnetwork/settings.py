@@ -9,7 +9,7 @@ import numpy as np
 
 from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
 from fastgnet_kernels.gnetwork.batch import AUTO, Call, Input
-from fastgnet_kernels.gnetwork.routing import ANY_SUMS, AS_GIVEN
+from fastgnet_kernels.gnetwork.surveyed.survey import ANY_SUMS, AS_GIVEN
 from fastgnet_kernels.gnetwork.workspace import Method
 from fastgnet_kernels.memory import Array
 

@@ -19,6 +19,7 @@ from fastgnet_kernels.gnetwork.routing import (
 )
 from fastgnet_kernels.gnetwork.settings import Settings
 from fastgnet_kernels.gnetwork.solve import DENSE_KERNELS, SWEEPING, finish_hard, squares_of
+from fastgnet_kernels.gnetwork.surveyed import in_place
 from fastgnet_kernels.gnetwork.surveyed.solve import run_surveyed
 from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge
 from fastgnet_kernels.memory import Array
@@ -29,6 +30,7 @@ _HARD, _DEFERRED, _RUNNING = int(Status.HARD), int(Status.DEFERRED), int(Status.
 DEFAULTS, ZERO = Settings(), np.zeros(1)
 _PLAIN_CALL, _LARGEST_PLAIN_ORDER = DEFAULTS.cold, DEFAULTS.largest_short_order
 _SURVEYED: Any = run_surveyed
+_IN_PLACE: Any = in_place.run_in_place
 
 
 def _off_the_stack(kernel: Any, inputs: tuple[Array, ...], call: Array, n: int, squares: int) -> int:
@@ -63,6 +65,9 @@ def solve_small(
     inputs = mu, p_plus, p_minus, plus, minus, out
     if status == _RUNNING:
         status = _off_the_stack(kernel, inputs, call, n, squares_of(method))
+    if status == _DEFERRED and n <= in_place.LARGEST_ORDER:
+        # The first kernel has accepted these arrays.
+        status = _run_one(_IN_PLACE.unchecked, inputs, call, n, 0)
     if status == _DEFERRED:
         routing = survey_dense(p_plus, p_minus, NOTHING, False, False, settings.sums)
         return None if routing is None else solve_routed(mu, routing, plus, minus, q0, settings)

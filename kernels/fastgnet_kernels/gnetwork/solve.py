@@ -34,6 +34,7 @@ from fastgnet_kernels.gnetwork.routing import (
     survey_dense,
 )
 from fastgnet_kernels.gnetwork.settings import SHARED_ORDER, Settings, Shape, layout_of
+from fastgnet_kernels.gnetwork.surveyed import in_place
 from fastgnet_kernels.gnetwork.surveyed.solve import run_surveyed
 from fastgnet_kernels.gnetwork.workspace import Gauge, Method
 from fastgnet_kernels.memory import Array
@@ -66,10 +67,13 @@ def squares_of(method: int) -> int:
     return squares_needed(method) if DENSE_KERNELS[method] is run_factored else 0
 
 
-def _may_use_lanes(problem: Problem) -> bool:
-    settings = problem.settings
+def allows_lanes(settings: Settings) -> bool:
     unhurried = settings.max_iter >= _LEAST_STEPS_IN_LANES or settings.method == Method.FEEDFORWARD
-    return bool(problem.shape) and unhurried and not settings.trace_length
+    return unhurried and not settings.trace_length
+
+
+def _may_use_lanes(problem: Problem) -> bool:
+    return bool(problem.shape) and allows_lanes(problem.settings)
 
 
 def _lanes_have_method(method: int, n: int, head: int) -> bool:
@@ -88,10 +92,10 @@ def _in_lanes(problem: Problem, links: Any, span: range) -> bool:
 
 
 def _by_dense_kernel(
-    problem: Problem, matrices: Matrices, method: int, span: range, workers: int, only_hard: bool = False
+    problem: Problem, matrices: Matrices, method: int, span: range, workers: int, only: int | None = None
 ) -> None:
     costs = problem.n**2, squares_of(method)
-    problem.run_members(DENSE_KERNELS[method], as_rows(matrices), method, costs, span, workers, only_hard)
+    problem.run_members(DENSE_KERNELS[method], as_rows(matrices), method, costs, span, workers, only)
 
 
 def _route_on_threads(matrices: Matrices, workers: int, work: Workspace) -> None:
@@ -130,7 +134,7 @@ def _sparse() -> Any:
 
 
 def _sweep_alone(
-    problem: Problem, routing: Routing, span: range, workers: int, only_hard: bool = False
+    problem: Problem, routing: Routing, span: range, workers: int, only: int | None = None
 ) -> None:
     facts, method, n = routing.facts, problem.settings.method, routing.n
     direct = facts.head == n and method != Method.ANDERSON
@@ -140,11 +144,11 @@ def _sweep_alone(
         _each_sparse(problem, _sparse().by_sweeps, routing, span, workers)
     elif facts.whole and problem.count == 1 and workers > 1 and n >= SHARED_ORDER:
         route = functools.partial(_route_on_threads, routing.matrices, workers)
-        for _ in problem.steps_routed_by(route, run_surveyed, (routing.data,), 0, only_hard):
+        for _ in problem.steps_routed_by(route, run_surveyed, (routing.data,), 0, only):
             pass
     else:
         costs = facts.links * (1 if facts.dense else 4), 0
-        problem.run_members(run_surveyed, (routing.data,), method, costs, span, workers, only_hard)
+        problem.run_members(run_surveyed, (routing.data,), method, costs, span, workers, only)
 
 
 def finish_hard(problem: Problem, routing: Routing, span: range, workers: int) -> None:
@@ -153,11 +157,11 @@ def finish_hard(problem: Problem, routing: Routing, span: range, workers: int) -
     if not hard:
         return
     if problem.settings.method == Method.ANDERSON:
-        _sweep_alone(problem, routing, span, workers, True)
+        _sweep_alone(problem, routing, span, workers, Status.HARD)
     elif routing.facts.head == routing.n:
         _each_sparse(problem, _sparse().by_precise_pass, routing, hard, workers)
     elif routing.facts.dense or routing.n <= LARGEST_FILLED_ORDER:
-        _by_dense_kernel(problem, routing.matrices, Method.NEWTON, span, workers, True)
+        _by_dense_kernel(problem, routing.matrices, Method.NEWTON, span, workers, Status.HARD)
     else:
         _each_sparse(problem, _sparse().by_newton_after_sweeps, routing, hard, workers)
 
@@ -220,9 +224,18 @@ def _solve_matrices(problem: Problem, matrices: Matrices) -> bool:
             pass
     else:
         _by_dense_kernel(problem, matrices, method, everyone, workers)
+    if n <= in_place.LARGEST_ORDER and problem.with_status(Status.DEFERRED, 0, problem.count):
+        problem.run_members(
+            in_place.run_in_place, as_rows(matrices), method, (n * n, 0), everyone, workers, Status.DEFERRED
+        )
     if problem.with_status(Status.HARD, 0, problem.count):
         _by_dense_kernel(
-            problem, matrices, method if method == Method.ANDERSON else Method.NEWTON, everyone, workers, True
+            problem,
+            matrices,
+            method if method == Method.ANDERSON else Method.NEWTON,
+            everyone,
+            workers,
+            Status.HARD,
         )
     deferred = problem.with_status(Status.DEFERRED, 0, problem.count)
     if deferred and matrices.p_plus.ndim == matrices.p_minus.ndim == 2:

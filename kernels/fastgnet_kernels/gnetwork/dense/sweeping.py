@@ -28,7 +28,7 @@ def newton_cost(n: int) -> float:
 
 
 @inline
-def locate(links: tuple[Array, Array], batch: Batch, member: int, square: Matrix) -> Network:
+def locate(links: tuple[Any, ...], batch: Batch, member: int, square: Matrix) -> Network:
     plus = pointer(links[0]) + offset(batch, Input.P_PLUS, member)
     minus = pointer(links[1]) + offset(batch, Input.P_MINUS, member)
     return Network(matrix(plus, batch.n), matrix(minus, batch.n), batch.n, square)

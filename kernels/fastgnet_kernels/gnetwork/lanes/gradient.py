@@ -52,7 +52,7 @@ _SOUND_PIVOT = 1e-4
 # Sweeps in lanes are so cheap that waiting for this many beats a member's own factors.
 _PATIENCE = 200.0
 # Below this cost in sweeps, elimination is faster than a network that mixes well.
-_LEAST_PATIENCE = 7.5
+_LEAST_PATIENCE = 9.3
 # Few links mix slowly, and their sweeps are mostly the work around the product.
 _LEAST_SPARSE_PATIENCE = 30.0
 

@@ -133,7 +133,7 @@ def _looks_full(survey: Survey) -> bool:
 def _choose_kinds(plan: Plan, survey: Survey, scratch: _Scratch) -> bool:
     """Returns whether any stage is scattered."""
     facts, scattered = survey.facts, False
-    is_full = facts.whole and _looks_full(survey)
+    is_full = facts.whole and not facts.head and _looks_full(survey)
     count_senders(survey, 0, facts.head, scratch.from_head)
     count_senders(survey, facts.head, facts.head if is_full else survey.n, scratch.from_core)
     for number in range(facts.levels + 2):

@@ -25,7 +25,8 @@ Steps = Generator[None, None, int]
 def take_sums(rows: Array, sums: Array) -> None:
     """Fill PLUS and MINUS from flows in twice the usual precision."""
     n = len(sums)
-    rows[Row.PLUS, :n], rows[Row.MINUS, :n] = sums[:, 0] + sums[:, 1], sums[:, 2] + sums[:, 3]
+    np.add(sums[:, 0], sums[:, 1], out=rows[Row.PLUS, :n])
+    np.add(sums[:, 2], sums[:, 3], out=rows[Row.MINUS, :n])
 
 
 def route_q_precisely(network: SparseNetwork, rows: Array, q: Array) -> Array:

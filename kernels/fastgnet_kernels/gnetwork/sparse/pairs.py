@@ -45,8 +45,9 @@ def multiply(a: Pair, b: Pair) -> Pair:
 @inline
 def divide(a: Pair, b: Pair) -> Pair:
     high = a[0] / b[0]
-    rest = subtract(a, multiply((high, 0.0), b))
-    return rounded((high, (rest[0] + rest[1]) / b[0]))
+    # The remainder of a quotient is exact, and the reciprocal need not wait for it.
+    rest = _fused(-high, b[0], a[0]) + (a[1] - high * b[1])
+    return rounded((high, rest * (1.0 / b[0])))
 
 
 @inline

@@ -89,7 +89,7 @@ def by_sweeps(problem: Problem, routing: Routing, member: int, workers: int) -> 
         # The last step is taken again, with flows that can be trusted.
         report[Gauge.STATUS], report[Gauge.ITERATIONS] = Status.HARD, report[Gauge.ITERATIONS] - 1
         route = functools.partial(_route, network, workers, True)
-        yield from problem.steps_routed_by(route, run_surveyed, links, member, True)
+        yield from problem.steps_routed_by(route, run_surveyed, links, member, Status.HARD)
 
 
 def _run(

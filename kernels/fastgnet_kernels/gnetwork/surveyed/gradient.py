@@ -26,10 +26,10 @@ SPARSE_ELIMINATION_COST = 150.0
 
 
 @inner
-def _sweep_core(job: Job, survey: Survey, tol: float) -> bool:
+def _sweep_core(job: Job, survey: Survey, head: int, tol: float) -> bool:
     rows, n, facts = job.rows, survey.n, survey.facts
     adjoint.take_row_sums(job, survey.leak, survey.killing, n)
-    for place in range(facts.head):
+    for place in range(head):
         rows[Row.IMAGE, survey.order[place]] = math.nan
     patience = 2.0 * adjoint.elimination_cost(n) if facts.dense else SPARSE_ELIMINATION_COST
     job.state.may_be_rough = 0
@@ -47,7 +47,7 @@ def _sweep_core(job: Job, survey: Survey, tol: float) -> bool:
                 goes_upwards(job),
             )
         else:
-            for place in range(facts.head, n):
+            for place in range(head, n):
                 queue = survey.order[place]
                 rows[Back.BACK, queue] = pull(survey, queue, rows[Back.ADJOINT], rows[Back.KILLS])
         running = adjoint.advance(job)
@@ -56,15 +56,15 @@ def _sweep_core(job: Job, survey: Survey, tol: float) -> bool:
 
 @inner
 def _solve(job: Job, survey: Survey, tol: float) -> int:
-    rows = job.rows
+    rows, head = job.rows, 0 if survey.facts.whole else survey.facts.head
     if not all_lanes(adjoint.prepare(rows, job.length)):
         return Status.INVALID
-    if survey.facts.head == survey.n:
+    if head == survey.n:
         fill(rows[Back.ADJOINT], 0.0, job.length)
-    elif not _sweep_core(job, survey, tol):
+    elif not _sweep_core(job, survey, head, tol):
         return Status.HARD
     adjoint.weigh_kills(job)
-    for place in range(survey.facts.head - 1, -1, -1):
+    for place in range(head - 1, -1, -1):
         queue = survey.order[place]
         back = pull(survey, queue, rows[Back.ADJOINT], rows[Back.KILLS])
         a = rows[Back.ADJOINT, queue] = rows[Back.SOURCE, queue] + rows[Back.SHARE, queue] * back

@@ -26,7 +26,7 @@ class Facts(Struct):
     head: int
     levels: int
     dense: bool
-    # Dense, with no head and few zeros to skip.
+    # Whether one member does best on the full matrices: they have cycles, and are small or mostly links.
     whole: bool
     # The sparse rows that link to a long run of queues, and whether no run stores a zero.
     runs: int

@@ -59,9 +59,10 @@ def _count_down(links: Span, rows: int, waiting: Pointer, order: Pointer, found:
     if first == SCATTERED:
         for entry in range(count):
             if values[entry] > 0.0:
-                waiting[columns[entry]] -= rows
-                order[found] = columns[entry]
-                found += waiting[columns[entry]] == 0.0
+                target = columns[entry]
+                waiting[target] = unseen = waiting[target] - rows
+                if unseen == 0.0:
+                    order[found], found = target, found + 1
     else:
         for at in range(0, count, LANES):
             linked = load_masked(values, at, first_lanes(count - at)) > 0.0

@@ -105,7 +105,7 @@ def _route(job: Job, survey: Survey, head: int) -> None:
 
 @inline
 def _skipped(survey: Survey, method: int, caller_routes: bool) -> int:
-    return 0 if caller_routes or method == Method.ANDERSON else survey.facts.head
+    return 0 if caller_routes or survey.facts.whole or method == Method.ANDERSON else survey.facts.head
 
 
 @inner
@@ -150,7 +150,7 @@ def _locate(survey: Survey, batch: Batch, member: int, square: Matrix) -> Survey
 
 
 @inline
-def _begin(job: Job, survey: Survey, call: Call) -> int:
+def begin(job: Job, survey: Survey, call: Call) -> int:
     facts = survey.facts
     if (facts.needs_precision and not call.caller_routes) or (
         call.method == Method.FEEDFORWARD and facts.head < facts.n
@@ -181,5 +181,5 @@ def run_surveyed(
     batch, facts = batch_of(call, out, survey.n), survey.facts
     costs = facts.links * (1 if facts.dense else 4), 0, rounding_of(facts.terms, facts.largest_excess)
     return members.run(
-        _locate, _begin, _advance, survey, (mu, plus, minus), batch, work, (first, stop, resume), costs
+        _locate, begin, _advance, survey, (mu, plus, minus), batch, work, (first, stop, resume), costs
     )

@@ -10,6 +10,7 @@ from numba import types
 from fastgnet_kernels.compile import VECTOR, inline, inner, kernel_for
 from fastgnet_kernels.gnetwork.bound import row_slack
 from fastgnet_kernels.gnetwork.dense.checks import has_source
+from fastgnet_kernels.gnetwork.dense.relax import LARGEST_RELAXED_ORDER
 from fastgnet_kernels.gnetwork.reach import SCATTERED
 from fastgnet_kernels.gnetwork.surveyed.layout import (
     Facts,
@@ -53,6 +54,10 @@ STACK_ORDER = 2040
 _SCRATCH, _FACTS = STACK_ORDER + LANES, Facts.size
 # Plain sums of this many more terms than the average queue has can round badly enough to matter.
 _MOST_PLAIN_TERMS = 64
+# The row sums to rescale to 1: none.
+AS_GIVEN = 2.0, 0.0
+# Likewise, and a sum above 1 is no fault.
+ANY_SUMS = math.inf, math.inf
 _MATRIX = VECTOR, types.int64[::1], types.int32[::1]
 
 
@@ -275,7 +280,8 @@ def take_survey(
             hub = most > _MOST_PLAIN_TERMS + 8.0 * facts.links / n
             facts.needs_precision = hub or facts.largest_excess > 4.0 * EPSILON
         find_order(survey, scratch)
-    facts.whole = facts.dense and not facts.head and facts.links > 1.2 * n * n
+    little_to_skip = not facts.head and facts.links > 1.2 * n * n
+    facts.whole = facts.dense and facts.head < n and (little_to_skip or n <= LARGEST_RELAXED_ORDER)
     return Status.CONVERGED
 
 
