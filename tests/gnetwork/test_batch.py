@@ -84,3 +84,26 @@ def test_abilene(outside_data):
     assert state.error_bound.max() < 1e-11
     jackson = fg.solve(data["mu"], data["p_plus"], 0, data["arrivals_plus"])
     np.testing.assert_allclose(jackson.throughput, data["link_loads"], rtol=1e-12)
+
+
+@pytest.mark.parametrize("n", [33, 45])
+@pytest.mark.parametrize("warm", [False, True])
+def test_a_stack_of_unlike_structures(n, warm):
+    """Members with no source, no cycle, a head, a deep line, and a source beside a nearly closed core."""
+    rng, queues = np.random.default_rng(n), np.arange(n)
+    full = np.ones((n, n), bool)
+    masks = [full, np.triu(full, 1), full & (queues >= n // 2), np.eye(n, k=1), full & (queues > 0)]
+    links = rng.random((2, 5, n, n)) * masks
+    links[1, 3:] *= 1e-9
+    kept = np.array([0.8, 0.8, 0.8, 1 - 1e-7, 1 - 1e-7])[:, None, None]
+    p_plus, p_minus = kept * links / np.maximum(links.sum((0, 3))[..., None], 1e-300)
+    mu, plus = rng.uniform(1, 2, n), rng.random((5, n)) * (1 - kept[:, 0]) / 2
+    state = fg.solve(mu, p_plus, p_minus, plus, q0=rng.random(n) if warm else None, tol=1e-14)
+    assert list(state.iterations[[1, 3]] <= 2) == [True, True]
+    for member in range(5):
+        exact = exact_q(mu, p_plus[member], p_minus[member], plus[member], np.zeros(n), state.q[member])
+        np.testing.assert_allclose(state.q[member], exact, rtol=1e-13)
+        assert np.abs(state.q[member] - exact).max() <= state.error_bound[member]
+    p_plus[1, 0, 1] = -0.1
+    with pytest.raises(fg.InvalidModelError, match=r"p_plus\[1, 0, 1\]"):
+        fg.solve(mu, p_plus, p_minus, plus)
