@@ -52,6 +52,13 @@ def test_a_stiff_heavy_tail(module, ratio):
     assert_entries_close(answer(module, blocks), answer(module, blocks, method="cyclic_reduction"), 1e-12)
 
 
+@pytest.mark.usefixtures("without_reduction")
+def test_a_stride_past_the_minimal_solution_is_taken_back():
+    """A power tail looks like a double root only from afar."""
+    blocks = as_generator(heavy(2, 1676, 1.01, 1.0))
+    assert_entries_close(answer(gm1, blocks), answer(gm1, blocks, method="pointwise_cyclic_reduction"))
+
+
 @pytest.mark.parametrize("module", [mg1, gm1])
 def test_newtons_iteration_is_right_or_gives_way(module, monkeypatch):
     """Up to and far beyond the stiffness at which its linear equation is singular in float64."""

@@ -6,6 +6,8 @@ ones are reduced coefficient by coefficient, since an FFT would lose the small e
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from fastgnet_kernels.markov.chain import Attempt, Chain
@@ -134,7 +136,9 @@ def _is_short(chain: Chain) -> bool:
 def censoring_seconds(chain: Chain) -> float:
     """About how long `censored` takes."""
     count = len(chain.wide)
-    as_qbd = 6e-5 + 110 * product_seconds(chain.k * (count - 2))
+    # Near zero drift a step only halves the error.
+    steps = max(14.0, -math.log2(abs(chain.drift) / max(chain.scale.tolist()) + 1e-15))
+    as_qbd = 6e-5 + 8 * steps * product_seconds(chain.k * (count - 2))
     if _is_short(chain) or (chain.gap > 1 and count > 16):
         return as_qbd
     return 2e-3 + (1000 + count / 2) * count * product_seconds(chain.k)

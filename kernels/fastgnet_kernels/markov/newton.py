@@ -42,6 +42,10 @@ def step_seconds(chain: Chain, solver: Solver) -> float:
     return 4e-5 + count * _block_seconds(k) + solver.seconds(count, k)
 
 
+def _is_positive(effect: Array) -> bool:
+    return bool(effect.min() >= -1e-3 * effect.max())
+
+
 class _Progress:
     """The largest relative and absolute entries of the last correction, and the least that they have been."""
 
@@ -58,6 +62,8 @@ class _Newton:
     def __init__(self, chain: Chain, solver: Solver, guess: Array | None) -> None:
         count, k, width = chain.wide.shape
         self._chain, self._solver, self._last_loss = chain, solver, math.inf
+        self._may_stride = True
+        self._before_stride: tuple[Array, Array] | None = None
         self._patience = _PATIENCE if guess is None else _PATIENCE_WITH_GUESS
         self._state, self._work = np.zeros((2, k, width)), np.empty((2 * doubled.MATRICES, k, width))
         self._sums, self._lost, self.g = np.empty((count - 1, k, k)), np.ones(k), self._state[0, :, :k]
@@ -93,7 +99,7 @@ class _Newton:
         """
         g, equation = self.g, self._equation
         worst = equation.solve(some_change(g, self._stochastic))
-        if not (self._stochastic or worst.min() >= -1e-3 * worst.max()):
+        if not (self._stochastic or _is_positive(worst)):
             return False
         growth, seen = growth_of(worst, g)
         if growth * (moved + _ROUNDING) * len(self._sums) < 1e-3:
@@ -109,10 +115,20 @@ class _Newton:
         loss, last_loss = self._lost.max(), self._last_loss
         halving = 0.45 * last_size < size < 0.55 * last_size and 0.4 * last_loss < loss < 0.6 * last_loss
         halving &= loss < _NEAR_DOUBLE_ROOT
-        if halving:
+        if halving and self._may_stride:
+            self._before_stride = None if self._chain.stochastic else (self._state.copy(), step.copy())
             step *= _STRIDE
         self._stochastic = self._chain.stochastic and bool(halving or loss < _NEARLY_STOCHASTIC)
         self._last_loss = loss
+
+    def _retreats(self) -> bool:
+        """Take the plain step instead, if the last stride has passed the minimal solution by too much."""
+        before, self._before_stride = self._before_stride, None
+        if before is None or _is_positive(self._equation.solve(self.g.copy())):
+            return False
+        self._state[:], self._may_stride = before[0], False
+        doubled.correct(self._state, before[1], self._lost, False)
+        return True
 
     def run(self, tol: float, most: int) -> bool:
         """Whether `g` has become the minimal solution."""
@@ -121,6 +137,8 @@ class _Newton:
             residual, was_stochastic = self._residual(), self._stochastic
             if stale:
                 self._linearise()
+                if self._retreats():
+                    continue
             step, unseen = self._equation.correction(self._times @ residual, tol)
             if not (size := float(np.abs(step).max())) < math.inf:
                 return False
