@@ -122,7 +122,7 @@ def grid_rows(ratio_of):
     def cell(name):
         return Contest(Workload(name, lambda: program(1)), lambda: {"a": program(ratio_of(name))})
 
-    return [replace(row, contests=[cell(each.ours.name) for each in row.contests]) for row in grid.ROWS]
+    return [replace(row, contests=[cell(each.ours.name) for each in row.contests]) for row in grid.GRIDS]
 
 
 def test_cells_are_measured_again_singly_and_the_worst_is_named(rows):

@@ -93,7 +93,7 @@ def _warm_gnetwork() -> None:
     network = fg.GNetwork(mu, [p_plus, p_plus], p_minus)
     network.vjp(network.solve(arrivals), 1.0)
     # Threads share only a large network.
-    fg.solve(*fg.examples.convex(512), workers=2)
+    fg.solve(*fg.examples.convex(1200), workers=2)
 
 
 def _warm_sparse() -> None:

@@ -150,8 +150,10 @@ def test_a_warm_start_saves_steps():
 
 
 def test_one_large_solve_is_the_same_on_two_workers():
-    example = fg.examples.convex_case("C", 531)
+    example = fg.examples.convex_case("C", 1203)
     np.testing.assert_array_equal(fg.solve(*example, workers=2).q, fg.solve(*example).q)
+    network = fg.GNetwork(*example[:3])
+    np.testing.assert_array_equal(network.solve(*example[3:], workers=2).q, network.solve(*example[3:]).q)
 
 
 def test_damped_networks():

@@ -81,13 +81,14 @@ def _problem(cell: Cell) -> tuple[Network, Any]:
     return network, rng.normal(size=network.arrivals.shape)
 
 
-def _solve(cell: Cell) -> Program:
+def _solve(cell: Cell, workers: int = 1) -> Program:
     network, _ = _problem(cell)
     solve, arrivals = fg.GNetwork.from_weights(*network[:3]).solve, network.arrivals
+    solve = partial(solve, workers=workers) if workers > 1 else solve
     return Program(lambda: solve(arrivals).q, partial(error_of_q, network))
 
 
-def _step(cell: Cell) -> Program:
+def _step(cell: Cell, workers: int = 1) -> Program:
     network, g = _problem(cell)
     w_plus, w_minus, mu, arrivals, _ = network
     if cell.by_blocks:
@@ -95,8 +96,8 @@ def _step(cell: Cell) -> Program:
 
     def run() -> Any:
         model = fg.GNetwork.from_weights(w_plus, w_minus, mu)
-        state = model.solve(arrivals)
-        found = model.vjp(state, g)
+        state = model.solve(arrivals, workers=workers)
+        found = model.vjp(state, g, workers=workers)
         return state.q, found.arrivals_plus, found.w_plus, found.w_minus
 
     return Program(run, lambda result: error_of_step(network, g, *result))
@@ -197,5 +198,21 @@ def _row(work: str, ours: Callable[[Cell], Program], rivals: Callable[[Cell], di
     return Row(title, "the best of NumPy and Numba", 3, contests, floor=0.8)
 
 
-ROWS = [_row("solve", _solve, _solve_rivals), _row("step", _step, _step_rivals)]
+def _one_worker(ours: Callable[[Cell], Program], cell: Cell) -> dict[str, Program]:
+    return {"one worker": ours(cell)}
+
+
+def _shared_row(work: str, ours: Callable[..., Program]) -> Row:
+    contests = [
+        Contest(
+            Workload(f"{cell.name(work)}.workers2", partial(ours, cell, 2), False),
+            partial(_one_worker, ours, cell),
+        )
+        for cell in (Cell(family, *SHAPES[-1]) for family in FAMILIES)
+    ]
+    return Row(f"The grid's last column on two workers: {WORKS[work].lower()}", "one worker", 1.7, contests)
+
+
+GRIDS = [_row("solve", _solve, _solve_rivals), _row("step", _step, _step_rivals)]
+ROWS = [*GRIDS, _shared_row("solve", _solve), _shared_row("step", _step)]
 WORKLOADS = [contest.ours for row in ROWS for contest in row.contests]

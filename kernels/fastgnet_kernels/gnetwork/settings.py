@@ -25,7 +25,7 @@ MAX_ITER: dict[int, int] = {
     Method.FEEDFORWARD: 1,
 }
 # From this order one pass over full matrices is worth sharing among threads.
-SHARED_ORDER = 512
+SHARED_ORDER = 1200
 # Up to this order no step on full matrices keeps Ctrl-C waiting.
 _UNINTERRUPTED_ORDER = 1500
 _LONGEST_TRACE = 10_000_000

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy import empty
 
+from fastgnet_kernels.gnetwork.batch import AUTO
 from fastgnet_kernels.gnetwork.dense.factored import run_factored
 from fastgnet_kernels.gnetwork.members import work_length
 from fastgnet_kernels.gnetwork.problem import Problem
@@ -19,7 +20,7 @@ from fastgnet_kernels.gnetwork.routing import (
 )
 from fastgnet_kernels.gnetwork.settings import Settings
 from fastgnet_kernels.gnetwork.solve import DENSE_KERNELS, SWEEPING, finish_hard, squares_of
-from fastgnet_kernels.gnetwork.surveyed import in_place
+from fastgnet_kernels.gnetwork.surveyed.in_place import LARGEST_ORDER, run_in_place
 from fastgnet_kernels.gnetwork.surveyed.solve import run_surveyed
 from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge
 from fastgnet_kernels.memory import Array
@@ -30,7 +31,6 @@ _HARD, _DEFERRED, _RUNNING = int(Status.HARD), int(Status.DEFERRED), int(Status.
 DEFAULTS, ZERO = Settings(), np.zeros(1)
 _PLAIN_CALL, _LARGEST_PLAIN_ORDER = DEFAULTS.cold, DEFAULTS.largest_short_order
 _SURVEYED: Any = run_surveyed
-_IN_PLACE: Any = in_place.run_in_place
 
 
 def _off_the_stack(kernel: Any, inputs: tuple[Array, ...], call: Array, n: int, squares: int) -> int:
@@ -43,6 +43,11 @@ def _off_the_stack(kernel: Any, inputs: tuple[Array, ...], call: Array, n: int, 
 def _run_one(kernel: Any, inputs: tuple[Array, ...], call: Array, n: int, squares: int) -> int:
     status = kernel(*inputs, NOTHING, call, 0, 1, False)
     return _off_the_stack(kernel, inputs, call, n, squares) if status == _RUNNING else status
+
+
+def _looks_layered(p_plus: Array, method: int) -> bool:
+    """A last queue that sends nothing to its neighbour either. A wrong guess costs only a survey."""
+    return method == AUTO and len(p_plus) <= LARGEST_ORDER and not p_plus.item(-2)
 
 
 def solve_small(
@@ -59,15 +64,16 @@ def solve_small(
     out, call, kernel = empty(settings.output_rows * n + REPORT), settings.cold, DENSE_KERNELS[method]
     if q0 is not None:
         out[:n], call = q0, settings.warm
+    if p_plus.size > 3 and not p_plus.item(-n) and _looks_layered(p_plus, method):
+        kernel = run_in_place
     status = kernel(mu, p_plus, p_minus, plus, minus, out, NOTHING, call, 0, 1, False)
     if status == 0:
         return 0, out
     inputs = mu, p_plus, p_minus, plus, minus, out
     if status == _RUNNING:
         status = _off_the_stack(kernel, inputs, call, n, squares_of(method))
-    if status == _DEFERRED and n <= in_place.LARGEST_ORDER:
-        # The first kernel has accepted these arrays.
-        status = _run_one(_IN_PLACE.unchecked, inputs, call, n, 0)
+    if status == _DEFERRED and n <= LARGEST_ORDER and kernel is not run_in_place:
+        status = _run_one(run_in_place, inputs, call, n, 0)
     if status == _DEFERRED:
         routing = survey_dense(p_plus, p_minus, NOTHING, False, False, settings.sums)
         return None if routing is None else solve_routed(mu, routing, plus, minus, q0, settings)

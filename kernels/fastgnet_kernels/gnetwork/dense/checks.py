@@ -89,6 +89,21 @@ def has_source(network: Network) -> bool:
 
 
 @inner
+def has_sink(network: Network) -> bool:
+    """Whether some queue sends no link."""
+    p_plus, p_minus, n, _ = network
+    for row in range(n - 1, -1, -1):
+        at = 0
+        while at < n and not any_lane(
+            load_up_to(p_plus[row], at, n - at) + load_up_to(p_minus[row], at, n - at) > 0.0
+        ):
+            at += LANES
+        if at >= n:
+            return True
+    return False
+
+
+@inner
 def _checksum(values: Pointer, length: int) -> float:
     """A sum with a different weight for each place, so that moving an entry changes it."""
     sums = splat(0.0)

@@ -9,7 +9,7 @@ from fastgnet_kernels.compile import MATRIX, VECTOR, formula, inline, inner, ker
 from fastgnet_kernels.gnetwork import members, pace, sweeps
 from fastgnet_kernels.gnetwork.batch import AUTO, Batch, Call, Input, batch_of, offset
 from fastgnet_kernels.gnetwork.bound import bound_by_balance, worst_rounding
-from fastgnet_kernels.gnetwork.dense.checks import check_and_route, has_source
+from fastgnet_kernels.gnetwork.dense.checks import check_and_route, has_sink, has_source
 from fastgnet_kernels.gnetwork.dense.products import Network, positive_links, route_columns, route_in_turn
 from fastgnet_kernels.gnetwork.dense.relax import LARGEST_RELAXED_ORDER, relax
 from fastgnet_kernels.gnetwork.members import ARGUMENTS
@@ -19,6 +19,7 @@ from fastgnet_kernels.memory import Array, Matrix, matrix, pointer
 from fastgnet_kernels.status import Status
 
 DENSE_ARGUMENTS = VECTOR, MATRIX, MATRIX, *ARGUMENTS
+_LEAST_ORDER_WITH_HEAD = 128
 
 
 @formula
@@ -35,6 +36,13 @@ def locate(links: tuple[Any, ...], batch: Batch, member: int, square: Matrix) ->
 
 
 @inline
+def are_square(p_plus: Array, p_minus: Array, batch: Batch) -> bool:
+    """Python has checked the rows of a batch."""
+    n = batch.n
+    return n > 0 and p_minus.shape[1] == n and (batch.call.axes > 0 or len(p_plus) == len(p_minus) == n)
+
+
+@inline
 def run_dense(
     begin: Any, advance: Any, arrays: tuple[Array, ...], progress: tuple[int, int, bool], squares: int
 ) -> int:
@@ -42,7 +50,7 @@ def run_dense(
     mu, p_plus, p_minus, plus, minus, out, work, call = arrays
     n = p_plus.shape[1]
     batch = batch_of(call, out, n)
-    if not (n and p_minus.shape[1] == n and (batch.call.axes or len(p_plus) == len(p_minus) == n)):
+    if not are_square(p_plus, p_minus, batch):
         return Status.INVALID
     costs = n * n, squares, worst_rounding(n)
     return members.run(
@@ -95,9 +103,15 @@ def first_step(
 
 
 @inline
+def _may_have_order(network: Network) -> bool:
+    """A small network gains from a survey only if it has no cycle, and for that it needs a sink too."""
+    return has_source(network) and (network.n >= _LEAST_ORDER_WITH_HEAD or has_sink(network))
+
+
+@inline
 def _begin(job: Job, network: Network, call: Call) -> int:
     # Such a network goes to the survey, whose code the others then need not compile.
-    if call.method == Method.FEEDFORWARD or (call.method == AUTO and has_source(network)):
+    if call.method == Method.FEEDFORWARD or (call.method == AUTO and _may_have_order(network)):
         return Status.DEFERRED
     return first_step(
         job, network, call.method, call.warm or call.only_hard, call.caller_routes, call.any_sums

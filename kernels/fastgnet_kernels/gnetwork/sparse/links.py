@@ -6,6 +6,7 @@ from typing import Any
 
 from fastgnet_kernels.compile import inline, kernel
 from fastgnet_kernels.gnetwork.sparse import pairs
+from fastgnet_kernels.gnetwork.workspace import EPSILON
 from fastgnet_kernels.memory import Array, Pointer, pointer
 from fastgnet_kernels.vector import prefetch
 
@@ -18,15 +19,22 @@ def opened(links: CsrArrays) -> tuple[Pointer, Pointer, Pointer]:
     return pointer(links[0]), pointer(links[1]), pointer(links[2])
 
 
-@kernel
-def subtract_rows(links: CsrArrays, shortfall: Array, first: int, stop: int) -> None:
-    """Subtract each row from its pair in `shortfall`."""
+@inline
+def _subtract_row(left: pairs.Pair, links: CsrArrays, row: int) -> pairs.Pair:
     starts, _, values = opened(links)
+    for entry in range(starts[row], starts[row + 1]):
+        left = pairs.add(left, (-values[entry], 0.0))
+    return pairs.rounded(left)
+
+
+@kernel
+def close_rows(plus: CsrArrays, minus: CsrArrays, found: Array, first: int, stop: int) -> None:
+    """The rows of `found` receive each queue's shortfall, leak and stretch, as `SparseNetwork` names them."""
     for row in range(first, stop):
-        left = pairs.read(pointer(shortfall), 2 * row)
-        for entry in range(starts[row], starts[row + 1]):
-            left = pairs.add(left, (-values[entry], 0.0))
-        pairs.write(pointer(shortfall), 2 * row, pairs.rounded(left))
+        shortfall = _subtract_row(_subtract_row((1.0, 0.0), plus, row), minus, row)[0]
+        leaks = shortfall > 2.0 * EPSILON
+        found[0, row], found[1, row] = shortfall, shortfall if leaks else 0.0
+        found[2, row] = 0.0 if leaks else shortfall / (1.0 - shortfall)
 
 
 @kernel

@@ -12,7 +12,6 @@ from fastgnet_kernels.gnetwork.sparse import links as kernels
 from fastgnet_kernels.gnetwork.sparse import precise
 from fastgnet_kernels.gnetwork.sparse.csr import Csr, in_slices
 from fastgnet_kernels.gnetwork.sparse.tiling import RoughTiles, Tiles
-from fastgnet_kernels.gnetwork.workspace import EPSILON
 from fastgnet_kernels.memory import Array
 
 Mask = NDArray[np.bool_]
@@ -28,29 +27,30 @@ class SparseNetwork:
         self.rough_tiles: RoughTiles | None = None
 
     @cached_property
+    def _closure(self) -> Array:
+        found = np.empty((3, self.n))
+        in_slices(kernels.close_rows, self.n, self.count, tuple(self.plus), tuple(self.minus), found)
+        return found
+
+    @property
     def shortfall(self) -> Array:
         """What each row lacks of 1, to full relative accuracy."""
-        pairs = np.zeros((self.n, 2))
-        pairs[:, 0] = 1.0
-        self.plus.run(kernels.subtract_rows, pairs)
-        self.minus.run(kernels.subtract_rows, pairs)
-        return pairs[:, 0].copy()
+        return self._closure[0]
+
+    @property
+    def leak(self) -> Array:
+        """The probabilities of leaving. One of a rounding or two counts as 0."""
+        return self._closure[1]
+
+    @property
+    def stretch(self) -> Array:
+        """The share by which each row without a leak must grow to sum to 1 exactly."""
+        return self._closure[2]
 
     @cached_property
     def senders(self) -> Array:
         """How many entries of P⁺ lead to each queue."""
         return np.bincount(self.plus.columns, minlength=self.n)
-
-    @cached_property
-    def leak(self) -> Array:
-        """The probabilities of leaving. One of a rounding or two counts as 0."""
-        return np.where(self.shortfall > 2 * EPSILON, self.shortfall, 0.0)
-
-    @cached_property
-    def stretch(self) -> Array:
-        """The share by which each row without a leak must grow to sum to 1 exactly."""
-        missing = self.shortfall - self.leak
-        return missing / (1 - missing)
 
     @cached_property
     def killing(self) -> Array:

@@ -68,9 +68,11 @@ def run_in_place(
     stop: int,
     resume: bool,
 ) -> int:
-    """For the members that `run_sweeps` has DEFERRED, of up to LARGEST_ORDER queues."""
+    """`run_sweeps` for the networks that it defers, and for any others, of up to LARGEST_ORDER queues."""
     n, links = p_plus.shape[1], (p_plus, p_minus, stack(_SPACE))
-    costs, progress = (n * n, 0, worst_rounding(n)), (first, stop, resume)
+    batch, costs = batch_of(call, out, n), (n * n, 0, worst_rounding(n))
+    if n > LARGEST_ORDER or not sweeping.are_square(p_plus, p_minus, batch):
+        return Status.INVALID
     return members.run(
-        _locate, _begin, _advance, links, (mu, plus, minus), batch_of(call, out, n), work, progress, costs
+        _locate, _begin, _advance, links, (mu, plus, minus), batch, work, (first, stop, resume), costs
     )

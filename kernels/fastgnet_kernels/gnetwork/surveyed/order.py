@@ -27,15 +27,18 @@ def _count(links: Span, rows: int, senders: Pointer) -> None:
 
 
 @inline
+def _twin_links(survey: Survey, entry: int) -> float:
+    return (survey.plus.values[entry] > 0.0) + 1.0 * (survey.minus.values[entry] > 0.0)
+
+
+@inline
 def _count_twins(survey: Survey, start: int, stop: int, senders: Pointer) -> None:
     starts, columns, last = survey.plus.starts, survey.plus.columns, survey.facts.plus_length - 1
     for place in range(start, stop):
         row = survey.order[place]
         for entry in range(starts[row], starts[row + 1]):
             prefetch(senders, columns[min(entry + _AHEAD, last)])
-            senders[columns[entry]] += (survey.plus.values[entry] > 0.0) + 1.0 * (
-                survey.minus.values[entry] > 0.0
-            )
+            senders[columns[entry]] += _twin_links(survey, entry)
 
 
 @inner
@@ -85,18 +88,38 @@ def _release(
     return found, followed
 
 
+@inline
+def _release_twins(survey: Survey, start: int, stop: int, waiting: Pointer, found: int) -> tuple[int, int]:
+    """Both matrices at once."""
+    starts, followed = survey.plus.starts, 0
+    for place in range(start, stop):
+        row = survey.order[place]
+        followed += 2 * (starts[row + 1] - starts[row])
+        for entry in range(starts[row], starts[row + 1]):
+            target, links = survey.plus.columns[entry], _twin_links(survey, entry)
+            waiting[target] = unseen = waiting[target] - links
+            if links and unseen == 0.0:
+                survey.order[found], found = target, found + 1
+    return found, followed
+
+
 @inner
 def find_order(survey: Survey, waiting: Pointer) -> None:
     """`waiting` holds the senders of each queue."""
     n, order, facts, found, done, followed = survey.n, survey.order, survey.facts, 0, 0, 0
     for at in range(0, n, LANES):
         found = append_lanes(order, found, at, first_lanes(n - at) & (load(waiting, at) <= 0.0))
+    scattered_twins = facts.twins and not facts.runs
     while done < found:
         survey.level_ends[facts.levels], facts.levels = found, facts.levels + 1
         stop = found
-        found, passing = _release(survey, survey.plus, done, stop, waiting, found)
-        found, killing = _release(survey, survey.minus, done, stop, waiting, found)
-        done, followed = stop, followed + passing + killing
+        if scattered_twins:
+            found, links = _release_twins(survey, done, stop, waiting, found)
+        else:
+            found, passing = _release(survey, survey.plus, done, stop, waiting, found)
+            found, links = _release(survey, survey.minus, done, stop, waiting, found)
+            links += passing
+        done, followed = stop, followed + links
     if found < n and followed < _LEAST_HEAD * facts.links:
         found = facts.levels = 0
     facts.head = place = found
