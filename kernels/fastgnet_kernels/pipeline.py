@@ -66,29 +66,6 @@ class _LinkOnlyLibrary(_Library):
         self._finalized = True
 
 
-class _EntryLibrary(_Library):
-    _linking_libraries: list[Any]
-
-    def finalize(self) -> None:
-        self._linking_libraries = _callers_first(self._linking_libraries)
-        super().finalize()
-
-
-def _callers_first(libraries: list[Any]) -> list[Any]:
-    """With all that they call. The linker takes only the routines that something already refers to."""
-    done: dict[Any, None] = {}
-
-    def visit(library: Any) -> None:
-        if library not in done:
-            for callee in library._linking_libraries if isinstance(library, _LinkOnlyLibrary) else ():
-                visit(callee)
-            done[library] = None
-
-    for library in libraries:
-        visit(library)
-    return list(done)[::-1]
-
-
 class _Pipeline(compiler.Compiler):
     def __init__(self, typing_context: Any, *others: Any) -> None:
         # Our operators then come before NumPy's, whose rules are slow to say no.
@@ -104,7 +81,7 @@ class _Pipeline(compiler.Compiler):
 
 class EntryCompiler(_Pipeline):
     def compile_extra(self, func: Callable[..., Any]) -> Any:
-        self.state.library = _EntryLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library = _Library(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(func)
 
@@ -115,5 +92,7 @@ class LinkOnlyCompiler(_Pipeline):
         state.library = _LinkOnlyLibrary(state.targetctx.codegen(), func.__qualname__)
         state.flags.no_compile = True
         result = super().compile_extra(func)._replace(entry_point=object())
-        state.targetctx.insert_user_function(result.entry_point, result.fndesc, [result.library])
+        # Callers first: the linker takes only the routines that something already refers to.
+        needed = dict.fromkeys([result.library, *result.library._linking_libraries])
+        state.targetctx.insert_user_function(result.entry_point, result.fndesc, list(needed))
         return result
