@@ -160,3 +160,12 @@ def test_damped_networks():
     network = fg.GNetwork([1, 1], [[0, 0.5], [0, 0]], [[0, 0], [1, 0]])
     assert network.is_damped([0.9, 0.4]) is True
     assert network.is_damped([[0.9, 0.6], [0.9, 0.6]], [[0, 0], [0, 0.2]]).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-310, 1e-306, 1e-300])
+def test_a_start_near_underflow_is_not_taken_for_the_answer(start):
+    state = fg.solve(
+        [1e10], [[0.0]], [[1e-300]], [1e-270], q0=[start], max_iter=1, method="anderson", throw=False
+    )
+    assert not state.converged
+    assert state.error_bound >= abs(state.q[0] - 1e-280)

@@ -40,6 +40,7 @@ FLOOR = 1e-40
 MILD = 4.0
 # No error that `most_growth` allows can undo this load.
 CLEAR_OVERLOAD = 1.001
+_LEAST_INVERTIBLE = 1e-305
 
 
 class Verdict(NamedTuple):
@@ -118,7 +119,7 @@ def judge(job: Job, excess: float) -> Verdict:
         q, image, shape = load(rows[Row.Q], at), load(rows[Row.IMAGE], at), load(rows[Row.SHAPE], at)
         margin = shape * drain - _passed_on(rows, at)
         per_margin = where(free, reciprocal(margin), 0.0)
-        unproved = free & ~((margin > 0.0) & (q > 0.0) & (per_margin < math.inf))
+        unproved = free & ~((margin > 0.0) & (q > _LEAST_INVERTIBLE) & (per_margin < math.inf))
         gain = maximum(where(unproved, math.inf, maximum(q, image) * drain * per_margin), gain)
         defect = maximum(abs(image - q) * drain * per_margin, defect)
         curvature = maximum(load(rows[Row.SHAPE_MINUS], at) * shape * per_margin, curvature)
