@@ -169,3 +169,10 @@ def test_a_start_near_underflow_is_not_taken_for_the_answer(start):
     )
     assert not state.converged
     assert state.error_bound >= abs(state.q[0] - 1e-280)
+
+
+@pytest.mark.parametrize("n", [1200, 1500, 1800, 2000])
+def test_sweeps_settle_where_only_rounding_is_left(n):
+    """Its condition asks for a residual of a few roundings, which passes in changing order do not reach."""
+    example = fg.examples.tridiagonal(n)
+    np.testing.assert_allclose(fg.solve(*example, method="anderson").q, fg.solve(*example).q, rtol=2e-13)

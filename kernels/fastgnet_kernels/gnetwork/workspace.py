@@ -211,8 +211,8 @@ def count_step(job: Job, lanes: Mask, error: float) -> Mask:
 
 @inline
 def goes_upwards(job: Job) -> bool:
-    """The turn of one network's next pass over its rows."""
-    return int(job.gauges[Gauge.SWEEPS, 0]) & 1 == 1
+    """The turn of one network's next pass over its rows. The last passes must all round alike to settle."""
+    return int(job.gauges[Gauge.SWEEPS, 0]) & 1 == 1 and job.gauges[Gauge.RESIDUAL, 0] > 1e-10
 
 
 @inline
