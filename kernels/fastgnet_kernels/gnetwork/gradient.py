@@ -14,7 +14,6 @@ from numpy import empty
 
 from fastgnet_kernels.gnetwork import members
 from fastgnet_kernels.gnetwork.adjoint import TIGHTEST
-from fastgnet_kernels.gnetwork.dense import gradient as dense
 from fastgnet_kernels.gnetwork.lanes import gradient as lanes
 from fastgnet_kernels.gnetwork.lanes.choice import (
     run_tiles,
@@ -26,7 +25,6 @@ from fastgnet_kernels.gnetwork.lanes.stack import LARGEST_STACKED_ORDER
 from fastgnet_kernels.gnetwork.problem import COST_SECONDS, as_rows, shapes_of, share_out
 from fastgnet_kernels.gnetwork.routing import LARGEST_FILLED_ORDER, NOTHING, Matrices, Routing, survey_dense
 from fastgnet_kernels.gnetwork.settings import ONE_ADJOINT, Shape, layout_of, make_call
-from fastgnet_kernels.gnetwork.surveyed import gradient as surveyed
 from fastgnet_kernels.gnetwork.surveyed import pattern
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
@@ -48,6 +46,21 @@ class Adjoint(NamedTuple):
     statuses: Array
 
 
+@functools.cache
+def _dense() -> Any:
+    """This and `_surveyed` load on first use: factors need SciPy's BLAS, which is slow to import."""
+    from fastgnet_kernels.gnetwork.dense import gradient
+
+    return gradient
+
+
+@functools.cache
+def _surveyed() -> Any:
+    from fastgnet_kernels.gnetwork.surveyed import gradient
+
+    return gradient
+
+
 def vjp_of_one(
     mu: Array, routing: Routing, q: Array, lambda_minus: Array, cotangent: Array
 ) -> tuple[Array, ...] | None:
@@ -58,7 +71,9 @@ def vjp_of_one(
     n, lengths = routing.n, routing.lengths
     out, work = empty(2 * n + 1), NOTHING if n <= _STACK_ORDER else empty(members.work_length(n, 0))
     if (
-        surveyed.adjoint_members(routing.data, mu, q, lambda_minus, cotangent, out, work, ONE_ADJOINT, 0, 1)
+        _surveyed().adjoint_members(
+            routing.data, mu, q, lambda_minus, cotangent, out, work, ONE_ADJOINT, 0, 1
+        )
         != 0
     ):
         return None
@@ -108,15 +123,15 @@ class _Task:
         )
 
     def on_matrices(self, matrices: Matrices, span: range, only_hard: bool) -> int:
-        return self.alone(dense.adjoint_members, as_rows(matrices), (self.n**2, 1), span, only_hard)
+        return self.alone(_dense().adjoint_members, as_rows(matrices), (self.n**2, 1), span, only_hard)
 
     def on_network(self, routing: Routing, span: range, in_lanes: bool) -> int:
         facts = routing.facts
         if in_lanes and suits_lanes(facts):
             status = self.in_lanes(routing, span)
         else:
-            costs = facts.links * (1 if facts.dense else 4), not dense.sweeps_pay(self.n)
-            status = self.alone(surveyed.adjoint_members, (routing.data,), costs, span)
+            costs = facts.links * (1 if facts.dense else 4), not _dense().sweeps_pay(self.n)
+            status = self.alone(_surveyed().adjoint_members, (routing.data,), costs, span)
         return status and self.by_factors(routing, span)
 
     def by_factors(self, routing: Routing, span: range) -> int:

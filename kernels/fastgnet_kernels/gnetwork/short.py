@@ -8,7 +8,6 @@ import numpy as np
 from numpy import empty
 
 from fastgnet_kernels.gnetwork.batch import AUTO
-from fastgnet_kernels.gnetwork.dense.factored import run_factored
 from fastgnet_kernels.gnetwork.members import work_length
 from fastgnet_kernels.gnetwork.problem import Problem
 from fastgnet_kernels.gnetwork.routing import (
@@ -19,15 +18,16 @@ from fastgnet_kernels.gnetwork.routing import (
     survey_dense,
 )
 from fastgnet_kernels.gnetwork.settings import Settings
-from fastgnet_kernels.gnetwork.solve import DENSE_KERNELS, SWEEPING, finish_hard, squares_of
+from fastgnet_kernels.gnetwork.solve import SWEEPING, dense_kernel, finish_hard
 from fastgnet_kernels.gnetwork.surveyed.in_place import LARGEST_ORDER, run_in_place
 from fastgnet_kernels.gnetwork.surveyed.solve import run_surveyed
-from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge
+from fastgnet_kernels.gnetwork.workspace import REPORT, Gauge, Method
 from fastgnet_kernels.memory import Array
 from fastgnet_kernels.status import Status
 
 _FINAL = frozenset(map(int, (Status.CONVERGED, Status.OUT_OF_STEPS, Status.STALLED)))
 _HARD, _DEFERRED, _RUNNING = int(Status.HARD), int(Status.DEFERRED), int(Status.RUNNING)
+_NEWTON = int(Method.NEWTON)
 DEFAULTS, ZERO = Settings(), np.zeros(1)
 _PLAIN_CALL, _LARGEST_PLAIN_ORDER = DEFAULTS.cold, DEFAULTS.largest_short_order
 _SURVEYED: Any = run_surveyed
@@ -61,7 +61,11 @@ def solve_small(
     method, n = settings.method, len(p_plus)
     if n > settings.largest_short_order:
         return None
-    out, call, kernel = empty(settings.output_rows * n + REPORT), settings.cold, DENSE_KERNELS[method]
+    out, call, (kernel, squares) = (
+        empty(settings.output_rows * n + REPORT),
+        settings.cold,
+        dense_kernel(method),
+    )
     if q0 is not None:
         out[:n], call = q0, settings.warm
     if p_plus.size > 3 and not p_plus.item(-n) and _looks_layered(p_plus, method):
@@ -71,14 +75,14 @@ def solve_small(
         return 0, out
     inputs = mu, p_plus, p_minus, plus, minus, out
     if status == _RUNNING:
-        status = _off_the_stack(kernel, inputs, call, n, squares_of(method))
+        status = _off_the_stack(kernel, inputs, call, n, squares)
     if status == _DEFERRED and n <= LARGEST_ORDER and kernel is not run_in_place:
         status = _run_one(run_in_place, inputs, call, n, 0)
     if status == _DEFERRED:
         routing = survey_dense(p_plus, p_minus, NOTHING, False, False, settings.sums)
         return None if routing is None else solve_routed(mu, routing, plus, minus, q0, settings)
     if status == _HARD:
-        status = _run_one(run_factored, inputs, settings.hard, n, 1)
+        status = _run_one(dense_kernel(_NEWTON)[0], inputs, settings.hard, n, 1)
     return (status, out) if status in _FINAL else None
 
 
@@ -122,7 +126,9 @@ def _go_on(
     if status == _RUNNING:
         status = _off_the_stack(run_surveyed, (mu, routing.data, plus, minus, out), call, n, 0)
     if status == _HARD and routing.facts.head < n <= LARGEST_FILLED_ORDER:
-        status = _run_one(run_factored, (mu, *routing.matrices, plus, minus, out), settings.hard, n, 1)
+        status = _run_one(
+            dense_kernel(_NEWTON)[0], (mu, *routing.matrices, plus, minus, out), settings.hard, n, 1
+        )
     elif status == _HARD:
         problem = Problem((out[-n:], plus, minus), None, settings, (((n,),) * 3 + ((1, 1),) * 2,), ())
         problem.out = out

@@ -13,8 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgnet_kernels.gnetwork.batch import AUTO
-from fastgnet_kernels.gnetwork.dense.bracketing import run_fourneau
-from fastgnet_kernels.gnetwork.dense.factored import run_factored, squares_needed
 from fastgnet_kernels.gnetwork.dense.sweeping import route_part, run_sweeps
 from fastgnet_kernels.gnetwork.lanes import solve as lanes
 from fastgnet_kernels.gnetwork.lanes.choice import (
@@ -43,11 +41,6 @@ from fastgnet_kernels.vector import LANES
 from fastgnet_kernels.workers import SLICE_SECONDS, run_slices
 
 SWEEPING = frozenset({AUTO, int(Method.ANDERSON), int(Method.FEEDFORWARD)})
-DENSE_KERNELS: dict[int, Any] = {
-    **dict.fromkeys(map(int, Method), run_factored),
-    **dict.fromkeys(SWEEPING, run_sweeps),
-    int(Method.FOURNEAU): run_fourneau,
-}
 # Threads share out sparse networks of up to this many links, and work together on larger ones.
 _MOST_LINKS_ALONE = 200_000
 # Lanes spend their steps freely, so a smaller `max_iter` keeps members out of them.
@@ -63,8 +56,16 @@ class Solution(NamedTuple):
     traces: list[Array] | None
 
 
-def squares_of(method: int) -> int:
-    return squares_needed(method) if DENSE_KERNELS[method] is run_factored else 0
+@functools.cache
+def dense_kernel(method: int) -> tuple[Any, int]:
+    """With its scratch matrices. Loaded on first use: factors need SciPy's BLAS, which is slow to import."""
+    if method in SWEEPING:
+        return run_sweeps, 0
+    from fastgnet_kernels.gnetwork.dense import bracketing, factored
+
+    if method == Method.FOURNEAU:
+        return bracketing.run_fourneau, 0
+    return factored.run_factored, factored.squares_needed(method)
 
 
 def allows_lanes(settings: Settings) -> bool:
@@ -94,8 +95,8 @@ def _in_lanes(problem: Problem, links: Any, span: range) -> bool:
 def _by_dense_kernel(
     problem: Problem, matrices: Matrices, method: int, span: range, workers: int, only: int | None = None
 ) -> None:
-    costs = problem.n**2, squares_of(method)
-    problem.run_members(DENSE_KERNELS[method], as_rows(matrices), method, costs, span, workers, only)
+    kernel, squares = dense_kernel(method)
+    problem.run_members(kernel, as_rows(matrices), method, (problem.n**2, squares), span, workers, only)
 
 
 def _route_on_threads(matrices: Matrices, workers: int, work: Workspace) -> None:
