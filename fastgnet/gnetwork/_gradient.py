@@ -124,13 +124,10 @@ def _vjp_of_rows(model: Model, state: SteadyState, cotangent: FloatArray) -> Gra
 def vjp(model: Model, state: SteadyState, cotangent: Any, workers: int) -> Gradients:
     details, cotangent = state._details, as_vectors("cotangent", cotangent, state._n)
     if type(model.routing) is Routing and cotangent.shape[:-1] == details.batch:
-        gradients = None
+        gradients, in_rows = None, cotangent.ndim == 2 and model.mu.ndim == 1
         if not details.batch:
             gradients = _vjp_of_one(model, state, cotangent)
-        elif (cotangent.ndim, model.mu.ndim, workers) == (2, 1, 1) and details.arrival_axes == (
-            details.batch,
-            (),
-        ):
+        elif in_rows and workers == 1 and details.arrival_axes == (details.batch, ()):
             gradients = _vjp_of_rows(model, state, cotangent)
         if gradients is not None:
             return gradients

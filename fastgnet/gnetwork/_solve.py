@@ -55,8 +55,9 @@ def _as_plain(value: Any) -> Any:
     if type(value) is ndarray:
         if value.ndim != 1:
             return None
-        kind = value.dtype
-        return ascontiguousarray(value) if kind is FLOAT else value.astype(FLOAT) if kind is _SINGLE else None
+        if value.dtype is FLOAT:
+            return ascontiguousarray(value)
+        return value.astype(FLOAT) if value.dtype is _SINGLE else None
     if type(value) not in _SCALARS or not 0 <= value < 1e300:
         return None
     return ZERO if value == 0 else np.array([float(value)])

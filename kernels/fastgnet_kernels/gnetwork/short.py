@@ -61,11 +61,8 @@ def solve_small(
     method, n = settings.method, len(p_plus)
     if n > settings.largest_short_order:
         return None
-    out, call, (kernel, squares) = (
-        empty(settings.output_rows * n + REPORT),
-        settings.cold,
-        dense_kernel(method),
-    )
+    kernel, squares = dense_kernel(method)
+    out, call = empty(settings.output_rows * n + REPORT), settings.cold
     if q0 is not None:
         out[:n], call = q0, settings.warm
     if p_plus.size > 3 and not p_plus.item(-n) and _looks_layered(p_plus, method):

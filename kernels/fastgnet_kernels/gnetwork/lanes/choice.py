@@ -66,24 +66,8 @@ def run_tiles(
         groups, length, seconds, brief = _tiling(n, links.facts.links, int(plan.item(0)), len(span), workers)
     if brief:
         return kernel(*packed, *inputs, empty(length), call, n, groups, span.start, span.stop)
-    return _share_tiles(
-        functools.partial(kernel, *packed, *inputs), (call, n, groups), length, span, seconds, workers
-    )
 
+    def run(work: Array, first: int, stop: int) -> int:
+        return kernel(*packed, *inputs, work, call, n, groups, first, stop)
 
-def _share_tiles(
-    kernel: Callable[..., int],
-    given: tuple[Array, int, int],
-    length: int,
-    span: range,
-    seconds: float,
-    workers: int,
-) -> int:
-    return share_out(
-        lambda work, first, stop: kernel(work, *given, first, stop),
-        length,
-        span,
-        seconds,
-        workers,
-        given[2] * LANES,
-    )
+    return share_out(run, length, span, seconds, workers, groups * LANES)
